@@ -1,0 +1,1 @@
+"""Entropy-regularised controllers for linear systems with multiplicative noise."""
