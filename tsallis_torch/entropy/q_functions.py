@@ -1,0 +1,44 @@
+"""The q-exponential and the q-logarithm, accurate through q = 1."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from tsallis_torch._arguments import TensorLike, as_tensors
+
+
+def exp_q(x: TensorLike, q: float) -> Tensor:
+    """Return max(1 + (1 - q) x, 0)^(1 / (1 - q)), elementwise; exp(x) at q = 1.
+
+    Past the cut-off the value is 0 for q < 1 and infinity for q > 1, with a zero gradient.
+    """
+    (x,) = as_tensors(x=x)
+    return log_exp_q(x, _finite(q)).exp()
+
+
+def log_q(x: TensorLike, q: float) -> Tensor:
+    """Return (x^(1 - q) - 1) / (1 - q), elementwise; log(x) at q = 1. Like log, it is NaN for x < 0."""
+    (x,) = as_tensors(x=x)
+    return log_q_exp(x.log(), _finite(q))
+
+
+def log_exp_q(x: Tensor, q: float) -> Tensor:
+    """Return log(exp_q(x)) without forming exp_q(x), which may underflow."""
+    if q == 1:
+        return x
+    step = (1 - q) * x
+    cut = step <= -1
+    # Masking the input too keeps log1p's infinite slope out of the gradient.
+    return (step.masked_fill(cut, 0).log1p() / (1 - q)).masked_fill(cut, -math.inf if q < 1 else math.inf)
+
+
+def log_q_exp(x: Tensor, q: float) -> Tensor:
+    """Return log_q(exp(x)) without forming exp(x), which may overflow."""
+    return x if q == 1 else torch.expm1((1 - q) * x) / (1 - q)
+
+
+def _finite(q: float) -> float:
+    if not -math.inf < q < math.inf:
+        raise ValueError(f"q={q} is not finite; pass a real number.")
+    return float(q)

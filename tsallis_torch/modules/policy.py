@@ -1,0 +1,154 @@
+"""A linear policy with q-Gaussian exploration."""
+
+import math
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+from torch.types import Device
+
+from tsallis_torch._arguments import TensorLike, as_tensors, check_finite
+from tsallis_torch.entropy import QGaussian, check_q
+from tsallis_torch.entropy.covariance import cholesky
+from tsallis_torch.modules._shapes import check_dims, check_width
+
+
+class QGaussianPolicy(nn.Module):
+    """The policy u ~ QGaussian(-Kx + bias, Sigma): a sample in train mode, the mean in eval mode.
+
+    Sigma starts as the identity, and is positive definite for every value of its parameters.
+
+    Args:
+        state_dim: m, the size of x.
+        action_dim: n, the size of u.
+        q: The entropic index, 0 <= q < (n + 4) / (n + 2). It travels with the `state_dict`.
+        bias: Whether the mean has a constant term.
+
+    Attributes:
+        gain: K, (n, m).
+        bias: The constant term, (n,), or None.
+        log_std: The log of each action's standard deviation, (n,).
+        coupling: The n (n - 1) / 2 entries below the unit diagonal of a triangular matrix. Its rows,
+            scaled to length 1, are the Cholesky factor of the actions' correlation.
+    """
+
+    def __init__(
+        self,
+        state_dim: int,
+        action_dim: int,
+        q: float = 0.8,
+        *,
+        bias: bool = False,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        check_dims(state_dim=state_dim, action_dim=action_dim)
+        check_q(q, action_dim)
+        self.state_dim, self.action_dim, self.q = int(state_dim), int(action_dim), float(q)
+
+        def parameter(*shape: int) -> nn.Parameter:
+            return nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
+
+        self.gain = parameter(action_dim, state_dim)
+        self.bias = parameter(action_dim) if bias else None
+        self.log_std = parameter(action_dim)
+        self.coupling = parameter(action_dim * (action_dim - 1) // 2)
+        if not self.gain.is_meta:
+            self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        """Draw the gain as nn.Linear draws its weight, zero the bias and make Sigma the identity."""
+        nn.init.uniform_(self.gain, -(self.state_dim**-0.5), self.state_dim**-0.5)
+        for parameter in (self.bias, self.log_std, self.coupling):
+            if parameter is not None:
+                nn.init.zeros_(parameter)
+
+    @classmethod
+    def from_gain(cls, K: TensorLike, covariance: TensorLike, q: float = 0.8) -> Self:
+        """Return the policy with mean -Kx and this covariance. It copies both and draws no random number.
+
+        Args:
+            K: The gain, (n, m).
+            covariance: Sigma, (n, n), positive definite.
+            q: The entropic index.
+        """
+        K, covariance = (tensor.detach() for tensor in as_tensors(K=K, covariance=covariance))
+        if K.ndim != 2 or covariance.shape != (len(K), len(K)):
+            raise ValueError(
+                f"K has shape {tuple(K.shape)} and covariance {tuple(covariance.shape)}; "
+                "pass (n, m) and (n, n) for n actions and m states."
+            )
+        check_finite("K", K)
+        factor = cholesky("covariance", covariance)
+        log_std = covariance.diagonal().log() / 2
+        if log_std.abs().max() > _log_std_limit(K.dtype):
+            raise ValueError(
+                f"covariance has variances from {covariance.diagonal().min():.3g} to "
+                f"{covariance.diagonal().max():.3g}, too extreme for {K.dtype}; rescale the actions."
+            )
+        policy = cls(K.shape[1], K.shape[0], q, device="meta")
+        policy.gain = nn.Parameter(K.clone(memory_format=torch.contiguous_format))
+        policy.log_std = nn.Parameter(log_std)
+        policy.coupling = nn.Parameter((factor / factor.diagonal()[:, None])[_below_diagonal(factor)])
+        return policy
+
+    @property
+    def covariance(self) -> Tensor:
+        """Sigma, (n, n)."""
+        std = self._std()
+        return (self._correlation() * torch.outer(std, std)).to(self.log_std.dtype)
+
+    def distribution(self, x: Tensor) -> QGaussian:
+        """Return the distribution of the action at states x, (..., m), in either mode."""
+        scale_tril = self._std()[:, None] * torch.linalg.cholesky_ex(self._correlation()).L
+        # The factor is valid by construction, and checks on values would break export and compilation.
+        return QGaussian(self._mean(x), scale_tril, q=self.q, validate_args=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Map states (..., m) to actions (..., n): a reparameterised sample, or in eval mode the mean."""
+        return self.distribution(x).rsample().to(self.gain.dtype) if self.training else self._mean(x)
+
+    def get_extra_state(self) -> Tensor:
+        """Put q in the `state_dict`. A buffer would be rounded by `.float()`."""
+        return torch.tensor(self.q, dtype=torch.float64, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Take q from a `state_dict`."""
+        check_q(float(state), self.action_dim)
+        self.q = float(state)
+
+    def extra_repr(self) -> str:
+        return f"state_dim={self.state_dim}, action_dim={self.action_dim}, q={self.q}, bias={self.bias is not None}"
+
+    def _mean(self, x: Tensor) -> Tensor:
+        check_width("x", x, self.state_dim)
+        return nn.functional.linear(x, -self.gain, self.bias)
+
+    def _std(self) -> Tensor:
+        limit = _log_std_limit(self.log_std.dtype)
+        return _widen(self.log_std).clamp(-limit, limit).exp()
+
+    def _correlation(self) -> Tensor:
+        coupling = _widen(self.coupling)
+        eps = torch.finfo(coupling.dtype).eps
+        eye = torch.eye(self.action_dim, dtype=coupling.dtype, device=coupling.device)
+        rows = eye.index_put(_below_diagonal(eye), coupling.clamp(-1 / eps, 1 / eps))
+        rows = rows / torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
+        # Large couplings make the product singular in floating point. A pull toward the identity,
+        # just above the size of its round-off, keeps it positive definite.
+        return torch.lerp(rows @ rows.mT, eye, 2 * (self.action_dim + 1) * eps)
+
+
+def _log_std_limit(dtype: torch.dtype) -> float:
+    """Return the bound on |log_std| that keeps a variance and its inverse well inside the dtype's range."""
+    return 0.4 * math.log(torch.finfo(dtype).max)
+
+
+def _below_diagonal(matrix: Tensor) -> tuple[Tensor, ...]:
+    return torch.tril_indices(len(matrix), len(matrix), -1, device=matrix.device).unbind()
+
+
+def _widen(tensor: Tensor) -> Tensor:
+    """Lift half precision, for which torch has no Cholesky factor, to float32."""
+    return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
