@@ -1,6 +1,7 @@
 """Control of a known linear system with multiplicative noise."""
 
-from tsallis_torch.control.evaluation import InfiniteCostError, evaluate_gain
+from tsallis_torch.control.evaluation import InfiniteCostError, cost_constant, evaluate_gain
+from tsallis_torch.control.iteration import policy_iteration, value_iteration
 from tsallis_torch.control.riccati import RiccatiError, RiccatiSolution, solve_riccati
 from tsallis_torch.control.stability import stability_radius
 from tsallis_torch.control.system import LinearSystem
@@ -10,7 +11,10 @@ __all__ = [
     "LinearSystem",
     "RiccatiError",
     "RiccatiSolution",
+    "cost_constant",
     "evaluate_gain",
+    "policy_iteration",
     "solve_riccati",
     "stability_radius",
+    "value_iteration",
 ]

@@ -1,14 +1,19 @@
-"""The cost of a given gain."""
+"""The cost x'Px + c of a given policy."""
 
+import torch
 from torch import Tensor
 
-from tsallis_torch._arguments import TensorLike, as_tensors
-from tsallis_torch.control.problem import lift, stack_cost, stack_maps, stein
+from tsallis_torch._arguments import TensorLike, check_finite, check_gamma
+from tsallis_torch.control.algebra import close_cost, close_loop, norm, pull_back, symmetric
+from tsallis_torch.control.gradients import attach, is_tracked
+from tsallis_torch.control.inputs import Batch, as_matrices, batch_shape, first, read
 from tsallis_torch.control.stability import loop_radius
+from tsallis_torch.control.stein import is_stable, proves_stable, solve_stein
+from tsallis_torch.entropy import QGaussian, optimal_covariance
 
 
 class InfiniteCostError(ValueError):
-    """The gain's discounted cost is infinite."""
+    """The gain does not stabilise the discounted system: gamma times its stability radius is not below 1."""
 
 
 def evaluate_gain(
@@ -22,10 +27,87 @@ def evaluate_gain(
     noise: TensorLike = None,
     gamma: float = 1.0,
 ) -> Tensor:
-    """Return the P for which x'Px is the discounted cost of u = -Kx."""
-    K, A, B, Q, R, S, noise = as_tensors(K=K, A=A, B=B, Q=Q, R=R, S=S, noise=noise)
-    Z = lift(K)
-    loop = gamma**0.5 * stack_maps(A, B, noise) @ Z.unsqueeze(-3)
-    if not (loop_radius(loop.detach()) < 1).all():
-        raise InfiniteCostError("K has infinite cost: gamma times its stability radius is not below 1.")
-    return stein(loop, Z.mT @ stack_cost(Q, R, S) @ Z)
+    """Return the P, (..., m, m), for which x'Px is the discounted cost of u = -Kx from x.
+
+    K is (..., n, m); `solve_riccati` describes the other arguments. Leading dimensions broadcast, and P
+    is differentiable in every matrix.
+
+    Raises:
+        InfiniteCostError: If gamma times the gain's stability radius is not below 1.
+    """
+    batch, maps, cost, gain = read(gamma, A=A, B=B, Q=Q, R=R, S=S, noise=noise, K=K)
+    loop, W = close_loop(maps, gain), symmetric(close_cost(cost, gain))
+    P = loop_cost(loop.detach(), W.detach(), batch)
+    return batch.restore("P", attach(loop, W, P) if is_tracked(loop, W) else P)
+
+
+def loop_cost(loop: Tensor, W: Tensor, batch: Batch) -> Tensor:
+    """Return the solution of each Stein equation, or raise for the first loop that is not stable."""
+    P = solve_stein(loop, W)
+    moved = pull_back(loop, P)
+    stable = proves_stable(P, P - moved)
+    solved = norm(W + moved - P) <= 1e-8 * (norm(W) + norm(P))
+    if (stable & solved).all():
+        return P
+    doubtful = ~stable
+    stable[doubtful] = is_stable(loop[doubtful])
+    if (stable & solved).all():
+        return P
+    entry = first(~(stable & solved))
+    radius = float(loop_radius(loop[entry : entry + 1]))
+    if radius < 1 - 1e-9:
+        raise ValueError(
+            f"The cost of K{batch.locate(entry)} is finite but lost in round-off: the closed loop grows "
+            "too much before it decays. Use better conditioned coordinates."
+        )
+    raise InfiniteCostError(
+        f"K has infinite cost{batch.locate(entry)}: gamma times its stability radius is {radius:.6g}, "
+        "and must be below 1. Use a stabilising gain or a smaller gamma."
+    )
+
+
+def cost_constant(
+    P: TensorLike,
+    theta: TensorLike,
+    *,
+    gamma: float,
+    q: float,
+    tau: float,
+    covariance: TensorLike = None,
+    additive_cov: TensorLike = None,
+) -> Tensor:
+    """Return the c of the cost x'Px + c: what exploring and additive noise add, less the entropy bonus.
+
+        c = (tr(covariance theta_uu) - tau H_q + gamma tr(P additive_cov)) / (1 - gamma)
+
+    Args:
+        P: The cost matrix of the policy's gain, (..., m, m).
+        theta: Its Q-function matrix, (..., m + n, m + n).
+        gamma: The discount factor, below 1.
+        q: The entropic index of the q-Gaussian policy.
+        tau: The weight of the entropy; 0 for none.
+        covariance: The policy's covariance, (..., n, n). The default is the optimal one: zero if tau is 0.
+        additive_cov: The covariance of the additive noise, (..., m, m).
+    """
+    check_gamma(gamma)
+    if gamma == 1:
+        raise ValueError("gamma=1 adds the same cost at every step for ever; choose gamma below 1.")
+    if not 0 <= tau < torch.inf:
+        raise ValueError(f"tau={tau} is no weight for the entropy; choose a finite tau of 0 or more.")
+    given = as_matrices(P=P, theta=theta, covariance=covariance, additive_cov=additive_cov)
+    m = given["P"].shape[-1]
+    theta_uu = given["theta"][..., m:, m:]
+    per_step = theta_uu.new_zeros(batch_shape(given, m, theta_uu.shape[-1]))
+    for name, value in given.items():
+        check_finite(name, value)
+
+    spread = given.get("covariance")
+    if tau > 0:
+        spread = optimal_covariance(theta_uu, q=q, tau=tau) if spread is None else spread
+        policy = QGaussian(spread.new_zeros(spread.shape[-1]), covariance_matrix=spread, q=q)
+        per_step = per_step - tau * policy.q_entropy()
+    if spread is not None:
+        per_step = per_step + (spread * theta_uu).sum((-2, -1))
+    if "additive_cov" in given:
+        per_step = per_step + gamma * (given["P"] * given["additive_cov"]).sum((-2, -1))
+    return per_step / (1 - gamma)

@@ -1,29 +1,72 @@
-"""Mean-square stability."""
+"""The mean-square stability radius."""
 
-from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from tsallis_torch._arguments import TensorLike, as_tensors
-from tsallis_torch.control.problem import lift, pull_back, stack_maps
-
-
-def operator_radius(step: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
-    """Return the spectral radius of a linear map on symmetric matrices."""
-    m = like.shape[-1]
-    i, j = torch.triu_indices(m, m, device=like.device)
-    basis = like.new_zeros(len(i), m, m)
-    basis[range(len(i)), i, j] = basis[range(len(i)), j, i] = 1
-    images = step(basis.view(-1, *[1] * (like.ndim - 2), m, m))
-    return torch.linalg.eigvals(images[..., i, j].movedim(0, -1)).abs().amax(-1)
-
-
-def loop_radius(loop: Tensor) -> Tensor:
-    return operator_radius(lambda X: pull_back(loop, X), loop[..., 0, :, :])
+from tsallis_torch._arguments import TensorLike
+from tsallis_torch.control.algebra import balanced_units, close_loop, pull_back, rescale, symmetric
+from tsallis_torch.control.inputs import read
+from tsallis_torch.control.krylov import LinearMap, dominant_modulus
+from tsallis_torch.control.stein import DENSE_LIMIT
 
 
 def stability_radius(K: TensorLike, A: TensorLike, B: TensorLike, *, noise: TensorLike = None) -> Tensor:
-    """Return the spectral radius of the closed loop's second-moment map."""
-    K, A, B, noise = as_tensors(K=K, A=A, B=B, noise=noise)
-    return loop_radius(stack_maps(A, B, noise) @ lift(K).unsqueeze(-3))
+    """Return the factor by which E|x|^2 grows each step, in the long run, under u = -Kx.
+
+    It is the spectral radius of the map from E[xx'] to its next value. The loop is mean-square stable
+    when it is below 1, and the discounted cost is finite when gamma times it is. It carries no gradient.
+
+    Args:
+        K: The gain, (..., n, m).
+        A: (..., m, m).
+        B: (..., m, n).
+        noise: The multiplicative noise channels, (..., k, m, m + n).
+    """
+    batch, maps, _, gain = read(1.0, A=A, B=B, noise=noise, K=K)
+    return batch.restore("The radius", loop_radius(close_loop(maps, gain).detach()))
+
+
+def loop_radius(loop: Tensor) -> Tensor:
+    """Return the stability radius of each closed loop."""
+    b, channels, m, _ = loop.shape
+    if channels == 1 or b == 0:
+        return _spectral_radius(loop[:, 0]).square()
+    if m <= DENSE_LIMIT:
+        return _dense_radius(partial(pull_back, loop), loop[:, 0])
+    entries = rescale(loop, balanced_units(loop)).split(1)
+    return torch.stack([_large_radius(entry) for entry in entries])
+
+
+def operator_radius(step: LinearMap, like: Tensor) -> Tensor:
+    """Return the spectral radius of a linear map on symmetric matrices: infinite if the map overflows.
+
+    Args:
+        step: The map. It takes and returns (..., m, m).
+        like: An (m, m) tensor that gives the size, dtype and device.
+    """
+    with torch.no_grad():
+        if len(like) <= DENSE_LIMIT:
+            return _dense_radius(step, like)
+        return dominant_modulus(lambda X: symmetric(step(X)), like)
+
+
+def _large_radius(loop: Tensor) -> Tensor:
+    if not loop[:, 1:].any():  # Without noise, eigenvalues tie for the largest and slow Arnoldi down.
+        return loop_radius(loop[:, :1])[0]
+    return operator_radius(lambda X: pull_back(loop, X.unsqueeze(-3)).squeeze(-3), loop[0, 0])
+
+
+def _dense_radius(step: LinearMap, like: Tensor) -> Tensor:
+    m = like.shape[-1]
+    i, j = torch.triu_indices(m, m, device=like.device)
+    basis, each = like.new_zeros(len(i), m, m), torch.arange(len(i), device=like.device)
+    basis[each, i, j] = basis[each, j, i] = 1
+    images = step(basis.view(-1, *[1] * (like.ndim - 2), m, m))
+    return _spectral_radius(images[..., i, j].movedim(0, -1))
+
+
+def _spectral_radius(M: Tensor) -> Tensor:
+    radius = torch.linalg.eigvals(M.nan_to_num(0, 0, 0)).abs().amax(-1)
+    return radius.where(M.isfinite().flatten(-2).all(-1), torch.inf)

@@ -1,0 +1,108 @@
+"""The matrix algebra that the solvers share.
+
+Every tensor has one leading batch dimension b. With z = [x; u] of size d = m + n:
+
+    maps  (b, 1 + k, m, d)   sqrt(gamma) times [A B], then each noise channel
+    cost  (b, d, d)          [[Q, S], [S', R]]
+    loop  (b, 1 + k, m, m)   the maps under u = -Kx
+
+An entry that fails turns into NaN and leaves the others alone; the public functions raise for it.
+"""
+
+import torch
+from torch import Tensor
+
+
+def identity(like: Tensor) -> Tensor:
+    """Return the identity with as many columns as `like`."""
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+
+
+def diagonal(X: Tensor) -> Tensor:
+    """Return the diagonal of each matrix."""
+    return X.diagonal(0, -2, -1)
+
+
+def symmetric(X: Tensor) -> Tensor:
+    """Return the symmetric part of each matrix."""
+    return (X + X.mT).mul_(0.5)
+
+
+def norm(X: Tensor) -> Tensor:
+    """Return the Frobenius norm of each matrix."""
+    return torch.linalg.vector_norm(X, dim=(-2, -1))
+
+
+def outer(v: Tensor) -> Tensor:
+    """Return vv' for each vector."""
+    return v.unsqueeze(-1) * v.unsqueeze(-2)
+
+
+def nan_unless(good: Tensor, X: Tensor) -> Tensor:
+    """Return X with NaN in the batch entries that are not `good`."""
+    return X if good.all() else X.where(good[:, None, None], torch.nan)
+
+
+def is_definite(X: Tensor) -> Tensor:
+    """Return whether each symmetric matrix is positive definite."""
+    factor, info = torch.linalg.cholesky_ex(X)
+    return (info == 0) & (factor[:, -1, -1] > 0)  # Not every LAPACK stops at a NaN.
+
+
+def solve(M: Tensor, right: Tensor) -> Tensor:
+    """Solve MX = right for symmetric M. A singular M gives the least X, or NaN if there is none."""
+    X, info = torch.linalg.solve_ex(M, right)
+    if not info.any():
+        return X
+    singular = (info != 0)[:, None, None]
+    X = torch.linalg.solve_ex(M.where(~singular, identity(M)), right)[0]
+    least = torch.linalg.pinv(M.nan_to_num(0, 0, 0), hermitian=True) @ right
+    least = nan_unless(norm(M @ least - right) <= 1e-10 * norm(right), least)
+    return least.where(singular, X)
+
+
+def pull_back(maps: Tensor, X: Tensor) -> Tensor:
+    """Return the sum of M'XM over the channels M. X may have further leading dimensions."""
+    return maps.flatten(1, 2).mT @ (X.unsqueeze(-3) @ maps).flatten(-3, -2)
+
+
+def close_loop(maps: Tensor, K: Tensor) -> Tensor:
+    """Return the maps under u = -Kx."""
+    m = K.shape[-1]
+    rows = maps.flatten(1, 2)
+    return torch.baddbmm(rows[..., :m], rows[..., m:], K, alpha=-1).view(*maps.shape[:3], m)
+
+
+def close_cost(cost: Tensor, K: Tensor) -> Tensor:
+    """Return the W for which x'Wx is the cost of one step under u = -Kx."""
+    m = K.shape[-1]
+    half = torch.baddbmm(cost[..., :m], cost[..., m:], K, alpha=-1)
+    return torch.baddbmm(half[:, :m], K.mT, half[:, m:], alpha=-1)
+
+
+def balanced_units(maps: Tensor, cost: Tensor | None = None) -> Tensor:
+    """Return powers of two, (b, d), that undo a bad choice of units when passed to `rescale`.
+
+    Osborne's iteration evens what flows into each state with what flows out of it, and gives each
+    action an effect of about one. Adding 1 to both flows leaves a well-scaled system as it is.
+    """
+    m = maps.shape[2]
+    squares = maps.square().sum(1).nan_to_num(0, 0)
+    units = squares.new_ones(len(maps), maps.shape[3])
+    weights = torch.zeros_like(units) if cost is None else diagonal(cost).abs()
+    for _ in range(200):
+        flows = squares * (units[:, None, :] / units[:, :m, None]).square()
+        outflow = flows.sum(1) + weights * units.square()
+        states = (flows.sum(2) + 1) / (outflow[:, :m] + 1)
+        actions = outflow[:, m:].reciprocal().nan_to_num(posinf=1)
+        # All units move at once, so each takes half of its own best step.
+        step = torch.cat([states.log2() / 8, actions.log2() / 4], 1).nan_to_num(0, 0, 0)
+        if not (step.abs() > 0.1).any():
+            break
+        units = units * step.exp2()
+    return units.log2().round().exp2()
+
+
+def rescale(maps: Tensor, units: Tensor) -> Tensor:
+    """Return the maps that act on z / units."""
+    return maps * (units[:, None, :] / units[:, : maps.shape[2], None]).unsqueeze(1)

@@ -1,0 +1,80 @@
+"""The two textbook iterations, for study and comparison. `solve_riccati` is faster and needs less."""
+
+import torch
+
+from tsallis_torch._arguments import TensorLike
+from tsallis_torch.control.algebra import close_cost, close_loop, symmetric
+from tsallis_torch.control.equation import Equation
+from tsallis_torch.control.evaluation import loop_cost
+from tsallis_torch.control.inputs import Batch, first, read
+from tsallis_torch.control.newton import PATIENT, is_stabilising, refine
+from tsallis_torch.control.riccati import RiccatiError, RiccatiSolution, package
+
+
+def policy_iteration(
+    K: TensorLike,
+    A: TensorLike,
+    B: TensorLike,
+    Q: TensorLike,
+    R: TensorLike,
+    *,
+    S: TensorLike = None,
+    noise: TensorLike = None,
+    gamma: float = 1.0,
+) -> RiccatiSolution:
+    """Evaluate the gain and take the greedy one, from K, (..., n, m), until it stops changing.
+
+    The other arguments and the result are those of `solve_riccati`.
+
+    Raises:
+        InfiniteCostError: If the first gain has infinite cost.
+        RiccatiError: If the gains do not reach the stabilising solution.
+    """
+    inputs = read(gamma, A=A, B=B, Q=Q, R=R, S=S, noise=noise, K=K)
+    maps, cost, gain = inputs.maps.detach(), inputs.cost.detach(), inputs.K.detach()
+    equation = Equation.of(maps, cost)
+    P = loop_cost(close_loop(maps, gain), close_cost(cost, gain), inputs.batch)
+    point, solved, steps = refine(equation, equation.at(P), PATIENT)
+    _require(solved, inputs.batch, "Policy iteration did not reach a stabilising solution")
+    return package(inputs, equation, point, steps + 1)
+
+
+def value_iteration(
+    A: TensorLike,
+    B: TensorLike,
+    Q: TensorLike,
+    R: TensorLike,
+    *,
+    S: TensorLike = None,
+    noise: TensorLike = None,
+    gamma: float = 1.0,
+    tolerance: float = 1e-12,
+    max_iterations: int = 100_000,
+) -> RiccatiSolution:
+    """Lengthen the horizon one step at a time, from P = 0, until the residual is within `tolerance`.
+
+    The other arguments and the result are those of `solve_riccati`.
+
+    Raises:
+        RiccatiError: If the cost diverges, needs over `max_iterations` steps, or settles on a gain that
+            does not stabilise, as it does when the cost is blind to an unstable mode.
+    """
+    if not tolerance > 0:
+        raise ValueError(f"tolerance={tolerance} cannot be reached; choose one above 0.")
+    inputs = read(gamma, A=A, B=B, Q=Q, R=R, S=S, noise=noise)
+    equation = Equation.of(inputs.maps.detach(), inputs.cost.detach())
+    m = inputs.maps.shape[2]
+    point, steps = equation.at(torch.zeros_like(equation.cost[:, :m, :m])), 0
+    while ((residual := equation.residual(point)) > tolerance).any() and steps < max_iterations:
+        point, steps = equation.at(symmetric(point.P + point.defect)), steps + 1
+    solved = (residual <= tolerance) & point.P.square().sum((1, 2)).isfinite()
+    _require(solved, inputs.batch, f"Value iteration did not converge in {steps} steps")
+    stable = is_stabilising(equation, point, solved)
+    _require(stable, inputs.batch, "Value iteration settled on a gain that does not stabilise")
+    return package(inputs, equation, point, steps)
+
+
+def _require(good: torch.Tensor, batch: Batch, failure: str) -> None:
+    if not good.all():
+        where = batch.locate(first(~good))
+        raise RiccatiError(f"{failure}{where}. solve_riccati finds the solution or says why there is none.")

@@ -1,0 +1,99 @@
+"""Krylov methods for linear maps on m-by-m matrices, which never form the m^2-by-m^2 matrix."""
+
+import warnings
+from collections.abc import Callable
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from tsallis_torch.control.algebra import identity, norm
+
+LinearMap: TypeAlias = Callable[[Tensor], Tensor]
+
+_BASIS = 40  # Matrices held at once.
+_RESTARTS = 50
+
+
+def gmres(apply: LinearMap, right: Tensor, tolerance: float) -> Tensor:
+    """Solve apply(X) = right for one matrix, to a relative residual of `tolerance` or until progress stops."""
+    X, residual = torch.zeros_like(right), right
+    size = float(norm(right))
+    target = tolerance * size
+    for _ in range(_RESTARTS):
+        if not size > target:
+            break
+        step, reached = _gmres_cycle(apply, residual / size, target / size)
+        X = X + size * step
+        if reached and tolerance > 1e-8:  # So far above round-off, the cycle's own estimate holds.
+            break
+        residual = right - apply(X)
+        size, before = float(norm(residual)), size
+        if not size < (0.5 if reached else 0.99) * before:
+            break
+    return X
+
+
+def _gmres_cycle(apply: LinearMap, start: Tensor, target: float) -> tuple[Tensor, bool]:
+    basis, hessenberg = _new_basis(start)
+    for size in range(1, _BASIS + 1):
+        exhausted = _extend(apply, basis, hessenberg, size - 1) == 0
+        q, r = torch.linalg.qr(hessenberg[: size + 1, :size], mode="complete")
+        reached = exhausted or not abs(float(q[0, size])) > target
+        if reached:
+            break
+    weights = torch.linalg.solve_triangular(r[:size], q[:1, :size].mT, upper=True)
+    return torch.tensordot(weights[:, 0], basis[:size], 1), reached
+
+
+def dominant_modulus(apply: LinearMap, like: Tensor) -> Tensor:
+    """Return the largest modulus of an eigenvalue, by Arnoldi's method with thick restarts."""
+    # The identity has a share in the dominant eigenvector of every positive map. The fixed ripple gives
+    # it one in that of any other map, and leaves the global random stream alone.
+    ripple = torch.arange(like.numel(), dtype=like.dtype, device=like.device).square().sin().view_as(like)
+    start = identity(like) + (ripple + ripple.mT) * (0.01 / like.shape[-1])
+    basis, hessenberg = _new_basis(start / norm(start))
+    tolerance, kept = torch.finfo(like.dtype).eps ** 0.7, 0
+    for _ in range(10 * _RESTARTS):
+        for size in range(kept + 1, _BASIS + 1):
+            if not _extend(apply, basis, hessenberg, size - 1) > 0:
+                break
+        square, tail = hessenberg[:size, :size], hessenberg[size, size - 1]
+        if not hessenberg.isfinite().all():
+            return like.new_tensor(torch.inf)
+        values, vectors = torch.linalg.eig(square)
+        order = values.abs().argsort(descending=True)[: _BASIS // 3]
+        values, vectors = values[order], vectors[:, order]
+        if tail * vectors[-1, 0].abs() <= tolerance * values[0].abs():
+            return values[0].abs()
+        upper = values.imag >= 0  # One of each conjugate pair spans both.
+        span = torch.cat([vectors[:, upper].real, vectors[:, values.imag > 0].imag], 1)
+        q, kept = torch.linalg.qr(span)[0], span.shape[1]
+        basis[:kept], basis[kept] = torch.tensordot(q.mT, basis[:size], 1), basis[size]
+        hessenberg = torch.zeros_like(hessenberg)
+        hessenberg[:kept, :kept], hessenberg[kept, :kept] = q.mT @ square @ q, tail * q[-1]
+    warnings.warn("The stability radius is approximate: its eigenvalue did not settle.", stacklevel=2)
+    return values[0].abs()
+
+
+def _new_basis(start: Tensor) -> tuple[Tensor, Tensor]:
+    basis = start.new_empty(_BASIS + 1, *start.shape)
+    basis[0] = start
+    return basis, start.new_zeros(_BASIS + 1, _BASIS)
+
+
+def _extend(apply: LinearMap, basis: Tensor, hessenberg: Tensor, last: int) -> float:
+    """Append the orthonormalised image of basis[last], and return its length: 0 if nothing new is left."""
+    known = basis[: last + 1].flatten(1)
+    image = apply(basis[last]).flatten()
+    before = float(image.norm())
+    for _ in range(2):  # Gram-Schmidt needs a second pass to stay orthogonal.
+        shares = known @ image
+        image = torch.addmv(image, known.mT, shares, alpha=-1)
+        hessenberg[: last + 1, last] += shares
+    length = float(image.norm())
+    if length <= 10 * torch.finfo(image.dtype).eps * before:
+        return 0.0
+    hessenberg[last + 1, last] = length
+    torch.div(image, length, out=basis[last + 1].view(-1))
+    return length

@@ -1,0 +1,71 @@
+"""Newton's method on the Riccati equation, which is policy iteration, and the test of its result."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tsallis_torch.control.algebra import balanced_units, norm
+from tsallis_torch.control.equation import Equation, Iterate, put, take
+from tsallis_torch.control.stein import lifetimes, proves_stable, solve_stein
+
+
+class Effort(NamedTuple):
+    """How long to go on, and what to settle for when round-off stops the progress."""
+
+    steps: int
+    floor: float  # See Equation.error.
+    acceptable: float  # As a power of the machine epsilon.
+
+
+QUICK = Effort(steps=25, floor=0.0, acceptable=0.7)
+PATIENT = Effort(steps=150, floor=1e-6, acceptable=0.4)
+
+
+def refine(equation: Equation, point: Iterate, effort: Effort) -> tuple[Iterate, Tensor, int]:
+    """Return the refined iterates, which of them are the stabilising solution, and the steps taken."""
+    eps = torch.finfo(point.P.dtype).eps
+    target, acceptable = 500 * eps, max(eps**effort.acceptable, 500 * eps)
+    error = equation.error(point, effort.floor)
+    active, steps = error > target, 0
+    while steps < effort.steps and active.any():
+        part, before = take(equation, active), error[active]
+        trial = _step(part, take(point, active), _forcing(before, target))
+        after = part.error(trial, effort.floor)
+        moved = (after < 0.9 * before) | (before > acceptable)
+        active = active.index_put((active,), moved)
+        point, error = put(point, active, take(trial, moved)), error.index_put((active,), after[moved])
+        active, steps = active & (error > target), steps + 1
+    return point, is_stabilising(equation, point, error <= acceptable), steps
+
+
+def is_stabilising(equation: Equation, point: Iterate, solved: Tensor) -> Tensor:
+    """Return which of the `solved` iterates have a stable loop that owes nothing to round-off."""
+    good = solved & proves_stable(point.P, point.decrease)
+    doubtful = solved ^ good
+    if doubtful.any():
+        good[doubtful] = _has_margin(take(equation, doubtful), take(point, doubtful))
+    return good
+
+
+def _has_margin(equation: Equation, point: Iterate) -> Tensor:
+    # Where the limit has an eigenvalue on the unit circle, every iterate is stable, but each step halves
+    # the margin. So a slow loop counts only if one more step leaves it as it is.
+    units = balanced_units(point.loop)
+    before = lifetimes(point.loop, units, 0.01)
+    good, slow = before.isfinite().all(1), before.amax(1) > 1e5
+    if slow.any():
+        point = take(point, slow)
+        trial = _step(take(equation, slow), point, 1e-3)
+        change = (lifetimes(trial.loop, units[slow], 0.01) / before[slow] - 1).abs().amax(1)
+        good[slow] = (change < 0.05) & (norm(trial.P - point.P) <= 0.05 * norm(point.P))
+    return good
+
+
+def _step(equation: Equation, point: Iterate, tolerance: float) -> Iterate:
+    return equation.at(point.P + solve_stein(point.loop, point.defect, tolerance))
+
+
+def _forcing(error: Tensor, target: float) -> float:
+    """Return how exactly to solve a step: no better than the linearisation holds, or than the target needs."""
+    return float(torch.maximum(error, 0.1 * target / error).min().clamp(max=0.01))
