@@ -1,0 +1,227 @@
+"""From a history and a goal to holdings and a forecast."""
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tsallis_torch.modules import QGaussianPolicy
+from tsallis_torch.portfolio.forecast import Futures
+from tsallis_torch.portfolio.gains import DEFAULT_Q, band_radii, exact_gain, learned_gain, saved_gain
+from tsallis_torch.portfolio.goal import Goal
+from tsallis_torch.portfolio.history import History
+from tsallis_torch.portfolio.limits import Limits
+from tsallis_torch.portfolio.market import Market, read_market
+from tsallis_torch.portfolio.remarks import assumptions, band_note, cautions
+from tsallis_torch.portfolio.rule import Rule
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """What to hold, and what may come of it. Rates are yearly fractions; amounts are in the unit of wealth.
+
+    Attributes:
+        holdings: Today's amounts by asset.
+        target: The yearly target, also when a final amount was given.
+        reachable: Whether any holdings within the limits are expected to earn the target.
+        gain: K by asset.
+        gain_stderr: The standard errors of a learned gain, else None.
+        band: With entropy on, the `low` and `high` amount that a draw can reach, else None.
+        forecast: The `target`, and simulated wealth's `mean`, `std` and quantiles, by year.
+        shortfall_chance: The chance of ending below the target.
+        shortfall_size: The mean amount missing in that case.
+        ruin_chance: The chance that wealth reaches 0 on the way.
+        frontier: Final wealth and its risk, by yearly target.
+        notes: The assumptions, a sentence each.
+        warnings: What the investor should know before acting, a sentence each.
+    """
+
+    holdings: pd.Series
+    wealth: float
+    target: float
+    years: float
+    contribution: float
+    risk_free: float
+    reachable: bool
+    gain: pd.Series
+    gain_stderr: pd.Series | None
+    band: pd.DataFrame | None
+    forecast: pd.DataFrame
+    shortfall_chance: float
+    shortfall_size: float
+    ruin_chance: float
+    frontier: pd.DataFrame
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    _history: History = field(repr=False)
+    _goal: Goal = field(repr=False)
+    _rule: Rule = field(repr=False)
+
+    @property
+    def assets(self) -> list[str]:
+        """The asset names, in the order of `holdings`."""
+        return list(self.holdings.index)
+
+    @property
+    def cash(self) -> float:
+        """Today's cash; negative when borrowed."""
+        cash = float(self.wealth - self.holdings.sum())
+        return cash if abs(cash) > 1e-12 * self.wealth else 0.0
+
+    def holdings_at(self, year: float, wealth: float) -> pd.Series:
+        """Return the amounts to hold `year` years from today, if wealth is then `wealth`."""
+        if not 0 <= year < self.years:
+            raise ValueError(f"year={year} is outside the plan; give 0 <= year < {self.years:g}.")
+        if not math.isfinite(wealth):
+            raise ValueError(f"wealth={wealth} is no amount.")
+        step = min(math.floor(year * self._goal.steps_per_year + 1e-6), self._goal.steps - 1)
+        aim = self._rule.aim(self._goal, step, self._goal.per_step(self.risk_free))
+        return pd.Series(self._rule.holdings(wealth, aim), self.holdings.index, name="amount")
+
+    def __repr__(self) -> str:
+        return (
+            f"Plan(target={self.target:.2%} a year, years={self.years:g}, wealth={self.wealth:g}, "
+            f"cash={self.cash:g}, assets={len(self.assets)}, shortfall_chance={self.shortfall_chance:.0%})"
+        )
+
+
+def plan(
+    market: Market | Any,
+    *,
+    years: float,
+    target: float | None = None,
+    final_amount: float | None = None,
+    wealth: float = 100_000.0,
+    contribution: float = 0.0,
+    risk_free: float | None = None,
+    rebalance: str | None = None,
+    allow_shorts: bool = False,
+    max_leverage: float | None = 1.0,
+    max_weight: float | Mapping[str, float] | None = None,
+    shrink: bool = True,
+    window: float | None = None,
+    gain: str | os.PathLike[str] | QGaussianPolicy = "exact",
+    samples: int = 1_200_000,
+    q: float | None = None,
+    tau: float | None = None,
+    seed: int = 0,
+) -> Plan:
+    """Return the holdings that keep mean wealth on a target path with the least variance.
+
+    Args:
+        market: A Market, or anything that `read_market` reads.
+        years: The horizon.
+        target: The yearly return to aim for, as a fraction. Give this or `final_amount`.
+        final_amount: The wealth to aim for at the horizon.
+        wealth: Today's wealth.
+        contribution: The amount added each year, in equal parts at each rebalancing; negative to withdraw.
+        risk_free: What cash earns a year from now on. By default the market's latest rate, else 0.
+        rebalance: "daily", "weekly", "monthly", "quarterly" or "yearly". By default monthly, or as often as
+            a coarser history allows.
+        allow_shorts: Whether holdings may be negative.
+        max_leverage: The cap on longs plus shorts, as a multiple of wealth; None for no cap.
+        max_weight: The cap on each holding's size as a share of wealth: one for all, or by asset name.
+        shrink: Whether to shrink the means and the covariance.
+        window: Estimate from only this many latest years, here and in the backtest.
+        gain: "exact" for the Riccati solver, "learned" for the model-free learner, or a policy or its file.
+        samples: How many simulated trades the learner sees.
+        q: Turns entropy on, and with it the band; 0 <= q < 1.
+        tau: The weight of entropy, for wealth counted as 1. By default, the band's edge adds a tenth of
+            the holdings' risk.
+        seed: Seeds the forecast and the learner.
+    """
+    _check_draws(q, tau, seed)
+    market = market if isinstance(market, Market) else read_market(market)
+    history = History.of(market, risk_free, rebalance, shrink, window)
+    goal = Goal.checked(wealth, target, final_amount, contribution, years, history.steps_per_year)
+    limits = Limits.for_assets(history.assets, allow_shorts, max_leverage, max_weight)
+    rate = history.rate_before(len(history.rates)) if risk_free is None else risk_free
+    gross_rate = goal.per_step(rate)
+
+    moments = history.moments(history.recent)
+    scenarios = moments.scenarios(
+        history.excess[history.recent], history.rows_per_step, np.random.default_rng([seed, 1])
+    )
+    if gain == "learned":
+        learner_q = DEFAULT_Q if q is None else q
+        found = learned_gain(
+            scenarios, gross_rate, goal.steps_per_year, q=learner_q, samples=samples, seed=seed
+        )
+    else:
+        found = exact_gain(moments, gross_rate, goal.steps_per_year)
+        found = found if gain == "exact" else saved_gain(gain, history.assets, found)
+    rule = Rule(moments, found, limits, beats_cash=goal.target > rate)
+    if found.source != "exact" and rule.premium <= 0:
+        raise ValueError(
+            f"The {found.source} gain is not expected to earn more than cash on this history, so no amount "
+            "of it reaches a target. Learn from more samples of this history, or use the exact gain."
+        )
+
+    assets = pd.Index(history.assets, name="asset")
+    holdings = pd.Series(rule.holdings(wealth, rule.aim(goal, 0, gross_rate)), assets, name="amount")
+    futures = Futures(rule, scenarios, gross_rate, seed)
+    forecast, risks = futures.fan(goal)
+    best_rate = _best_rate(rule, goal, gross_rate)
+    band, band_notes = _band(rule, holdings, wealth, q, tau)
+    return Plan(
+        holdings=holdings,
+        wealth=float(wealth),
+        target=goal.target,
+        years=goal.years,
+        contribution=float(contribution),
+        risk_free=rate,
+        reachable=goal.target <= best_rate + 1e-12,
+        gain=pd.Series(found.K, assets, name="gain"),
+        gain_stderr=None if found.stderr is None else pd.Series(found.stderr, assets, name="gain_stderr"),
+        band=band,
+        forecast=forecast,
+        frontier=futures.frontier(goal, rate),
+        notes=(*assumptions(history, goal, rule, years, rate, rate_given=risk_free is not None), *band_notes),
+        warnings=tuple(
+            cautions(history, goal, rule, holdings, forecast, risks["ruin_chance"], rate, best_rate)
+        ),
+        _history=history,
+        _goal=goal,
+        _rule=rule,
+        **risks,
+    )
+
+
+def _check_draws(q: float | None, tau: float | None, seed: int) -> None:
+    if q is not None and not 0 <= q < 1:
+        raise ValueError(f"q={q} puts no hard band around the holdings; choose 0 <= q < 1.")
+    if tau is not None and not 0 < tau < math.inf:
+        raise ValueError(f"tau={tau} must be positive.")
+    if not 0 <= seed < 2**63:
+        raise ValueError(f"seed={seed} must be a whole number from 0 to 2^63 - 1.")
+
+
+def _best_rate(rule: Rule, goal: Goal, gross_rate: float) -> float:
+    """Return the highest yearly return that any allowed holdings are expected to earn."""
+    with np.errstate(over="ignore"):
+        best = np.float64(gross_rate + rule.limits.best_mean(rule.moments.mean))
+        return float(best**goal.steps_per_year - 1)
+
+
+def _band(
+    rule: Rule, holdings: pd.Series, wealth: float, q: float | None, tau: float | None
+) -> tuple[pd.DataFrame | None, list[str]]:
+    """Return the band and its note if entropy is on: by q, by tau, or by the policy that gave the gain."""
+    q = rule.gain.q if q is None else q
+    if q is None and tau is not None:
+        q = DEFAULT_Q
+    if q is None or wealth == 0:
+        return None, []
+    if q >= 1:
+        return None, [f"The saved policy has q = {q:g}, whose draws have no bound, so there is no band."]
+    weights, limits = holdings / wealth, rule.limits
+    radii = band_radii(rule.gain.theta_uu, weights.to_numpy(), q, tau)
+    highest = np.minimum(limits.caps, limits.max_leverage)
+    low = np.maximum(weights - radii, -highest if limits.allow_shorts else 0)
+    return wealth * pd.DataFrame({"low": low, "high": np.minimum(weights + radii, highest)}), [
+        band_note(q, tau)
+    ]

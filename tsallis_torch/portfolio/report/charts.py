@@ -1,0 +1,98 @@
+"""The report's charts, each narrow enough to read on a phone. No name from the file is drawn in them."""
+
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from tsallis_torch.portfolio.backtesting import Backtest
+from tsallis_torch.portfolio.episode import STRATEGIES
+from tsallis_torch.portfolio.planning import Plan
+
+_BLUE = "#0b5cad"
+_COLOURS = dict(zip(STRATEGIES, (_BLUE, "#e69f00", "#009e73", "#cc79a7"), strict=True))
+
+
+def fan(plan: Plan) -> Figure:
+    """Draw the spread of simulated wealth around the target."""
+    figure, axes = _canvas("Years from today", "Wealth")
+    table = plan.forecast
+    axes.plot(table["target"], "k--", linewidth=1.2, label="target", zorder=3)
+    axes.plot(table["mean"], color=_BLUE, label="mean")
+    axes.fill_between(
+        table.index, table["p25"], table["p75"], color="#9cc2e8", label="half of futures", zorder=1.2
+    )
+    axes.fill_between(table.index, table["p05"], table["p95"], color="#d9e8f7", label="9 in 10 futures")
+    axes.margins(x=0)
+    return _finish(figure)
+
+
+def frontier(plan: Plan) -> Figure:
+    """Draw mean final wealth against its spread, one point a target."""
+    figure, axes = _canvas("Risk: standard deviation of final wealth", "Mean final wealth")
+    axes.xaxis.set_major_formatter(_short_amount)
+    table, own = plan.frontier, plan.frontier.loc[plan.target]
+    axes.plot(table["std"], table["mean"], "o-", color=_BLUE, markersize=4, label="yearly targets")
+    axes.plot(own["std"], own["mean"], "o", color="#d55e00", markersize=8, label="your target")
+    axes.margins(0.12)
+    labelled: list[float] = []
+    for target, row in table.loc[[plan.target, *table.index]].iterrows():
+        # Targets beyond the limits all land on one spot, where labels would pile up.
+        if all(abs(row["std"] - other) > 0.09 * table["std"].max() for other in labelled):
+            labelled.append(row["std"])
+            place = (row["std"], row["mean"])
+            axes.annotate(f"{100 * target:.3g}%", place, (4, -13), textcoords="offset points", fontsize=9)
+    return _finish(figure)
+
+
+def final_gaps(backtest: Backtest) -> Figure:
+    """Draw how far from its target each strategy ended, by the episode's start."""
+    gaps = backtest.episodes["final_gap"].unstack("strategy")
+    dated = isinstance(gaps.index, pd.DatetimeIndex)
+    figure, axes = _canvas(
+        "Year the episode began" if dated else "Row the episode began", "Final gap to target"
+    )
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+    axes.xaxis.set_major_formatter("{x:.0f}")
+    axes.axhline(0, color="black", linestyle="--", linewidth=1.2)
+    _strategies(axes, gaps.set_axis(gaps.index.year) if dated else gaps, marker="." if len(gaps) < 20 else "")
+    return _finish(figure)
+
+
+def worst_episode(backtest: Backtest) -> Figure:
+    """Draw every strategy through the episode that ended worst for the plan."""
+    figure, axes = _canvas("Years into the episode", "Wealth")
+    wealth = backtest.wealth.xs(backtest.summary.loc["plan", "worst_start"], level="start")
+    _strategies(axes, wealth, marker="")
+    axes.plot(wealth["target"], "k--", linewidth=1.2, label="target")
+    axes.margins(x=0)
+    return _finish(figure)
+
+
+def _strategies(axes: Axes, table: pd.DataFrame, marker: str) -> None:
+    for name, colour in _COLOURS.items():
+        width = 2.2 if name == "plan" else 1.2
+        axes.plot(table[name], color=colour, linewidth=width, marker=marker, label=name, zorder=1 + width)
+
+
+def _canvas(across: str, up: str) -> tuple[Figure, Axes]:
+    figure = Figure((4.6, 3.5), layout="constrained")
+    axes = figure.add_subplot(xlabel=across, ylabel=up, axisbelow=True)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color="#e6e6e6")
+    axes.yaxis.set_major_formatter(_short_amount)
+    return figure, axes
+
+
+def _finish(figure: Figure) -> Figure:
+    columns = 3 if len(figure.axes[0].get_legend_handles_labels()[1]) > 4 else 2
+    figure.legend(loc="outside upper center", ncols=columns, frameon=False, columnspacing=1.2)
+    return figure
+
+
+def _short_amount(amount: float, _position: int) -> str:
+    size, suffix = next(
+        (pair for pair in ((1e9, "bn"), (1e6, "m"), (1e3, "k")) if abs(amount) >= pair[0]), (1, "")
+    )
+    return f"{amount / size:z.5g}{suffix}"

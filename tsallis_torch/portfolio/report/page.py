@@ -1,0 +1,43 @@
+"""Fill in the report's page."""
+
+import base64
+import io
+
+import jinja2
+import matplotlib
+from matplotlib.figure import Figure
+
+from tsallis_torch.portfolio.backtesting import Backtest
+from tsallis_torch.portfolio.history import date_label
+from tsallis_torch.portfolio.planning import Plan
+from tsallis_torch.portfolio.remarks import count
+from tsallis_torch.portfolio.report import charts, tables
+
+
+def render_page(plan: Plan, backtest: Backtest) -> str:
+    """Return one HTML page that needs no other file, no script and no network."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, ""),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(image=_data_url, date=date_label, count=count)
+    page = environment.get_template("report.html.jinja")
+    return page.render(
+        plan=plan,
+        backtest=backtest,
+        market=plan._history.market,
+        rule=plan._rule,
+        charts=charts,
+        tables=tables,
+    )
+
+
+def _data_url(figure: Figure) -> str:
+    svg = io.BytesIO()
+    # Without a fixed salt and with a date, the same plan would give a different page each time.
+    with matplotlib.rc_context({"svg.hashsalt": "report"}):
+        figure.savefig(svg, format="svg", metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
