@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from tsallis_torch._arguments import TensorLike, as_tensors, check_finite
+from tsallis_torch._arguments import TensorLike, as_tensors
 from tsallis_torch.entropy.constants import check_q, kappa, log_normaliser
+from tsallis_torch.entropy.factors import cholesky, half_log_det, holds
 
 
 def optimal_covariance(theta_uu: TensorLike, *, q: float, tau: float) -> Tensor:
@@ -20,11 +21,15 @@ def optimal_covariance(theta_uu: TensorLike, *, q: float, tau: float) -> Tensor:
         tau: The weight of the entropy, above 0.
     """
     _check_positive("tau", tau)
-    factor = cholesky("theta_uu", theta_uu)
+    factor = cholesky("theta_uu", *as_tensors(theta_uu=theta_uu))
     power, offset = _scale_law(factor, q)
-    scale = ((math.log(tau) - offset) / power).exp()
-    covariance = scale[..., None, None] * torch.cholesky_inverse(factor)
-    if not (covariance.isfinite().all() and (covariance.diagonal(dim1=-2, dim2=-1) > 0).all()):
+    # s alone may overflow where the covariance does not, so its root goes into the inverse factor.
+    root_scale = ((math.log(tau) - offset) / (2 * power)).exp()
+    eye = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    root = torch.linalg.solve_triangular(factor, root_scale[..., None, None] * eye, upper=False)
+    covariance = root.mT @ root
+    covariance = (covariance + covariance.mT) / 2
+    if not holds(covariance.diagonal(dim1=-2, dim2=-1).log().isfinite()):
         raise ValueError(
             f"tau={tau} and q={q} give a covariance beyond the range of {covariance.dtype}; "
             "change tau or rescale the actions."
@@ -35,7 +40,7 @@ def optimal_covariance(theta_uu: TensorLike, *, q: float, tau: float) -> Tensor:
 def tau_for_scale(theta_uu: TensorLike, *, q: float, scale: float) -> float:
     """Return the tau at which `optimal_covariance` is scale * inv(theta_uu), for one n-by-n matrix."""
     _check_positive("scale", scale)
-    factor = cholesky("theta_uu", theta_uu).detach()
+    factor = cholesky("theta_uu", *as_tensors(theta_uu=theta_uu)).detach()
     if factor.ndim != 2:
         raise ValueError(f"theta_uu has shape {tuple(factor.shape)}; pass one matrix, not a batch.")
     power, offset = _scale_law(factor, q)
@@ -48,29 +53,13 @@ def tau_for_scale(theta_uu: TensorLike, *, q: float, scale: float) -> float:
     return math.exp(log_tau)
 
 
-def cholesky(name: str, matrix: TensorLike) -> Tensor:
-    """Return the lower Cholesky factor of the symmetric part of `matrix`, or say why it has none."""
-    (matrix,) = as_tensors(**{name: matrix})
-    if matrix.ndim < 2 or not matrix.shape[-1] == matrix.shape[-2] > 0:
-        raise ValueError(f"{name} has shape {tuple(matrix.shape)}; pass a square matrix, (..., n, n).")
-    symmetric = (matrix + matrix.mT) / 2
-    factor, info = torch.linalg.cholesky_ex(symmetric)
-    if info.any() or not factor.isfinite().all():
-        check_finite(name, matrix)
-        index = (info != 0).nonzero()[0].tolist()
-        lowest = torch.linalg.eigvalsh(symmetric[tuple(index)])[0].item()
-        raise ValueError(
-            f"{name}{index or ''} has an eigenvalue of {lowest:.3g}; it must be positive definite."
-        )
-    return factor
-
-
 def _scale_law(factor: Tensor, q: float) -> tuple[float, Tensor]:
     """Return the two terms of log tau = power * log s + offset, from the Cholesky factor of theta_uu."""
     n = factor.shape[-1]
     check_q(q, n)
-    half_log_det = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-    return 1 + n * (1 - q) / 2, math.log(kappa(q, n)) + (1 - q) * (log_normaliser(q, n) - half_log_det)
+    return 1 + n * (1 - q) / 2, math.log(kappa(q, n)) + (1 - q) * (
+        log_normaliser(q, n) - half_log_det(factor)
+    )
 
 
 def _check_positive(name: str, value: float) -> None:

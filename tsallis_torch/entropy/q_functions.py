@@ -14,23 +14,19 @@ def exp_q(x: TensorLike, q: float) -> Tensor:
     Past the cut-off the value is 0 for q < 1 and infinity for q > 1, with a zero gradient.
     """
     (x,) = as_tensors(x=x)
-    return log_exp_q(x, _finite(q)).exp()
+    q = _finite(q)
+    if q == 1:
+        return x.exp()
+    step = (1 - q) * x
+    cut = step <= -1
+    # Masking the input too keeps log1p's infinite slope out of the gradient.
+    return (step.masked_fill(cut, 0).log1p() / (1 - q)).exp().masked_fill(cut, 0 if q < 1 else math.inf)
 
 
 def log_q(x: TensorLike, q: float) -> Tensor:
     """Return (x^(1 - q) - 1) / (1 - q), elementwise; log(x) at q = 1. Like log, it is NaN for x < 0."""
     (x,) = as_tensors(x=x)
     return log_q_exp(x.log(), _finite(q))
-
-
-def log_exp_q(x: Tensor, q: float) -> Tensor:
-    """Return log(exp_q(x)) without forming exp_q(x), which may underflow."""
-    if q == 1:
-        return x
-    step = (1 - q) * x
-    cut = step <= -1
-    # Masking the input too keeps log1p's infinite slope out of the gradient.
-    return (step.masked_fill(cut, 0).log1p() / (1 - q)).masked_fill(cut, -math.inf if q < 1 else math.inf)
 
 
 def log_q_exp(x: Tensor, q: float) -> Tensor:

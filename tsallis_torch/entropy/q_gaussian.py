@@ -1,22 +1,42 @@
 """The multivariate q-Gaussian as a torch distribution."""
 
+import math
 from collections.abc import Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
+from torch.distributions.utils import lazy_property
 
-from tsallis_torch._arguments import TensorLike, as_tensors
-from tsallis_torch.entropy.constants import check_q, gamma_shape, kappa, log_normaliser
-from tsallis_torch.entropy.covariance import cholesky
-from tsallis_torch.entropy.q_functions import log_exp_q, log_q_exp
+from tsallis_torch._arguments import TensorLike, as_tensors, check_finite
+from tsallis_torch.entropy import factors
+from tsallis_torch.entropy.constants import check_q, gamma_shape, kappa, log_normaliser, mean_energy
+from tsallis_torch.entropy.products import matmul, multiply, whiten
+from tsallis_torch.entropy.q_functions import log_q_exp
+from tsallis_torch.entropy.support import Ellipsoid
 
 
 class QGaussian(Distribution):
-    """The density exp_q(-d2 / kappa) / Z, where d2 is the squared Mahalanobis distance from `loc`."""
+    """The density exp_q(-d2 / kappa) / Z, with d2 = (u - loc)' inv(Sigma) (u - loc), kappa = n + 4 - (n + 2) q.
 
-    arg_constraints = {"loc": constraints.real_vector, "scale_tril": constraints.lower_cholesky}  # noqa: RUF012
-    support = constraints.real_vector
+    Sigma is the covariance for every q. The support is an ellipsoid for q < 1, the law is Gaussian at
+    q = 1, and it is a Student t for q > 1.
+
+    Args:
+        loc: The mean, (..., n).
+        scale_tril: The lower Cholesky factor of Sigma, (..., n, n). Its batch broadcasts with that of `loc`.
+        q: The entropic index, a number with 0 <= q < (n + 4) / (n + 2).
+        covariance_matrix: Sigma itself, in place of `scale_tril`.
+        validate_args: Whether to check values; None follows torch's default. Only an explicit True makes
+            `log_prob` refuse a point outside the support. Otherwise such a point scores -inf.
+    """
+
+    arg_constraints = {  # noqa: RUF012
+        "loc": constraints.real_vector,
+        "scale_tril": constraints.lower_cholesky,
+        "covariance_matrix": constraints.positive_definite,
+    }
     has_rsample = True
 
     def __init__(
@@ -28,44 +48,194 @@ class QGaussian(Distribution):
         covariance_matrix: TensorLike = None,
         validate_args: bool | None = None,
     ) -> None:
-        loc, scale_tril, covariance = as_tensors(loc=loc, scale_tril=scale_tril, covariance=covariance_matrix)
-        self.scale_tril = cholesky("covariance_matrix", covariance) if scale_tril is None else scale_tril
-        check_q(q, loc.shape[-1])
+        if (scale_tril is None) == (covariance_matrix is None):
+            raise ValueError("Pass exactly one of scale_tril and covariance_matrix.")
+        name, matrix = (
+            ("covariance_matrix", covariance_matrix) if scale_tril is None else ("scale_tril", scale_tril)
+        )
+        loc, matrix = _broadcast_parameters(loc, name, matrix)
+        batch_shape, event_shape = loc.shape[:-1], loc.shape[-1:]
+        check_q(q, event_shape[0])
+        validate = Distribution._validate_args if validate_args is None else validate_args
+        if validate:
+            if not (factors.plainly_finite(loc) or factors.holds(loc.isfinite())):
+                check_finite("loc", loc)
+            (factors.check_symmetric if scale_tril is None else factors.check_factor)(name, matrix)
         self.loc, self.q = loc, float(q)
-        super().__init__(loc.shape[:-1], loc.shape[-1:], validate_args)
+        self._factor = factors.cholesky(name, matrix) if scale_tril is None else matrix
+        # The checks above stand in for torch's, which would look at a shared factor once for each row.
+        super().__init__(batch_shape, event_shape, validate_args=False)
+        self._validate_args, self._refuse_outside = validate, bool(validate_args)
+
+    def expand(self, batch_shape: Sequence[int], _instance: Self | None = None) -> Self:
+        """Return the same distribution with a larger batch shape, copying nothing."""
+        new = self._get_checked_instance(QGaussian, _instance)
+        new.q, new._factor = self.q, self._factor
+        new.loc = self.loc.expand(*batch_shape, -1)
+        super(QGaussian, new).__init__(new.loc.shape[:-1], self.event_shape, validate_args=False)
+        new._validate_args, new._refuse_outside = self._validate_args, self._refuse_outside
+        return new
+
+    @constraints.dependent_property(is_discrete=False, event_dim=1)
+    def support(self) -> constraints.Constraint:
+        """The ellipsoid d2 <= kappa / (1 - q) for q < 1, and all of R^n otherwise."""
+        if self.q >= 1:
+            return constraints.real_vector
+        return Ellipsoid(self.loc, self._factor, math.sqrt(self._kappa / (1 - self.q)))
+
+    @lazy_property
+    def scale_tril(self) -> Tensor:
+        """The lower Cholesky factor of Sigma, (*batch_shape, n, n)."""
+        return self._factor.expand(*self.batch_shape, -1, -1)
+
+    @lazy_property
+    def covariance_matrix(self) -> Tensor:
+        """Sigma, (*batch_shape, n, n)."""
+        return matmul(self._factor, self._factor.mT).expand(*self.batch_shape, -1, -1)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.loc
+
+    @property
+    def mode(self) -> Tensor:
+        return self.loc
+
+    @property
+    def deterministic_sample(self) -> Tensor:
+        """The action that TorchRL takes when it does not explore: the mean."""
+        return self.loc
+
+    @property
+    def variance(self) -> Tensor:
+        return self._factor.square().sum(-1).expand(self.loc.shape)
 
     def rsample(self, sample_shape: Sequence[int] = (), generator: torch.Generator | None = None) -> Tensor:
-        """Draw samples that are differentiable in the mean and the covariance."""
-        shape, q, n = self._extended_shape(torch.Size(sample_shape)), self.q, self.loc.shape[-1]
-        g = torch.randn(shape, dtype=self.loc.dtype, device=self.loc.device, generator=generator)
+        """Draw samples that are differentiable in the mean and Sigma. Each has a finite `log_prob`.
+
+        Args:
+            sample_shape: The leading dimensions of the result.
+            generator: The source of all the randomness; torch's global one by default.
+        """
+        loc, q = self.loc, self.q
+        *batch_shape, n = loc.shape
+        # Coordinates come first in memory, since torch does not vectorise along a short last dimension.
+        shape = (*sample_shape, *batch_shape)
+        # With a dynamic batch size, torch.compile refuses even generator=None.
+        source: dict[str, Any] = {} if generator is None else {"generator": generator}
+        white = torch.randn((n, *shape), dtype=loc.dtype, device=loc.device, **source)
         if q != 1:
-            mix = 2 * torch._standard_gamma(g.new_full(shape[:-1], gamma_shape(q, n)), generator)
+            # This is the sampler behind torch.distributions.Gamma, which itself takes no generator.
+            mix = torch._standard_gamma(white.new_full(shape, gamma_shape(q, n)), generator)
             if q < 1:
-                mix = mix + g.square().sum(-1)
-            g = g * (kappa(q, n) / abs(1 - q) / mix).sqrt().unsqueeze(-1)
-        return self.loc + (g.unsqueeze(-2) @ self.scale_tril.mT).squeeze(-2)
+                mix.add_((white * white).sum(0), alpha=0.5)
+            white.mul_(mix.mul_(2 * abs(1 - q) / self._kappa).rsqrt_())
+        return (loc + multiply(self._factor, white.movedim(0, -1))).contiguous()
 
     def sample(self, sample_shape: Sequence[int] = (), generator: torch.Generator | None = None) -> Tensor:
-        """Draw samples that carry no gradient."""
+        """Draw as `rsample` does, with no gradient."""
         with torch.no_grad():
             return self.rsample(sample_shape, generator)
 
-    def log_prob(self, value: Tensor) -> Tensor:
-        """Return the log density, which is -inf outside the support."""
-        white = torch.linalg.solve_triangular(self.scale_tril, (value - self.loc).unsqueeze(-1), upper=False)
-        return (
-            log_exp_q(-white.square().sum((-2, -1)) / kappa(self.q, self.loc.shape[-1]), self.q)
-            - self._log_z()
-        )
+    def log_prob(self, value: TensorLike) -> Tensor:
+        """Return the log density at `value`, (..., n). Outside the support it is -inf, with zero gradient."""
+        if not isinstance(value, Tensor):
+            value, _ = as_tensors(value=value, loc=self.loc)
+        self._check_shape(value)
+        offset = value - self.loc
+        log_prob = self._log_density(offset)
+        if factors.plainly_finite(log_prob):
+            return log_prob
+        self._validate_sample(value)
+        # An infinite offset would meet zeros in the solve and give NaN. This one overflows only when squared.
+        far = torch.finfo(offset.dtype).max ** 0.6
+        log_prob = self._log_density(offset.clamp(-far, far), stop_at_edge=True)
+        if self.q >= 1:
+            return log_prob
+        return log_prob.masked_fill(~(self.support.check(value) | log_prob.isnan()), -math.inf)
+
+    def entropy(self) -> Tensor:
+        """Return the Shannon entropy, -E[log p]."""
+        return (self._log_z() + mean_energy(self.q, self.event_shape[0])).expand(self.batch_shape)
 
     def q_entropy(self) -> Tensor:
-        """Return H_q, the regulariser."""
-        q, n = self.q, self.loc.shape[-1]
-        return (1 - log_q_exp(-self._log_z(), q) + n / kappa(q, n) * ((q - 1) * self._log_z()).exp()) / (
-            2 - q
-        )
+        """Return the regulariser H_q = (1 - E[log_q p]) / (2 - q). At q = 1 it is the Shannon entropy plus 1."""
+        # E[p^(1 - q)] = Z^(q - 1) (1 - (1 - q) n / kappa), and H_q needs its logarithm over 1 - q.
+        log_density = self._log_exp_q(-self.event_shape[0] / self._kappa) - self._log_z()
+        return ((1 - log_q_exp(log_density, self.q)) / (2 - self.q)).expand(self.batch_shape)
+
+    def tsallis_entropy(self) -> Tensor:
+        """Return E[log_q(1 / p)] = (integral of p^q - 1) / (1 - q). At q = 1 it is the Shannon entropy."""
+        # The integral of p^q is Z^(1 - q) (1 + (1 - q) n / 2).
+        log_volume = self._log_z() + self._log_exp_q(self.event_shape[0] / 2)
+        return log_q_exp(log_volume, self.q).expand(self.batch_shape)
+
+    def __repr__(self) -> str:
+        return f"QGaussian(q={self.q}, loc: {self.loc.shape}, scale_tril: {self._factor.shape})"
+
+    @property
+    def _kappa(self) -> float:
+        return kappa(self.q, self._event_shape[0])
 
     def _log_z(self) -> Tensor:
-        return self.scale_tril.diagonal(dim1=-2, dim2=-1).log().sum(-1) + log_normaliser(
-            self.q, self.loc.shape[-1]
+        return factors.half_log_det(self._factor) + log_normaliser(self.q, self._event_shape[0])
+
+    def _log_exp_q(self, x: float) -> float:
+        return x if self.q == 1 else math.log1p((1 - self.q) * x) / (1 - self.q)
+
+    def _log_density(self, offset: Tensor, stop_at_edge: bool = False) -> Tensor:
+        """Apply the formula at loc + offset. With `stop_at_edge`, a point outside scores as the last inside."""
+        q, factor = self.q, self._factor
+        white = whiten(factor if factor.dtype == offset.dtype else factor.to(offset.dtype), offset)
+        distance = (white * white).sum(-1)
+        if q == 1:
+            return -0.5 * distance - self._log_z()
+        step = distance * ((q - 1) / self._kappa)
+        if stop_at_edge:
+            step = step.clamp(min=torch.finfo(step.dtype).eps / 2 - 1)
+        minus_log_z = torch.rsub(factors.half_log_det(factor), -log_normaliser(q, offset.shape[-1]))
+        return minus_log_z.add(step.log1p(), alpha=1 / (1 - q))
+
+    def _check_shape(self, value: Tensor) -> None:
+        if value.shape != self.loc.shape and (
+            value.shape[-1:] != self._event_shape or _broadcast(value.shape, self.loc.shape) is None
+        ):
+            raise ValueError(
+                f"value has shape {tuple(value.shape)}; pass (..., {self._event_shape[0]}), with leading "
+                f"dimensions that broadcast with the batch shape {tuple(self.batch_shape)}."
+            )
+
+    def _validate_sample(self, value: Tensor) -> None:
+        if self._validate_args and not factors.holds(~value.isnan()):
+            raise ValueError(f"value{value.isnan().nonzero()[0].tolist()} is nan; pass numbers.")
+        if self._refuse_outside and not factors.holds(inside := self.support.check(value)):
+            raise ValueError(
+                f"value{(~inside).nonzero()[0].tolist() or ''} is outside the support of {self}; "
+                "leave validate_args unset to score it as -inf."
+            )
+
+
+def _broadcast_parameters(loc: TensorLike, name: str, matrix: TensorLike) -> tuple[Tensor, Tensor]:
+    """Return both as tensors, with loc alone expanded to their common batch shape."""
+    tensors = isinstance(loc, Tensor) and isinstance(matrix, Tensor) and loc.is_floating_point()
+    if not (tensors and loc.dtype == matrix.dtype and loc.device == matrix.device):
+        loc, matrix = as_tensors(loc=loc, **{name: matrix})
+    factors.check_square(name, matrix)
+    shape = loc.shape if matrix.ndim == 2 else _broadcast(loc.shape, matrix.shape[:-1])
+    if shape is None or loc.ndim == 0 or loc.shape[-1] != matrix.shape[-1]:
+        raise ValueError(
+            f"loc has shape {tuple(loc.shape)} and {name} {tuple(matrix.shape)}; "
+            "pass (..., n) and (..., n, n), with leading dimensions that broadcast."
         )
+    return loc if shape == loc.shape else loc.expand(shape), matrix
+
+
+def _broadcast(first: torch.Size, second: torch.Size) -> torch.Size | None:
+    """Return the broadcast shape, or None. torch.broadcast_shapes is slow, and imports SymPy on first use."""
+    if len(first) < len(second):
+        first, second = second, first
+    extra = len(first) - len(second)
+    pairs = list(zip(first[extra:], second, strict=True))
+    if any(a != b and a != 1 and b != 1 for a, b in pairs):
+        return None
+    return torch.Size((*first[:extra], *(b if a == 1 else a for a, b in pairs)))
