@@ -9,7 +9,8 @@ from torch.types import Device
 
 from tsallis_torch._arguments import TensorLike, as_tensors, check_finite
 from tsallis_torch.entropy import QGaussian, check_q
-from tsallis_torch.entropy.covariance import cholesky
+from tsallis_torch.entropy.factors import check_symmetric, cholesky
+from tsallis_torch.entropy.products import matmul
 from tsallis_torch.modules._shapes import check_dims, check_width
 
 
@@ -80,6 +81,7 @@ class QGaussianPolicy(nn.Module):
                 "pass (n, m) and (n, n) for n actions and m states."
             )
         check_finite("K", K)
+        check_symmetric("covariance", covariance)
         factor = cholesky("covariance", covariance)
         log_std = covariance.diagonal().log() / 2
         if log_std.abs().max() > _log_std_limit(K.dtype):
@@ -137,7 +139,7 @@ class QGaussianPolicy(nn.Module):
         rows = rows / torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
         # Large couplings make the product singular in floating point. A pull toward the identity,
         # just above the size of its round-off, keeps it positive definite.
-        return torch.lerp(rows @ rows.mT, eye, 2 * (self.action_dim + 1) * eps)
+        return torch.lerp(matmul(rows, rows.mT), eye, 2 * (self.action_dim + 1) * eps)
 
 
 def _log_std_limit(dtype: torch.dtype) -> float:

@@ -1,29 +1,85 @@
 """The policy file: a versioned dictionary of tensors that loads without running code."""
 
 import os
+import zipfile
+from typing import Any, BinaryIO
 
 import torch
+from torch import Tensor, nn
 
+from tsallis_torch._arguments import check_finite
 from tsallis_torch._files import atomic_write
 from tsallis_torch.modules.policy import QGaussianPolicy
 
 _FORMAT = "tsallis-torch policy"
 _FORMAT_VERSION = 1
+_PARAMETERS = ("gain", "bias", "log_std", "coupling")
 
 
 def save_policy(policy: QGaussianPolicy, path: str | os.PathLike[str]) -> None:
     """Write the policy to `path`, which is replaced in one step or not at all."""
-    parameters = {name: value.detach().to("cpu", copy=True) for name, value in policy.named_parameters()}
+    if not isinstance(policy, QGaussianPolicy):
+        raise ValueError(f"policy is a {type(policy).__name__}; pass a QGaussianPolicy.")
+    stored = {
+        "format": _FORMAT,
+        "format_version": _FORMAT_VERSION,
+        "q": policy.q,
+        "training": policy.training,
+    }
+    for name in _PARAMETERS:
+        if (value := getattr(policy, name)) is not None:
+            check_finite(f"policy.{name}", value)
+            # A copy, since torch.save writes the whole storage behind a view.
+            stored[name] = value.detach().to("cpu", copy=True)
     with atomic_write(path) as file:
-        torch.save({"format": _FORMAT, "format_version": _FORMAT_VERSION, "q": policy.q, **parameters}, file)
+        torch.save(stored, file)
 
 
 def load_policy(path: str | os.PathLike[str]) -> QGaussianPolicy:
-    """Read a policy that `save_policy` wrote."""
-    stored = torch.load(path, map_location="cpu", weights_only=True)
-    n, m = stored["gain"].shape
-    policy = QGaussianPolicy(m, n, stored["q"], bias="bias" in stored, device="meta")
-    policy.load_state_dict(
-        {**policy.state_dict(), **{k: stored[k] for k, _ in policy.named_parameters()}}, assign=True
-    )
-    return policy
+    """Return the policy that `save_policy` wrote, on the CPU, with its q, dtype and train or eval mode.
+
+    Raises:
+        OSError: The file cannot be opened.
+        ValueError: It is damaged, holds something else, or comes from a newer version.
+    """
+    with open(path, "rb") as file:
+        try:
+            stored = _read(file)
+        except Exception as error:  # Foreign bytes fail in zipfile, pickle and torch in many ways.
+            raise ValueError(f"{path} is damaged or is no policy file; pass one from save_policy.") from error
+    if not isinstance(stored, dict) or stored.get("format") != _FORMAT:
+        raise ValueError(f"{path} is a torch file but no policy file; pass one from save_policy.")
+    if (version := stored.get("format_version")) != _FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format_version {version}, and this release reads {_FORMAT_VERSION}; upgrade tsallis-torch."
+        )
+    try:
+        return _build(stored)
+    except (KeyError, TypeError, ValueError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise ValueError(f"{path} is a damaged policy file ({cause}); save the policy again.") from error
+
+
+def _read(file: BinaryIO) -> object:
+    # torch.load skips the checksums, so a flipped bit would pass as another gain.
+    with zipfile.ZipFile(file) as archive:
+        for member in archive.infolist():
+            if member.CRC:  # Zero where torch was told to write none.
+                archive.read(member)
+    file.seek(0)
+    return torch.load(file, map_location="cpu", weights_only=True)
+
+
+def _build(stored: dict[str, Any]) -> QGaussianPolicy:
+    gain = stored["gain"]
+    if not (isinstance(gain, Tensor) and gain.ndim == 2 and gain.is_floating_point()):
+        raise ValueError("gain is no matrix of floats")
+    # On the meta device, so that loading draws no random numbers.
+    policy = QGaussianPolicy(gain.shape[1], gain.shape[0], stored["q"], bias="bias" in stored, device="meta")
+    for name, blank in list(policy.named_parameters()):
+        value = stored[name]
+        if not (isinstance(value, Tensor) and value.shape == blank.shape and value.dtype == gain.dtype):
+            raise ValueError(f"{name} is no {gain.dtype} tensor of shape {tuple(blank.shape)}")
+        check_finite(name, value)
+        setattr(policy, name, nn.Parameter(value))
+    return policy.train(stored["training"])
