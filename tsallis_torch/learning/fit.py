@@ -1,0 +1,109 @@
+"""Learn a policy in one call: from logged transitions, or from a simulator."""
+
+import warnings
+from dataclasses import replace
+
+from tsallis_torch._arguments import TensorLike, as_tensors
+from tsallis_torch.learning.exploration import Exploration, check_positive
+from tsallis_torch.learning.inputs import blocks, check_transitions, cost_matrix
+from tsallis_torch.learning.learner import Fit, Learner, check_size, uniform_guess
+from tsallis_torch.learning.rollouts import Rollouts, Simulator, stream
+
+_DOUBTFUL = 0.25
+
+
+def fit_policy(
+    x: TensorLike,
+    u: TensorLike,
+    x_next: TensorLike,
+    Q: TensorLike,
+    R: TensorLike,
+    *,
+    gamma: float,
+    q: float = 0.8,
+    tau: float | str = 0.7,
+    estimator: str = "weighted_iv",
+) -> Fit:
+    """Fit the policy that minimises the discounted sum of x'Qx + u'Ru - tau H_q to logged transitions.
+
+    Any policy may have gathered them, stabilising or not, if its actions were not a linear function of
+    the state alone. The fit runs in float64; the result has the dtype and device of the tensors given.
+
+    Args:
+        x: states, (N, m).
+        u: the actions taken in them, (N, n).
+        x_next: the states that followed, (N, m).
+        Q: the state cost: (m, m), its diagonal, or a number.
+        R: the action cost, likewise.
+        gamma: the discount factor, in (0, 1].
+        q: the entropic index. With `tau`, it sets the policy's spread and never its gain.
+        tau: the weight of the entropy, or "auto" to set it from the scale of the problem.
+        estimator: "weighted_iv", "iv", "recursive" or "ols".
+
+    Raises:
+        ValueError: for unusable arguments, for data that never moved in some direction, and for data
+            that support no gain of finite cost.
+    """
+    x, u, x_next, _, _ = as_tensors(x=x, u=u, x_next=x_next, Q=Q, R=R)
+    x, u, x_next = (table[:, None] if table.ndim == 1 else table for table in (x, u, x_next))
+    check_transitions(x, u, x_next)
+    m, n = x.shape[1], u.shape[1]
+    check_size(m, n)
+    Q, R = cost_matrix("Q", Q, m).to(x.device), cost_matrix("R", R, n).to(x.device)
+    guess = uniform_guess(m + n).to(x.device)
+    learner = Learner(Q, R, gamma=gamma, exploration=Exploration(q, tau), estimator=estimator, theta=guess)
+    for batch in blocks(x, u, x_next):
+        learner.update(batch)
+    for _ in range(100 if learner.baseline else 0):
+        if not learner.improve():
+            break
+    fit = warn_if_doubtful(learner.result())
+    return replace(
+        fit,
+        policy=fit.policy.to(x.dtype),
+        q_function=fit.q_function.to(x.dtype),
+        gain_stderr=None if fit.gain_stderr is None else fit.gain_stderr.to(x.dtype),
+    )
+
+
+def learn_policy(
+    simulator: Simulator,
+    Q: TensorLike,
+    R: TensorLike,
+    *,
+    gamma: float,
+    q: float = 0.8,
+    tau: float | str = "auto",
+    iterations: int = 1000,
+    samples: int = 1200,
+    seed: int = 0,
+) -> Fit:
+    """Learn online from one-step rollouts that start in the unit ball, in constant memory.
+
+    Args:
+        simulator: has `step(x, u, generator)`, from batches of float64 states and actions to next states.
+        Q: the state cost, (m, m).
+        R: the action cost, (n, n).
+        samples: the transitions in each of the `iterations`.
+
+    The other arguments are those of `fit_policy`.
+    """
+    check_positive("iterations", iterations)
+    Q, R = cost_matrix("Q", Q).cpu(), cost_matrix("R", R).cpu()
+    learner = Learner(Q, R, gamma=gamma, exploration=Exploration(q, tau))
+    learner.check_samples(samples)
+    rollouts = Rollouts(simulator, len(Q))
+    for iteration in range(iterations):
+        learner.update(rollouts.collect(learner.behaviour(), samples, stream(seed, iteration)))
+    return warn_if_doubtful(learner.result())
+
+
+def warn_if_doubtful(fit: Fit) -> Fit:
+    """Warn if the fit's own standard errors say that its gain is far from optimal, and return it."""
+    if (excess := fit.estimated_suboptimality or 0) > _DOUBTFUL:
+        warnings.warn(
+            f"{fit.samples} samples leave the gain uncertain: its cost may be {excess:.0%} above the optimum, "
+            "or infinite. Add samples, or explore more.",
+            stacklevel=3,
+        )
+    return fit

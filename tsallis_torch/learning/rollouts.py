@@ -1,0 +1,85 @@
+"""Gather transitions from a simulator."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tsallis_torch._arguments import as_tensors
+from tsallis_torch.learning.exploration import check_positive, sample_ball
+from tsallis_torch.learning.learner import Batch, Behaviour
+
+# A trajectory this many radii from the origin restarts, so that an unstable loop cannot overflow.
+_ESCAPE = 1e4
+
+
+class Simulator(Protocol):
+    """Anything that takes (N, m) states and (N, n) actions to (N, m) next states."""
+
+    def step(self, x: Tensor, u: Tensor, generator: torch.Generator | None = None) -> Tensor: ...
+
+
+def stream(seed: int, iteration: int, rank: int = 0) -> torch.Generator:
+    """Return the random stream of one worker in one iteration. Nothing need be stored to resume it."""
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise ValueError(f"seed={seed} is not usable; choose a whole number from 0 up.")
+    return torch.Generator().manual_seed(
+        int(np.random.SeedSequence([seed, iteration, rank]).generate_state(1)[0])
+    )
+
+
+@dataclass
+class Rollouts:
+    """Parallel trajectories of `horizon` steps, which start in a ball or carry on where the last ended."""
+
+    simulator: Simulator
+    state_dim: int
+    horizon: int = 1
+    radius: float = 1.0
+    carry_on: bool = False
+    states: Tensor | None = field(default=None, init=False)
+
+    def __post_init__(self) -> None:
+        check_positive("horizon", self.horizon)
+        check_positive("state_radius", self.radius)
+
+    @torch.no_grad()
+    def collect(self, act: Behaviour, count: int, generator: torch.Generator) -> Batch:
+        """Return `count` transitions under `act`."""
+        trajectories = math.ceil(count / self.horizon)
+        x = self._start(trajectories, generator) if self.states is None else self.states
+        steps = []
+        for _ in range(min(self.horizon, count)):
+            u = act(x, generator)
+            x_next = self._step(x, u, generator)
+            steps.append((x, u, x_next))
+            escaped = x_next.norm(dim=1, keepdim=True) > _ESCAPE * self.radius
+            x = (
+                torch.where(escaped, self._start(trajectories, generator), x_next)
+                if escaped.any()
+                else x_next
+            )
+        self.states = x if self.carry_on else None
+        return Batch(*(torch.cat(part)[:count] for part in zip(*steps, strict=True)))
+
+    def _start(self, count: int, generator: torch.Generator) -> Tensor:
+        return self.radius * sample_ball(count, self.state_dim, generator)
+
+    def _step(self, x: Tensor, u: Tensor, generator: torch.Generator) -> Tensor:
+        # Copies, in case the simulator works in place or reuses its output.
+        (x_next,) = as_tensors(x_next=self.simulator.step(x.clone(), u.clone(), generator=generator))
+        if x_next.shape != x.shape:
+            raise ValueError(
+                f"The simulator's step returned shape {tuple(x_next.shape)} for states of shape "
+                f"{tuple(x.shape)}; it must return one next state for each row."
+            )
+        if not x_next.isfinite().all():
+            row = int((~x_next.isfinite()).nonzero()[0, 0])
+            raise ValueError(
+                f"The simulator's step returned {x_next[row].tolist()} for x={x[row].tolist()} and "
+                f"u={u[row].tolist()}; mend it, or lower state_radius and the exploration."
+            )
+        return x_next.to(x, copy=True)
