@@ -65,6 +65,14 @@ class Exploration:
         tau = None if self.q is None else tau_for_scale(theta_uu, q=self.q, scale=scale)
         return scale * torch.cholesky_inverse(torch.linalg.cholesky(theta_uu)), tau
 
+    def entropy(self, covariance: Tensor) -> float:
+        """Return the Shannon entropy of the noise, which compares across laws."""
+        n, root = len(covariance), torch.linalg.cholesky(covariance)
+        if self.q is None:
+            log_ball = n / 2 * math.log(math.pi * (n + 2)) - math.lgamma(n / 2 + 1)
+            return log_ball + float(root.diagonal().log().sum())
+        return float(QGaussian(root.new_zeros(n), root, q=self.q, validate_args=False).entropy())
+
     def sample(self, mean: Tensor, root: Tensor, generator: torch.Generator) -> Tensor:
         """Return an action for each row of `mean`, with the covariance whose Cholesky factor is `root`."""
         if self.q is None:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from tsallis_torch._arguments import TensorLike, as_tensors
 from tsallis_torch.learning.exploration import Exploration, check_positive
-from tsallis_torch.learning.inputs import blocks, check_transitions, cost_matrix
+from tsallis_torch.learning.inputs import Log, cost_matrix
 from tsallis_torch.learning.learner import Fit, Learner, check_size, uniform_guess
 from tsallis_torch.learning.rollouts import Rollouts, Simulator, stream
 
@@ -45,18 +45,14 @@ def fit_policy(
             that support no gain of finite cost.
     """
     x, u, x_next, _, _ = as_tensors(x=x, u=u, x_next=x_next, Q=Q, R=R)
-    x, u, x_next = (table[:, None] if table.ndim == 1 else table for table in (x, u, x_next))
-    check_transitions(x, u, x_next)
-    m, n = x.shape[1], u.shape[1]
+    log = Log(*(table[:, None] if table.ndim == 1 else table for table in (x, u, x_next)))
+    m, n = log.x.shape[1], log.u.shape[1]
     check_size(m, n)
     Q, R = cost_matrix("Q", Q, m).to(x.device), cost_matrix("R", R, n).to(x.device)
     guess = uniform_guess(m + n).to(x.device)
     learner = Learner(Q, R, gamma=gamma, exploration=Exploration(q, tau), estimator=estimator, theta=guess)
-    for batch in blocks(x, u, x_next):
-        learner.update(batch)
-    for _ in range(100 if learner.baseline else 0):
-        if not learner.improve():
-            break
+    for block in range(log.blocks):
+        log.teach(learner, block)
     fit = warn_if_doubtful(learner.result())
     return replace(
         fit,

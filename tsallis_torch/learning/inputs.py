@@ -1,13 +1,14 @@
-"""Check the costs and the transitions that a caller brings, and cut the transitions into blocks."""
+"""Check the costs and the transitions that a caller brings, and hand the transitions over in blocks."""
 
 import math
-from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from tsallis_torch._arguments import TensorLike, as_tensors, check_finite
-from tsallis_torch.learning.learner import Batch
+from tsallis_torch.learning.learner import Batch, Learner
 from tsallis_torch.learning.workers import ALONE, Workers
 
 _BLOCK_ROWS = 65_536
@@ -35,30 +36,46 @@ def cost_matrix(name: str, value: TensorLike, size: int | None = None) -> Tensor
     return matrix
 
 
-def check_transitions(x: Tensor, u: Tensor, x_next: Tensor) -> None:
-    """Raise ValueError unless these are finite tables with one transition a row."""
-    for name, table in (("x", x), ("u", u), ("x_next", x_next)):
-        if table.ndim != 2 or not table.shape[1]:
-            raise ValueError(f"{name} has shape {tuple(table.shape)}; pass one row for each transition.")
-        if len(table) != len(x):
-            raise ValueError(
-                f"x has {len(x)} rows and {name} has {len(table)}; each transition needs one of each."
-            )
-        # A sum is finite only if every term is, and it needs no mask as large as the table.
-        if not table.sum().isfinite() and len(rows := (~table.isfinite()).any(1).nonzero()):
-            raise ValueError(
-                f"{name} has a NaN or an infinity in row {int(rows[0])} (counting from 0; {len(rows)} such "
-                "rows in all). Drop or mend those transitions."
-            )
-    if x_next.shape != x.shape:
-        raise ValueError(
-            f"x has {x.shape[1]} columns and x_next has {x_next.shape[1]}; both must hold the state."
-        )
+@dataclass(frozen=True)
+class Log:
+    """A fixed set of transitions, one a row, read in blocks that each stand for the whole."""
 
+    x: Tensor
+    u: Tensor
+    x_next: Tensor
 
-def blocks(x: Tensor, u: Tensor, x_next: Tensor, workers: Workers = ALONE) -> Iterator[Batch]:
-    """Yield this worker's part of each block. Blocks interleave, so the first stands for the whole log."""
-    count = max(math.ceil(len(x) / _BLOCK_ROWS), 1)
-    for start in range(count):
-        parts = (table[start::count][workers.rank :: workers.size] for table in (x, u, x_next))
-        yield Batch(*(part.detach().double().contiguous() for part in parts))
+    def __post_init__(self) -> None:
+        for name, table in vars(self).items():
+            if table.ndim != 2 or not table.shape[1]:
+                raise ValueError(f"{name} has shape {tuple(table.shape)}; pass one row for each transition.")
+            if len(table) != len(self.x):
+                raise ValueError(f"x has {len(self.x)} rows and {name} has {len(table)}; pass equally many.")
+            # A sum is finite only if every term is, and it needs no mask as large as the table.
+            if not table.sum().isfinite() and len(rows := (~table.isfinite()).any(1).nonzero()):
+                raise ValueError(
+                    f"{name} has a NaN or an infinity in row {int(rows[0])} (counting from 0; {len(rows)} such "
+                    "rows in all). Drop or mend those transitions."
+                )
+        if self.x_next.shape != self.x.shape:
+            raise ValueError(
+                f"x has {self.x.shape[1]} columns and x_next has {self.x_next.shape[1]}; both must hold the state."
+            )
+
+    @property
+    def blocks(self) -> int:
+        """The number of blocks."""
+        return max(math.ceil(len(self.x) / _BLOCK_ROWS), 1)
+
+    def teach(self, learner: Learner, block: int, workers: Workers = ALONE) -> Batch:
+        """Give the learner this worker's part of a block, and return it. After the last, let it settle."""
+        rows = self._order[block :: self.blocks][workers.rank :: workers.size]
+        batch = Batch(*(table.detach()[rows].double() for table in (self.x, self.u, self.x_next)))
+        learner.update(batch, workers)
+        if block == self.blocks - 1:
+            learner.settle()
+        return batch
+
+    @cached_property
+    def _order(self) -> Tensor:
+        # Logs are often sorted or periodic, so neither the first rows nor every k-th would be typical.
+        return torch.randperm(len(self.x), generator=torch.Generator().manual_seed(0)).to(self.x.device)

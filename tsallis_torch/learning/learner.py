@@ -61,6 +61,11 @@ def uniform_guess(size: int, entry: float = 0.8) -> Tensor:
     return unsvec(torch.full((svec_size(size),), entry, dtype=torch.float64))
 
 
+def variable_names(letter: str, count: int) -> list[str]:
+    """Return names for variables that have none."""
+    return [f"{letter}[{i}]" for i in range(count)]
+
+
 def check_size(state_dim: int, action_dim: int) -> None:
     """Raise ValueError if the sums of such a system would be too large."""
     size = state_dim + action_dim
@@ -103,7 +108,7 @@ class Learner:
             raise ValueError(f"estimator={estimator} is unknown; choose one of {', '.join(ESTIMATORS)}.")
         self.H = torch.block_diag(Q, R)
         self.state_dim, self.gamma, self.exploration, self.estimator = m, float(gamma), exploration, estimator
-        self.names = names or [f"x[{i}]" for i in range(m)] + [f"u[{i}]" for i in range(n)]
+        self.names = names or variable_names("x", m) + variable_names("u", n)
         if theta is None:
             theta = self.H if greedy_gain(self.H, m) is not None else torch.eye(m + n).to(Q)
         if (gain := greedy_gain(theta, m)) is None:
@@ -158,8 +163,8 @@ class Learner:
         if self.baseline is None:
             self.moments.audit(columns, self._scaled_value(), workers)
 
-    def improve(self) -> bool:
-        """Take one guarded step on the data so far, and return whether there is more to gain from them.
+    def improve(self) -> None:
+        """Take one guarded step on the data so far.
 
         A step stands only if its Theta has a minimum in u and its gain has finite cost on the pooled
         sums. Otherwise the last good policy stays.
@@ -167,14 +172,25 @@ class Learner:
         theta = self._solve() if self.baseline is None else self._evaluate_baseline(self.baseline)
         if theta is None or (gain := greedy_gain(theta, self.state_dim)) is None:
             self.rejected += 1
-            return False
-        previous, self.theta, self.gain = self.gain, theta, gain
-        self.accepted += 1
-        return self.baseline is not None and not torch.allclose(gain, previous, rtol=1e-10, atol=0)
+        else:
+            self.theta, self.gain = theta, gain
+            self.accepted += 1
+
+    def settle(self) -> None:
+        """Step until the gain stops moving. Only the baselines need to: the others solve in every step."""
+        for _ in range(100 if self.baseline else 0):
+            previous = self.gain
+            self.improve()
+            if torch.allclose(self.gain, previous, rtol=1e-10, atol=0):
+                break
 
     def stability_radius(self) -> float:
         """Return the mean-square radius of the current gain, as the data have it."""
         return float(self._pool.model.radius(self.gain / self._gain_units, self._scaled_value()))
+
+    def conditioning(self) -> float:
+        """Return the condition number of the weighted correlation matrix of z. It is 1 at best."""
+        return self._pool.conditioning()
 
     def bellman_residual(self, batch: Batch) -> float:
         """Return the spread of the temporal differences on a batch, relative to the mean Q-value."""

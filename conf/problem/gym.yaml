@@ -1,0 +1,11 @@
+# @package _global_
+# A Gymnasium environment with Box spaces, to be held at observation 0.
+problem:
+  _target_: tsallis_torch.training.problems.gym
+  data: ${data}
+  Q: 1.0 # a number, a diagonal or a matrix
+  R: 1.0
+  make: {} # arguments of gymnasium.make, as in +problem.make.reset_noise_scale=0.1
+gamma: 0.99
+iterations: 20
+checkpoint_every: 1

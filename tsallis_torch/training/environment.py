@@ -1,0 +1,63 @@
+"""Gather transitions from a Gymnasium environment."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from tsallis_torch.learning.learner import Batch, Behaviour
+
+
+class Environment:
+    """A Gymnasium environment whose observation is the state. Its rewards are not used."""
+
+    def __init__(self, name: str, **arguments: Any) -> None:
+        remedy = 'pip install ".[gym]" in the checkout'
+        try:
+            import gymnasium
+        except ImportError:
+            raise ValueError(f"problem=gym needs Gymnasium: {remedy}.") from None
+        try:
+            self.env = gymnasium.make(name, **arguments)
+        except gymnasium.error.Error as error:
+            raise ValueError(f"Gymnasium cannot make data={name}: {error}") from None
+        states, actions = self.env.observation_space, self.env.action_space
+        if not isinstance(states, gymnasium.spaces.Box) or not isinstance(actions, gymnasium.spaces.Box):
+            raise ValueError(
+                f"{name} has observations {states} and actions {actions}; a linear controller needs Box spaces."
+            )
+        self.actions = actions
+        self.state_dim, self.action_dim = int(np.prod(states.shape)), int(np.prod(actions.shape))
+
+    def collect(self, act: Behaviour | None, count: int, generator: torch.Generator) -> Batch:
+        """Return `count` transitions, from fresh episodes, under `act` or else random actions.
+
+        Actions are recorded as they were applied, within their limits. No transition spans a reset.
+        """
+        seed, action_seed = torch.randint(2**31, (2,), generator=generator).tolist()
+        self.actions.seed(action_seed)
+        x, x_next = np.empty((2, count, self.state_dim))
+        u = np.empty((count, self.action_dim))
+        observation, _ = self.env.reset(seed=seed)
+        for t in range(count):
+            x[t] = np.ravel(observation)
+            wish = (
+                self.actions.sample()
+                if act is None
+                else act(torch.from_numpy(x[t : t + 1]), generator).numpy()
+            )
+            action = (
+                wish.reshape(self.actions.shape)
+                .clip(self.actions.low, self.actions.high)
+                .astype(self.actions.dtype)
+            )
+            u[t] = action.ravel()
+            observation, _, terminated, truncated, _ = self.env.step(action)
+            x_next[t] = np.ravel(observation)
+            if not np.isfinite(x_next[t]).all():
+                raise ValueError(
+                    f"The environment went from {x[t]} to {x_next[t]} under {u[t]}; it must stay finite."
+                )
+            if terminated or truncated:
+                observation, _ = self.env.reset()
+        return Batch(*map(torch.from_numpy, (x, u, x_next)))

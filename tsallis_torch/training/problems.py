@@ -1,0 +1,127 @@
+"""The problems that conf/problem names. Each function's arguments are its config's keys."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+from torch import Tensor
+
+from tsallis_torch._arguments import TensorLike
+from tsallis_torch.control import LinearSystem
+from tsallis_torch.learning.inputs import Log, cost_matrix
+from tsallis_torch.learning.rollouts import Simulator
+from tsallis_torch.training.environment import Environment
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Where transitions come from, and what they cost.
+
+    Attributes:
+        system: the exact model, where there is one. It scores the learner, which never sees it.
+        gamma: the discount to use when the settings give none.
+        notes: what the user should know of how the data were read.
+    """
+
+    source: Simulator | Environment | Log
+    Q: Tensor
+    R: Tensor
+    system: LinearSystem | None = None
+    state_names: Sequence[str] = ()
+    action_names: Sequence[str] = ()
+    gamma: float | None = None
+    periods_per_year: float | None = None
+    notes: Sequence[str] = ()
+
+
+def build_problem(config: dict[str, Any]) -> Problem:
+    """Call the config's `_target_`, which gives a Problem or a user's simulator."""
+    try:
+        made = instantiate(config, _convert_="all")
+    except InstantiationException as error:
+        if isinstance(error.__cause__, ValueError | OSError):
+            raise error.__cause__ from None
+        raise
+    if isinstance(made, Problem):
+        return made
+    if missing := [name for name in ("step", "Q", "R") if not hasattr(made, name)]:
+        raise ValueError(
+            f"{config.get('_target_')} gave an object with no {' or '.join(missing)}; a simulator needs the "
+            "cost matrices Q and R, and step(x, u, generator)."
+        )
+    optional = {
+        name: getattr(made, name) for name in ("system", "state_names", "action_names") if hasattr(made, name)
+    }
+    return Problem(made, cost_matrix("Q", made.Q), cost_matrix("R", made.R), **optional)
+
+
+def _known(system: LinearSystem, Q: TensorLike, R: TensorLike, **labels: Any) -> Problem:
+    Q, R = cost_matrix("Q", Q, system.state_dim), cost_matrix("R", R, system.action_dim)
+    return Problem(system, Q, R, system, **labels)
+
+
+def portfolio() -> Problem:
+    """Return the market of Zhang, Zhang and Wu. They leave R open, with entries between 0 and 0.1."""
+    noise = math.sqrt(0.99) * torch.eye(4, dtype=torch.float64)[1:, None]
+    R = [[0.05, 0.01, 0.02], [0.01, 0.06, 0.015], [0.02, 0.015, 0.07]]
+    system = LinearSystem([[1.057]], [[0.21, 0.28, 0.22]], noise)
+    return _known(system, 1.0, R, state_names=["wealth"], action_names=["asset 1", "asset 2", "asset 3"])
+
+
+def lq(data: str) -> Problem:
+    """Return the system in an .npz file."""
+    # The readers load pandas, which the other problems need not wait for.
+    from tsallis_torch.training.transitions import read_arrays
+
+    arrays = read_arrays(data, ("A", "B", "Q", "R"), ("noise", "additive_cov"))
+    Q, R = arrays.pop("Q"), arrays.pop("R")
+    return _known(LinearSystem(**arrays), Q, R)
+
+
+def market(data: str | list[str], R: TensorLike, read: dict[str, Any]) -> Problem:
+    """Return wealth under the resampled excess returns of a market file."""
+    from tsallis_torch.portfolio.market import read_market
+    from tsallis_torch.portfolio.simulator import ResampledMarket, default_costs
+
+    history = read_market(data, **read).complete()
+    excess = history.excess_returns()
+    rate = 0.0 if history.risk_free is None else float(history.risk_free.mean())
+    simulator = ResampledMarket(excess.to_numpy(), 1 + rate)
+    gamma, penalty = default_costs(history.periods_per_year)
+    return Problem(
+        simulator,
+        cost_matrix("Q", 1.0, 1),
+        cost_matrix("R", penalty if R is None else R, excess.shape[1]),
+        simulator.system,
+        state_names=["wealth"],
+        action_names=[str(name) for name in excess.columns],
+        gamma=gamma,
+        periods_per_year=history.periods_per_year,
+        notes=[*history.notes, *(f"Warning: {warning}" for warning in history.warnings)],
+    )
+
+
+def logged(data: str, Q: TensorLike, R: TensorLike, read: dict[str, Any]) -> Problem:
+    """Return the transitions in a file, with the given costs, or else the file's, or else identities."""
+    from tsallis_torch.training.transitions import read_transitions
+
+    file = read_transitions(data, **read)
+    costs, notes = [], []
+    for name, given, stored, table in (("Q", Q, file.Q, file.x), ("R", R, file.R, file.u)):
+        cost = stored if given is None else given
+        if cost is None:
+            cost = 1.0
+            notes.append(f"The file holds no {name}, so it is the identity; problem.{name}=... sets it.")
+        costs.append(cost_matrix(name, cost, table.shape[1]))
+    log = Log(file.x, file.u, file.x_next)
+    return Problem(log, costs[0], costs[1], None, file.state_names, file.action_names, notes=notes)
+
+
+def gym(data: str, Q: TensorLike, R: TensorLike, make: dict[str, Any]) -> Problem:
+    """Return the task of holding a Gymnasium environment at observation 0."""
+    source = Environment(data, **make)
+    return Problem(source, cost_matrix("Q", Q, source.state_dim), cost_matrix("R", R, source.action_dim))
