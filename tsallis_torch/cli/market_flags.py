@@ -1,19 +1,62 @@
 """The flags that override the market reader's decisions."""
 
 import argparse
+import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 from tsallis_torch.portfolio.market import Market, read_market
+from tsallis_torch.portfolio.market.options import CHOICES
+
+# Each keyword of read_market, with a placeholder for its value (unless it has choices) and its help.
+_FLAGS = {
+    "assets": ("A,B", "the assets to keep"),
+    "exclude": ("A,B", "the assets to leave out"),
+    "kind": (None, "what the values are"),
+    "unit": (None, "the unit of returns"),
+    "periods_per_year": ("N", "rows a year, such as 12 or 252"),
+    "excess": ("A,B", "the assets whose returns are already excess returns, or all, or none"),
+    "risk_free_column": ("NAME", "the column that holds the risk-free rate, or none"),
+    "risk_free_unit": (None, "the unit of that column: for each period, or yearly"),
+    "date_column": ("NAME", "the column of dates, by name or number"),
+    "asset_column": ("NAME", "the column that names each row's asset in a long table"),
+    "value_column": ("NAME", "the field to read, such as Close (default: the adjusted close)"),
+    "date_order": (None, "the order in dates such as 01/02/2024"),
+    "decimal": ("MARK", "the decimal mark: point or comma"),
+    "separator": ("MARK", "a character, or comma, semicolon, tab, bar or space"),
+    "encoding": ("NAME", "the text encoding, such as cp1251"),
+    "sheet": ("NAME", "the sheet of a workbook, by name or number"),
+    "table": ("NUMBER", "one of several tables in a file, by number or by words from its title"),
+}
+
+
+def _flag(keyword: str) -> str:
+    return "--" + keyword.replace("_", "-")
 
 
 def add_market_flags(parser: argparse.ArgumentParser) -> None:
     """Add a group with one flag for each keyword of `read_market`."""
-    group = parser.add_argument_group("reading the files")
-    group.add_argument("--kind", choices=["prices", "returns"])
-    group.add_argument("--unit", choices=["percent", "fraction"])
-    group.add_argument("--periods-per-year", type=float)
+    group = parser.add_argument_group("reading the files", "Each of these is worked out unless you give it.")
+    for keyword, (placeholder, text) in _FLAGS.items():
+        group.add_argument(
+            _flag(keyword),
+            type=float if keyword == "periods_per_year" else str,
+            choices=CHOICES.get(keyword),
+            metavar=placeholder,
+            help=text,
+        )
 
 
 def market_from_flags(files: Sequence[str], args: argparse.Namespace) -> Market:
-    """Read `files` with the overrides in `args`."""
-    return read_market(files[0], kind=args.kind, unit=args.unit, periods_per_year=args.periods_per_year)
+    """Read `files` with the overrides in `args`. Notes, warnings and errors name flags, not keywords."""
+    overrides = {keyword: value for keyword in _FLAGS if (value := getattr(args, keyword)) is not None}
+    try:
+        market = read_market(files, **overrides)
+    except ValueError as error:
+        raise ValueError(_as_flags(str(error))) from None
+    notes, warnings = (tuple(map(_as_flags, texts)) for texts in (market.notes, market.warnings))
+    return replace(market, notes=notes, warnings=warnings)
+
+
+def _as_flags(text: str) -> str:
+    return re.sub(rf"(?<!\S)({'|'.join(_FLAGS)})=", lambda match: f"{_flag(match[1])} ", text)

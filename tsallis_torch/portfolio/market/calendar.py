@@ -1,0 +1,41 @@
+"""How often a history is sampled."""
+
+import numpy as np
+import pandas as pd
+
+DAYS_A_YEAR = 365.25
+# The usual gap in days, from and to, and the periods a year.
+_SPACINGS = [(5, 9, 52), (12, 16, 26), (26, 35, 12), (85, 97, 4), (175, 190, 2), (355, 375, 1)]
+_NAMES = {365: "daily, 7 days a week", 252: "daily", 52: "weekly", 26: "fortnightly", 12: "monthly"}
+_NAMES |= {4: "quarterly", 2: "half-yearly", 1: "yearly"}
+
+
+def days(index: pd.Index) -> np.ndarray:
+    """Return dates as day numbers."""
+    return index.to_numpy().astype("datetime64[D]").astype(int)
+
+
+def frequency(index: pd.Index) -> float:
+    """Return the periods a year of ascending dates; rows without dates are taken to be months."""
+    if not isinstance(index, pd.DatetimeIndex) or len(index) < 2:
+        return 12
+    gaps = np.diff(days(index))
+    usual = np.sort(gaps)[(len(gaps) - 1) // 2]
+    if usual == 1:
+        # Six-day weeks and stray weekend rows still count as trading days.
+        weekdays = np.bincount(index.day_of_week, minlength=7)
+        return 365 if weekdays.min() > 0.4 * weekdays.max() else 252
+    for shortest, longest, periods in _SPACINGS:
+        if shortest <= usual <= longest:
+            return periods
+    return 252 if len(gaps) == 1 and usual < 5 else round(float(DAYS_A_YEAR / gaps.mean()), 2)
+
+
+def frequency_name(periods_per_year: float) -> str | None:
+    """Return "monthly" for 12, and None for an unusual number."""
+    return next((name for periods, name in _NAMES.items() if periods == periods_per_year), None)
+
+
+def when(label: object) -> str:
+    """Return "on 2024-01-31" for a date, and "in data row 3" for the row number 2."""
+    return f"on {label:%Y-%m-%d}" if isinstance(label, pd.Timestamp) else f"in data row {int(label) + 1}"  # type: ignore[call-overload]

@@ -1,0 +1,277 @@
+"""Find the tables among lines of text: their titles, header rows and data rows.
+
+One key column, of dates if there are any, marks the data rows in a single pass. Only the few other lines
+are looked at closely.
+"""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cache, partial
+
+import numpy as np
+import pandas as pd
+
+from tsallis_torch.tables.cells import clean, is_missing, is_number
+from tsallis_torch.tables.dates import is_date
+from tsallis_torch.tables.remarks import counted
+from tsallis_torch.tables.separator import cells_of, spread
+from tsallis_torch.tables.table import Table, check_cells, sample_rows
+
+_SHAPE = str.maketrans("023456789", "1" * 9)
+_COMMON_MISSING = ["", ".", "-", "NA", "N/A", "#N/A", "NaN", "nan", "null", "NULL", "None"]
+_LONGEST_CELL = 20  # lines
+# From version 3.1 pandas reads floats exactly, and warns if it is asked to.
+_EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
+
+
+@dataclass
+class _Block:
+    """Line numbers, from 0, of a table's data and of the text above and within it."""
+
+    above: list[int]
+    data: list[int] = field(default_factory=list)
+    skipped: list[int] = field(default_factory=list)
+
+
+def find_tables(lines: list[str], separator: str, place: str = "line") -> list[Table]:
+    """Return the tables in `lines`, in order. Scraps of one or two rows count only if there is no other."""
+    return _Page(lines, separator, place).tables()
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or is_date(cell) or cell.lower() == "nan"
+
+
+def _used(cells: Sequence[str]) -> int:
+    """Return the number of cells up to the last that is not empty."""
+    return next((count for count in range(len(cells), 0, -1) if cells[count - 1]), 0)
+
+
+class _Page:
+    def __init__(self, lines: list[str], separator: str, place: str) -> None:
+        self.lines, self.separator, self.place = lines, separator, place
+        self.key, self.dated, self.single = self._key_column()
+        self.widths, self.keyed = self._scan(is_date if self.dated else is_number)
+
+    def cells(self, line: int) -> list[str]:
+        return cells_of(self.lines[line], self.separator)
+
+    def _key_column(self) -> tuple[int, bool, bool]:
+        """Return the key column, whether it holds dates, and whether it is the only column."""
+        picked = spread(self.lines)
+        rows = [cells_of(line, self.separator)[:40] for line in picked]
+        dates = Counter(at for row in rows for at, cell in enumerate(row) if is_date(cell))
+        numbers = Counter(at for row in rows for at, cell in enumerate(row) if is_number(cell))
+        most = max((dates + numbers).values(), default=0)
+        single = 2 * sum(len(row) == 1 for row in rows if any(map(_is_value, row))) > most
+        for counts, dated in ((dates, True), (numbers, False)):
+            if common := [at for at, count in counts.items() if 2 * count > most]:
+                return min(common), dated, single
+        return 0, False, single
+
+    def _scan(self, is_key: Callable[[str], bool]) -> tuple[np.ndarray, np.ndarray]:
+        """Return each line's number of cells and whether its key cell holds a value."""
+        lines, key, fits = self.lines, self.key, cache(is_key)
+        widths, keyed = [0] * len(lines), [False] * len(lines)
+        least, line = max(key + 1, 1 if self.single else 2), 0
+        reader = csv.reader(iter([*lines, ""]), delimiter=self.separator, skipinitialspace=True)
+        try:
+            for row in reader:
+                end = reader.line_num
+                if line == len(lines):
+                    break
+                if end > line + 1:
+                    if end > min(line + _LONGEST_CELL, len(lines)):
+                        raise csv.Error
+                    # A quoted cell holds line breaks: put its row on one line, and keep the numbering.
+                    lines[line:end] = [" ".join(lines[line:end])] + [""] * (end - line - 1)
+                widths[line] = len(row)
+                keyed[line] = len(row) >= least and fits(row[key].translate(_SHAPE))
+                line = end
+        except csv.Error:
+            raise ValueError(
+                f"{self.place} {line + 1} opens a quotation mark that is never closed, or has a cell of "
+                "enormous length; correct it."
+            ) from None
+        return np.array(widths), np.array(keyed)
+
+    def tables(self) -> list[Table]:
+        keyed = np.flatnonzero(self.keyed)
+        if not len(keyed):
+            return []
+        blocks: list[_Block] = []
+        end = 0
+        for run in np.split(keyed, np.flatnonzero(np.diff(keyed) > 1) + 1):
+            self._place_gap(blocks, range(end, run[0]), run[0])
+            blocks[-1].data += run.tolist()
+            end = run[-1] + 1
+        blocks[-1].skipped += self._take_tail(blocks[-1], self._filled(range(end, len(self.lines))))
+        blocks = [block for block in blocks if len(block.data) > 2] or blocks
+        return [self._table(block) for block in blocks]
+
+    def _filled(self, lines: range) -> list[int]:
+        blank = f' \t\xa0"{self.separator}'
+        return [line for line in lines if self.lines[line].strip(blank)]
+
+    def _place_gap(self, blocks: list[_Block], gap: range, below: int) -> None:
+        """Share the lines above the data row `below` between the last table and, maybe, a new one."""
+        filled = self._filled(gap)
+        if not blocks:
+            blocks.append(self._new_block(filled, below))
+            return
+        block = blocks[-1]
+        remarks = [line for line in filled if not self._names_columns(line, below)]
+        rows = sorted(set(filled) - set(remarks))
+        known = [self.cells(line) for line in block.above]
+        unbroken = len(filled) == len(gap) and not remarks
+        if unbroken and all(self.cells(line) in known for line in rows):
+            block.skipped += rows  # the header again, where two exports were pasted together
+        elif all(self._has_values(line) for line in rows) and not (rows and self._parts_tables(gap, remarks)):
+            block.data += [line for line in filled if line in rows or self._is_short_row(line)]
+            block.skipped += [line for line in remarks if not self._is_short_row(line)]
+        elif (
+            unbroken
+            and len(rows) == 1
+            and len(block.data) > 2
+            and self.widths[rows[0]] == self.widths[gap[0] - 1]
+        ):
+            block.data += rows  # a spoilt row, which the reader will name
+        else:
+            blocks.append(self._new_block(self._take_tail(block, filled), below))
+
+    def _parts_tables(self, gap: range, remarks: list[int]) -> bool:
+        """Return whether a blank line and a title announce a new table, whatever its header holds."""
+        return bool(remarks) and len(self._filled(gap)) < len(gap)
+
+    def _is_short_row(self, line: int) -> bool:
+        return not self.lines[line].startswith("#") and self._has_values(line) and self.widths[line] > 1
+
+    def _names_columns(self, line: int, below: int) -> bool:
+        """Return whether a line is wide enough to be a header, or a row, of the table at `below`."""
+        cells = self.cells(line)
+        if self.single:
+            return len(cells) == 1
+        return _used(cells) > 1 and len(cells) >= _used(self.cells(below)) - 1 and cells[0][:2] != "# "
+
+    def _has_values(self, line: int) -> bool:
+        return any(map(_is_value, self.cells(line)))
+
+    def _take_tail(self, block: _Block, lines: list[int]) -> list[int]:
+        """Add to `block` the rows right under it whose key is missing or spoilt, and return the other lines."""
+        for count, line in enumerate(lines):
+            cells = self.cells(line)
+            key = cells[self.key] if self.key < len(cells) else ""
+            spoilt = is_missing(key) or bool(re.search(r"\d", key))
+            if not (
+                line == block.data[-1] + 1
+                and spoilt
+                and self._is_short_row(line)
+                and not self._is_total(cells)
+            ):
+                return lines[count:]
+            block.data.append(line)
+        return []
+
+    def _is_total(self, cells: list[str]) -> bool:
+        return bool(re.match(r"(?i)(grand )?(totals?|sum|mean|average)\b", cells[0]))
+
+    def _new_block(self, above: list[int], below: int) -> _Block:
+        """Start a table at `below`, or higher if its first rows have a missing or spoilt key."""
+        first = len(above)
+        while first and self._looks_like_data(above[first - 1], below):
+            first -= 1
+        if first and _used(self.cells(above[first - 1])) > (0 if self.single else 1):
+            return _Block(above[:first], above[first:])
+        return _Block(above)
+
+    def _looks_like_data(self, line: int, below: int) -> bool:
+        cells = self.cells(line)
+        if len(cells) != self.widths[below]:
+            return False
+        # Under dates, whole numbers may be the tickers in a header row.
+        return any(
+            _is_value(cell) and not (self.dated and (cell.isdigit() or is_date(cell))) for cell in cells
+        )
+
+    def _table(self, block: _Block) -> Table:
+        data, above = block.data, block.above
+        first = self.cells(data[0])
+        if not above and len(data) > 1 and len(first) > 1 and first == [str(at) for at in range(len(first))]:
+            above, data = data[:1], data[1:]  # the column numbers that pandas writes for want of names
+        width = int(np.bincount(self.widths[data]).argmax())
+        check_cells(len(data), width)
+        rows = [self.cells(data[row]) for row in sample_rows(len(data), width)]
+        sample = np.array([(row + [""] * width)[:width] for row in rows], object)
+        header, title = self._header(above, sample)
+        parse = partial(self._parse, data, width, max(map(_used, header), default=width))
+        table = Table(header, sample, np.array(data) + 1, parse, title, place=self.place)
+        if skipped := [line for line in block.skipped if self.lines[line].strip("`")]:
+            text = clean(" ".join(self.cells(skipped[0])))[:60]
+            table.notes.append(
+                f"Skipped {counted(len(skipped), self.place)} of text in or under the table, "
+                f"from {self.place} {skipped[0] + 1}: {text!r}."
+            )
+        return table
+
+    def _header(self, above: list[int], sample: np.ndarray) -> tuple[list[list[str]], str]:
+        """Return the header rows, which are the last unbroken lines that span the table, and the title."""
+        width = sample.shape[1]
+        used = max(map(_used, sample.tolist()))
+        rows = {line: [clean(cell) for cell in self.cells(line)] for line in above[-50:]}
+        spanning = [line for line, row in rows.items() if _used(row) > (0 if self.single else 1)]
+        header: dict[int, list[str]] = {}
+        if spanning:
+            last, names = spanning[-1], rows[spanning[-1]]
+            labels = len(set(sample[:, 0])) == len(sample) and not re.search("(?i)dat[aeu]|time", names[0])
+            if len(names) == used - 1 and labels:
+                header = {last: ["", *names]}  # R and Kenneth French leave out the name of the row labels
+            elif len(names) >= used and _used(names) <= width:
+                top = last
+                while top - 1 in rows and len(rows[top - 1]) >= used and top - 1 in spanning:
+                    top -= 1
+                header = {line: row for line, row in rows.items() if line >= top}
+            elif last == above[-1]:
+                raise ValueError(
+                    f"the header in {self.place} {last + 1} has {counted(_used(names), 'name')}, but the rows "
+                    f"under it have {counted(used, 'cell')}; correct it, or set separator=NAME."
+                )
+        titles = [" ".join(row).strip() for line, row in rows.items() if line < min(header, default=np.inf)]
+        padded = [([row[0].lstrip("# "), *row[1:]] + [""] * width)[:width] for row in header.values()]
+        return padded, titles[-1] if titles else ""
+
+    def _parse(
+        self,
+        data: list[int],
+        width: int,
+        named: int,
+        texts: Sequence[int],
+        numbers: Sequence[int],
+        decimal: str,
+    ) -> pd.DataFrame:
+        widths = self.widths[data]
+        for row in np.flatnonzero(widths != width):
+            if widths[row] < named or _used(self.cells(data[row])) > width:
+                raise ValueError(
+                    f"{self.place} {data[row] + 1} has {counted(widths[row], 'cell')} where the other rows "
+                    f"have {width}: {self.lines[data[row]][:60]!r}; correct or remove it."
+                )
+        # Asked for exact floats, pandas also takes a point for a decimal comma, so it gets those as text.
+        types = dict.fromkeys([*texts, *(numbers if decimal == "," else ())], object)
+        head = self.separator.join(map(str, range(widths.max())))
+        frame = pd.read_csv(
+            io.BytesIO("\n".join([head, *map(self.lines.__getitem__, data)]).encode(errors="replace")),
+            sep=self.separator,
+            usecols=[*texts, *numbers],
+            dtype={str(column): kind for column, kind in types.items()},
+            na_values={str(column): _COMMON_MISSING for column in numbers},
+            keep_default_na=False,
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            low_memory=False,
+            **_EXACT,
+        )
+        return frame.rename(columns=int)

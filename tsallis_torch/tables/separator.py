@@ -1,0 +1,67 @@
+"""Cut text into lines, and find what separates their cells."""
+
+import csv
+import re
+
+from tsallis_torch.tables.cells import is_missing, is_number
+from tsallis_torch.tables.dates import is_date
+from tsallis_torch.tables.table import check_cells
+
+SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " "}
+
+
+def cells_of(line: str, separator: str) -> list[str]:
+    """Return the cells of one line, without quotes or padding."""
+    try:
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
+    except csv.Error:
+        return [line]
+
+
+def spread(lines: list[str]) -> list[str]:
+    """Return the beginnings of about a hundred lines that hold a digit, from all over the file."""
+    picked = (line[:1000] for line in lines[:: len(lines) // 200 + 1])
+    return [line for line in picked if re.search(r"\d", line)] or [
+        line[:1000] for line in lines[:200] if line
+    ]
+
+
+def split_lines(text: str, separator: str | None) -> tuple[list[str], str]:
+    """Return the lines and their separator, which is a tab once columns aligned by spaces are rewritten."""
+    if re.match(r"\s*(<(!doctype|html|\?xml|head|body)|\{\s*\"|\[\s*[\[{])", text[:200], re.IGNORECASE):
+        raise ValueError("this is a web page, XML or JSON, not a table; download the data again as CSV.")
+    lines = text.split("\n")
+    if declared := re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0]):
+        separator, lines[0] = separator or declared[1], ""
+    sample = spread(lines)
+    separator = separator or _best_separator(sample)
+    if separator is None and sample and all(re.fullmatch(r'".*[,;].*"\s*', line) for line in sample):
+        # A spreadsheet that opened the file with the wrong separator saves each line as one quoted cell.
+        unquoted = [line.strip()[1:-1].replace('""', '"') if line[:1] == '"' else line for line in lines]
+        if not all(map(is_number, spread(unquoted))):
+            lines, separator = unquoted, _best_separator(spread(unquoted))
+    if separator in (None, " "):
+        words = (re.findall(r'"[^"]*"|\S+', line) if '"' in line else line.split() for line in lines)
+        lines, separator = ["\t".join(row[1:] if row[:1] == ["#"] else row) for row in words], "\t"
+    assert separator is not None
+    check_cells(1, lines[len(lines) // 2].count(separator))
+    return lines, separator
+
+
+def _best_separator(sample: list[str]) -> str | None:
+    """Return the separator that leaves the most text in cells that are numbers or dates."""
+    scores = {mark: sum(_score(line, mark) for line in sample[::4] + sample[-3:]) for mark in "\t;|,"}
+    best = max(scores, key=scores.__getitem__)
+    return (
+        best
+        if scores[best] > 0 and 2 * sum(best in line for line in sample[-50:]) >= len(sample[-50:]) - 4
+        else None
+    )
+
+
+def _score(line: str, separator: str) -> float:
+    cells = cells_of(line, separator)
+    if len(cells) < 2:
+        return 0.0
+    text = sum(len(cell) for cell in cells if not (is_missing(cell) or is_number(cell) or is_date(cell)))
+    return 1 - text / len(line)
