@@ -48,7 +48,7 @@ def test_q_above_one_is_scipys_student_t():
 
 @mpmath.workdps(60)
 def high_precision(q, n, std, distance):
-    """log_prob and the three entropies from the plain formulas, with digits to spare for their cancellation."""
+    """log_prob and the three entropies from the plain formulas, with digits to spare for cancellation."""
     q, h = mpmath.mpf(q), mpmath.mpf(n) / 2
     e, kappa = 1 - q, n + 4 - (n + 2) * q
     a = (2 - q) / e if q < 1 else -1 / e - h

@@ -168,13 +168,15 @@ def test_compiles_to_one_graph_with_the_same_draws_and_gradients(policy):
     torch.testing.assert_close(*results)
 
 
-def test_one_compiled_function_serves_several_qs_and_batch_sizes():
+@pytest.mark.parametrize("dynamic", [None, True])
+def test_one_compiled_function_serves_several_qs_and_batch_sizes(dynamic):
     def act(policy, x):
         law = policy.distribution(x)
-        return law.log_prob(law.mean + 0.1) + law.entropy() + 0 * policy(x).sum(-1)
+        return law.log_prob(law.mean + 0.1) + law.entropy() + law.q_entropy() + 0 * policy(x).sum(-1)
 
-    compiled = torch.compile(act, fullgraph=True, backend="eager")
-    for q, rows in [(0.5, 4), (0.9, 7), (1.2, 7)]:
+    torch.compiler.reset()
+    compiled = torch.compile(act, fullgraph=True, backend="eager", dynamic=dynamic)
+    for q, rows in [(0.5, 4), (0.8, 7), (1.2, 7)]:
         arguments = QGaussianPolicy(3, 2, q), torch.randn(rows, 3)
         torch.testing.assert_close(compiled(*arguments), act(*arguments))
 

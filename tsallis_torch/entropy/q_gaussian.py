@@ -18,10 +18,10 @@ from tsallis_torch.entropy.support import Ellipsoid
 
 
 class QGaussian(Distribution):
-    """The density exp_q(-d2 / kappa) / Z, with d2 = (u - loc)' inv(Sigma) (u - loc), kappa = n + 4 - (n + 2) q.
+    """The density exp_q(-d2 / kappa) / Z, with d2 = (u - loc)' inv(Sigma) (u - loc).
 
-    Sigma is the covariance for every q. The support is an ellipsoid for q < 1, the law is Gaussian at
-    q = 1, and it is a Student t for q > 1.
+    kappa = (n + 4) - (n + 2) q makes Sigma the covariance for every q. The support is an ellipsoid for
+    q < 1, the law is Gaussian at q = 1, and it is a Student t for q > 1.
 
     Args:
         loc: The mean, (..., n).
@@ -61,7 +61,7 @@ class QGaussian(Distribution):
             if not (factors.plainly_finite(loc) or factors.holds(loc.isfinite())):
                 check_finite("loc", loc)
             (factors.check_symmetric if scale_tril is None else factors.check_factor)(name, matrix)
-        self.loc, self.q = loc, float(q)
+        self.loc, self._q = loc, float(q)
         self._factor = factors.cholesky(name, matrix) if scale_tril is None else matrix
         # The checks above stand in for torch's, which would look at a shared factor once for each row.
         super().__init__(batch_shape, event_shape, validate_args=False)
@@ -70,7 +70,7 @@ class QGaussian(Distribution):
     def expand(self, batch_shape: Sequence[int], _instance: Self | None = None) -> Self:
         """Return the same distribution with a larger batch shape, copying nothing."""
         new = self._get_checked_instance(QGaussian, _instance)
-        new.q, new._factor = self.q, self._factor
+        new._q, new._factor = self._q, self._factor
         new.loc = self.loc.expand(*batch_shape, -1)
         super(QGaussian, new).__init__(new.loc.shape[:-1], self.event_shape, validate_args=False)
         new._validate_args, new._refuse_outside = self._validate_args, self._refuse_outside
@@ -82,6 +82,11 @@ class QGaussian(Distribution):
         if self.q >= 1:
             return constraints.real_vector
         return Ellipsoid(self.loc, self._factor, math.sqrt(self._kappa / (1 - self.q)))
+
+    @property
+    def q(self) -> float:
+        """The entropic index."""
+        return _static(self._q)
 
     @lazy_property
     def scale_tril(self) -> Tensor:
@@ -117,19 +122,18 @@ class QGaussian(Distribution):
             sample_shape: The leading dimensions of the result.
             generator: The source of all the randomness; torch's global one by default.
         """
-        loc, q = self.loc, self.q
-        *batch_shape, n = loc.shape
-        # Coordinates come first in memory, since torch does not vectorise along a short last dimension.
-        shape = (*sample_shape, *batch_shape)
+        loc, q, n = self.loc, self.q, self._n
+        shape = (*sample_shape, *self._batch_shape)
         # With a dynamic batch size, torch.compile refuses even generator=None.
         source: dict[str, Any] = {} if generator is None else {"generator": generator}
+        # Coordinates come first in memory, since torch does not vectorise along a short last dimension.
         white = torch.randn((n, *shape), dtype=loc.dtype, device=loc.device, **source)
         if q != 1:
             # This is the sampler behind torch.distributions.Gamma, which itself takes no generator.
             mix = torch._standard_gamma(white.new_full(shape, gamma_shape(q, n)), generator)
             if q < 1:
                 mix.add_((white * white).sum(0), alpha=0.5)
-            white.mul_(mix.mul_(2 * abs(1 - q) / self._kappa).rsqrt_())
+            white.mul_(mix.mul_(2 * abs(1 - q) / kappa(q, n)).rsqrt_())
         return (loc + multiply(self._factor, white.movedim(0, -1))).contiguous()
 
     def sample(self, sample_shape: Sequence[int] = (), generator: torch.Generator | None = None) -> Tensor:
@@ -146,6 +150,7 @@ class QGaussian(Distribution):
         log_prob = self._log_density(offset)
         if factors.plainly_finite(log_prob):
             return log_prob
+        # Some point may be outside, or NaN. Only now is that worth the work of finding out.
         self._validate_sample(value)
         # An infinite offset would meet zeros in the solve and give NaN. This one overflows only when squared.
         far = torch.finfo(offset.dtype).max ** 0.6
@@ -156,44 +161,48 @@ class QGaussian(Distribution):
 
     def entropy(self) -> Tensor:
         """Return the Shannon entropy, -E[log p]."""
-        return (self._log_z() + mean_energy(self.q, self.event_shape[0])).expand(self.batch_shape)
+        return (self._log_z() + mean_energy(self.q, self._n)).expand(self.batch_shape)
 
     def q_entropy(self) -> Tensor:
-        """Return the regulariser H_q = (1 - E[log_q p]) / (2 - q). At q = 1 it is the Shannon entropy plus 1."""
+        """Return the regulariser H_q = (1 - E[log_q p]) / (2 - q): at q = 1, the Shannon entropy plus 1."""
         # E[p^(1 - q)] = Z^(q - 1) (1 - (1 - q) n / kappa), and H_q needs its logarithm over 1 - q.
-        log_density = self._log_exp_q(-self.event_shape[0] / self._kappa) - self._log_z()
+        log_density = self._log_exp_q(-self._n / self._kappa) - self._log_z()
         return ((1 - log_q_exp(log_density, self.q)) / (2 - self.q)).expand(self.batch_shape)
 
     def tsallis_entropy(self) -> Tensor:
         """Return E[log_q(1 / p)] = (integral of p^q - 1) / (1 - q). At q = 1 it is the Shannon entropy."""
         # The integral of p^q is Z^(1 - q) (1 + (1 - q) n / 2).
-        log_volume = self._log_z() + self._log_exp_q(self.event_shape[0] / 2)
+        log_volume = self._log_z() + self._log_exp_q(self._n / 2)
         return log_q_exp(log_volume, self.q).expand(self.batch_shape)
 
     def __repr__(self) -> str:
         return f"QGaussian(q={self.q}, loc: {self.loc.shape}, scale_tril: {self._factor.shape})"
 
     @property
+    def _n(self) -> int:
+        return _static(self._event_shape[0])
+
+    @property
     def _kappa(self) -> float:
-        return kappa(self.q, self._event_shape[0])
+        return kappa(self.q, self._n)
 
     def _log_z(self) -> Tensor:
-        return factors.half_log_det(self._factor) + log_normaliser(self.q, self._event_shape[0])
+        return factors.half_log_det(self._factor) + log_normaliser(self.q, self._n)
 
     def _log_exp_q(self, x: float) -> float:
         return x if self.q == 1 else math.log1p((1 - self.q) * x) / (1 - self.q)
 
     def _log_density(self, offset: Tensor, stop_at_edge: bool = False) -> Tensor:
-        """Apply the formula at loc + offset. With `stop_at_edge`, a point outside scores as the last inside."""
-        q, factor = self.q, self._factor
+        """Apply the formula at loc + offset. `stop_at_edge` scores a point outside as the last inside."""
+        q, n, factor = self.q, self._n, self._factor
         white = whiten(factor if factor.dtype == offset.dtype else factor.to(offset.dtype), offset)
         distance = (white * white).sum(-1)
         if q == 1:
             return -0.5 * distance - self._log_z()
-        step = distance * ((q - 1) / self._kappa)
+        step = distance * ((q - 1) / kappa(q, n))
         if stop_at_edge:
             step = step.clamp(min=torch.finfo(step.dtype).eps / 2 - 1)
-        minus_log_z = torch.rsub(factors.half_log_det(factor), -log_normaliser(q, offset.shape[-1]))
+        minus_log_z = torch.rsub(factors.half_log_det(factor), -log_normaliser(q, n))
         return minus_log_z.add(step.log1p(), alpha=1 / (1 - q))
 
     def _check_shape(self, value: Tensor) -> None:
@@ -213,6 +222,13 @@ class QGaussian(Distribution):
                 f"value{(~inside).nonzero()[0].tolist() or ''} is outside the support of {self}; "
                 "leave validate_args unset to score it as -inf."
             )
+
+
+def _static(number: Any) -> Any:
+    """Pin q or n under torch.compile, whose guards on symbolic floats round differently from Python."""
+    if torch.compiler.is_compiling():
+        return torch.fx.experimental.symbolic_shapes.guard_scalar(number)
+    return number
 
 
 def _broadcast_parameters(loc: TensorLike, name: str, matrix: TensorLike) -> tuple[Tensor, Tensor]:

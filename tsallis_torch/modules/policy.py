@@ -121,7 +121,8 @@ class QGaussianPolicy(nn.Module):
         self.q = float(state)
 
     def extra_repr(self) -> str:
-        return f"state_dim={self.state_dim}, action_dim={self.action_dim}, q={self.q}, bias={self.bias is not None}"
+        bias = self.bias is not None
+        return f"state_dim={self.state_dim}, action_dim={self.action_dim}, q={self.q}, bias={bias}"
 
     def _mean(self, x: Tensor) -> Tensor:
         check_width("x", x, self.state_dim)

@@ -51,7 +51,8 @@ def load_policy(path: str | os.PathLike[str]) -> QGaussianPolicy:
         raise ValueError(f"{path} is a torch file but no policy file; pass one from save_policy.")
     if (version := stored.get("format_version")) != _FORMAT_VERSION:
         raise ValueError(
-            f"{path} has format_version {version}, and this release reads {_FORMAT_VERSION}; upgrade tsallis-torch."
+            f"{path} has format_version {version}, and this release reads {_FORMAT_VERSION}; "
+            "upgrade tsallis-torch."
         )
     try:
         return _build(stored)

@@ -36,7 +36,8 @@ class QuadraticQ(nn.Module):
         (theta,) = as_tensors(theta=theta)
         if theta.ndim != 2 or not theta.shape[0] == theta.shape[1] > state_dim:
             raise ValueError(
-                f"theta has shape {tuple(theta.shape)}; pass a square matrix larger than state_dim={state_dim}."
+                f"theta has shape {tuple(theta.shape)}; "
+                f"pass a square matrix larger than state_dim={state_dim}."
             )
         check_finite("theta", theta)
         q_function = cls(state_dim, len(theta) - state_dim, device=theta.device, dtype=theta.dtype)
