@@ -1,8 +1,9 @@
 """Replay a plan's method on rolling episodes of the past, beside three simpler strategies."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,10 @@ from tsallis_torch.portfolio.forecast import shortfall
 from tsallis_torch.portfolio.gains import exact_gain
 from tsallis_torch.portfolio.goal import Goal
 from tsallis_torch.portfolio.history import History, date_label
-from tsallis_torch.portfolio.limits import Limits, Ray, locate
+from tsallis_torch.portfolio.limits import Limits
 from tsallis_torch.portfolio.moments import Moments
 from tsallis_torch.portfolio.planning import Plan
+from tsallis_torch.portfolio.ray import Ray
 from tsallis_torch.portfolio.remarks import count
 from tsallis_torch.portfolio.rule import Rule
 
@@ -104,13 +106,13 @@ class _Strategies:
         # Overlapping episodes share their refits. Older ones are dropped, as each holds n-by-n matrices.
         self._models = lru_cache(math.ceil(goal.years) + 2)(self._fit)
 
-    def _fit(self, row: int) -> tuple[Rule, "_Markowitz"]:
+    def _fit(self, row: int) -> tuple[Rule, Callable[[float], np.ndarray]]:
         history, goal, rows = self.history, self.goal, slice(row - self.window, row)
         moments = history.moments(rows)
         gain = exact_gain(moments, goal.per_step(history.rate_before(row)), goal.steps_per_year)
         usual_rate = (1 + history.rates[rows].mean()) ** history.market.periods_per_year - 1
         rule = Rule(moments, gain, self.limits, beats_cash=goal.target > usual_rate)
-        return rule, _Markowitz(moments, self.limits)
+        return rule, _markowitz(moments, self.limits)
 
     def decide(self, step: int, row: int, wealth: np.ndarray) -> np.ndarray:
         rule, markowitz = self._models(row - (row - self.window) % self.every)
@@ -119,23 +121,16 @@ class _Strategies:
         orders[0] = rule.holdings(wealth[0], rule.aim(self.goal, step, gross_rate))
         orders[1] = wealth[1] / orders.shape[1]
         orders[2] = 0.6 * wealth[2] / orders.shape[1]
-        orders[3] = wealth[3] * markowitz.weights(self.goal.per_step(self.goal.target) - gross_rate)
+        orders[3] = wealth[3] * markowitz(self.goal.per_step(self.goal.target) - gross_rate)
         return orders
 
 
-class _Markowitz:
-    """The allowed weights of least variance for each expected excess return."""
-
-    def __init__(self, moments: Moments, limits: Limits) -> None:
-        ridge = 1e-7 * moments.covariance.diagonal().max() + 1e-16
-        metric = moments.covariance + ridge * np.eye(len(moments.mean))
-        _, self._table = Ray(metric, np.linalg.solve(metric, moments.mean), limits).table
-        self._means = np.maximum.accumulate(self._table @ moments.mean)
-
-    def weights(self, mean: float) -> np.ndarray:
-        """Return cash if that earns enough, and the best allowed if nothing does."""
-        below, share = locate(mean, self._means)
-        return (1 - share) * self._table[below] + share * self._table[below + 1]
+def _markowitz(moments: Moments, limits: Limits) -> Callable[[float], np.ndarray]:
+    """Return the allowed weights of least variance, as a function of their expected excess return."""
+    ridge = 1e-7 * moments.covariance.diagonal().max() + 1e-16
+    metric = moments.covariance + ridge * np.eye(len(moments.mean))
+    ray = Ray(metric, np.linalg.solve(metric, moments.mean), limits)
+    return cache(partial(ray.earning, moments.mean))
 
 
 def _fit_to_history(history: History, goal: Goal) -> tuple[Goal, int]:
@@ -221,7 +216,7 @@ def _left_out(history: History, asked: Goal, goal: Goal, window: int, episodes: 
     if goal.steps < asked.steps:
         return (
             f"The history covers {length}, too little to test a horizon of {count(asked.years, 'year')}. The "
-            f"backtest tries only the plan's first {count(goal.years, 'year')}, and leaves the rest out.",
+            f"backtest stops {count(goal.years, 'year')} into the plan, and the later years are left out.",
         )
     return ()
 

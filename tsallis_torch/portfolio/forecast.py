@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from tsallis_torch.portfolio.goal import Goal
-from tsallis_torch.portfolio.limits import locate
 from tsallis_torch.portfolio.rule import Rule
 
 QUANTILES = {"p05": 0.05, "p25": 0.25, "median": 0.5, "p75": 0.75, "p95": 0.95}
@@ -45,10 +44,12 @@ class Futures:
         if self.rule.limits.unlimited:
             return gap * self._returns[drawn]
         multiples = np.divide(np.abs(gap), wealth, out=np.zeros_like(gap), where=wealth > 0)
-        below, share = locate(multiples, self.rule.ray.table[0])
+        knots = self.rule.ray.table[0]
+        position = np.interp(multiples, knots, np.arange(len(knots)))
+        below = np.minimum(position.astype(int), len(knots) - 2)
         cells = drawn * self._returns.shape[1] + below
         low, high = self._returns.take(cells), self._returns.take(cells + 1)
-        return np.sign(gap) * wealth * (low + share * (high - low))
+        return np.sign(gap) * wealth * (low + (position - below) * (high - low))
 
     def fan(self, goal: Goal) -> tuple[pd.DataFrame, dict[str, float]]:
         """Return wealth's mean, deviation and quantiles by year, and the risks at the horizon."""

@@ -1,8 +1,8 @@
 """The three sources of the gain K, and the band that entropy puts around the holdings."""
 
 import json
-import math
 import os
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +12,7 @@ import torch
 from tsallis_torch.control import solve_riccati
 from tsallis_torch.entropy import optimal_covariance
 from tsallis_torch.entropy.constants import kappa
+from tsallis_torch.learning import learn_policy
 from tsallis_torch.modules import QGaussianPolicy, load_policy
 from tsallis_torch.portfolio.moments import Moments
 from tsallis_torch.portfolio.simulator import ResampledMarket, default_costs
@@ -31,6 +32,7 @@ class Gain:
     theta_uu: np.ndarray
     q: float | None = None
     stderr: np.ndarray | None = None
+    warnings: tuple[str, ...] = ()
 
 
 def exact_gain(moments: Moments, gross_rate: float, steps_per_year: float) -> Gain:
@@ -45,25 +47,25 @@ def learned_gain(
     scenarios: np.ndarray, gross_rate: float, steps_per_year: float, *, q: float, samples: int, seed: int
 ) -> Gain:
     """Learn the gain from `samples` simulated trades, with no sight of the moments."""
-    from tsallis_torch.learning import learn_policy
-
-    gamma, R = _costs(scenarios.shape[1], gross_rate, steps_per_year)
-    fit = learn_policy(
-        ResampledMarket(scenarios, gross_rate),
-        [[1.0]],
-        R,
-        gamma=gamma,
-        q=q,
-        iterations=_LEARNING_ROUNDS,
-        samples=math.ceil(samples / _LEARNING_ROUNDS),
-        seed=seed,
-    )
-    K, theta = fit.policy.gain.detach(), fit.q_function.theta.detach()
-    return Gain("learned", K[:, 0].numpy(), theta[1:, 1:].numpy(), q, fit.gain_stderr[:, 0].numpy())
+    n = scenarios.shape[1]
+    smallest_round = (n + 1) * (n + 2) + 2  # Twice the learner's unknowns.
+    if samples < smallest_round:
+        raise ValueError(f"{samples} samples are too few to learn {n} gains; give {smallest_round} or more.")
+    rounds = min(samples // smallest_round, _LEARNING_ROUNDS)
+    market, (gamma, R) = ResampledMarket(scenarios, gross_rate), _costs(n, gross_rate, steps_per_year)
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as doubts:
+        fit = learn_policy(
+            market, [[1.0]], R, gamma=gamma, q=q, iterations=rounds, samples=samples // rounds, seed=seed
+        )
+    K, theta = fit.policy.gain.detach()[:, 0].numpy(), fit.q_function.theta.detach().numpy()
+    stderr = None if fit.gain_stderr is None else fit.gain_stderr[:, 0].numpy()
+    return Gain("learned", K, theta[1:, 1:], q, stderr, tuple(str(doubt.message) for doubt in doubts))
 
 
 def saved_gain(source: QGaussianPolicy | str | os.PathLike[str], assets: list[str], exact: Gain) -> Gain:
     """Take K from a policy or its file. A policy holds no Q-function, so the norm is that of `exact`."""
+    if not isinstance(source, QGaussianPolicy) and not Path(source).is_file():
+        raise ValueError(f"The gain {str(source)!r} is not 'exact', 'learned' or the file of a saved policy.")
     policy = source if isinstance(source, QGaussianPolicy) else load_policy(source)
     K = policy.gain.detach().to("cpu", torch.float64).numpy().copy()
     if K.shape != (len(assets), 1):

@@ -14,6 +14,7 @@ from tsallis_torch.portfolio.limits import Limits
 from tsallis_torch.portfolio.rule import Rule
 
 _SHORT_HISTORY_YEARS = 10
+_PLAUSIBLE_SHARPE = 1.0
 _GAIN_SOURCES = {
     "exact": "The gain comes from the exact Riccati solver.",
     "learned": "The gain comes from the model-free learner, which traded on resampled returns.",
@@ -56,6 +57,9 @@ def assumptions(
         moved = "added" if goal.contribution > 0 else "withdrawn"
         yield f"{money(abs(goal.flow), goal)} is {moved} at the end of each rebalancing period."
     yield _GAIN_SOURCES[rule.gain.source]
+    if rule.gain.stderr is not None:
+        error = np.linalg.norm(rule.gain.stderr) / np.linalg.norm(rule.gain.K)
+        yield f"Learning leaves it a standard error of {error:.0%}, which more samples would cut."
     yield f"The forecast is {path_count(goal):,} simulated futures, before costs, tax and inflation."
 
 
@@ -99,6 +103,7 @@ def cautions(
             f"{asked} is not reached on average: the limits stop the rule from buying all it wants after "
             f"losses, so mean final wealth is {money(mean, goal)} against {money(target, goal)}."
         )
+    yield from rule.gain.warnings
     if ruin_chance >= 0.005:
         yield f"Wealth runs out in {ruin_chance:.0%} of the simulated futures."
     if goal.wealth > 0:
@@ -110,12 +115,18 @@ def _holding_cautions(history: History, goal: Goal, rule: Rule, weights: pd.Seri
     if np.abs(x).sum() > 2:
         yield f"Longs plus shorts are {np.abs(x).sum():,.1f} times wealth: you can lose more than you have."
     if len(x) > 2 and np.abs(x).max() > 0.5:
-        yield f"{weights.abs().idxmax()} alone is {np.abs(x).max():.0%} of wealth; a cap would spread the risk."
+        yield f"{weights.abs().idxmax()} alone is {np.abs(x).max():.0%} of wealth; a cap would spread risk."
     years = len(history.excess[history.recent]) / history.market.periods_per_year
+    reward = x @ rule.moments.mean * goal.steps_per_year
+    risk = math.sqrt(max(x @ rule.moments.covariance @ x, 0) * goal.steps_per_year)
     if years < _SHORT_HISTORY_YEARS:
-        error = math.sqrt(max(x @ rule.moments.covariance @ x, 0) * goal.steps_per_year / years)
-        size = f": that of today's holdings may be off by {2 * error:.1%} a year" if error else ""
-        yield f"{count(round(years, 1), 'year')} of history says little about the mean return{size}."
+        error = f": the plan's may be off by {2 * risk / math.sqrt(years):.1%} a year" if risk else ""
+        yield f"A history of {count(round(years, 1), 'year')} says little about mean returns{error}."
+    if reward > _PLAUSIBLE_SHARPE * risk:
+        yield (
+            f"The estimates have today's holdings earn {reward:.1%} a year over cash, with a volatility of "
+            f"{risk:.1%}. Markets seldom pay so well for long, so the forecast is probably too hopeful."
+        )
 
 
 def _shrinkage(history: History, rule: Rule) -> str:

@@ -6,8 +6,9 @@ import numpy as np
 
 from tsallis_torch.portfolio.gains import Gain
 from tsallis_torch.portfolio.goal import Goal
-from tsallis_torch.portfolio.limits import Limits, Ray
+from tsallis_torch.portfolio.limits import Limits
 from tsallis_torch.portfolio.moments import Moments
+from tsallis_torch.portfolio.ray import Ray
 
 
 class Rule:

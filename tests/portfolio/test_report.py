@@ -1,0 +1,143 @@
+import csv
+import json
+import subprocess
+import sys
+from dataclasses import replace
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tsallis_torch.portfolio import backtest, plan, write_report
+from tsallis_torch.portfolio.report import files, page
+from tsallis_torch.portfolio.report.terminal import summary
+
+NAMES = ["<script>alert(1)</script>", "=1+1", '$x^{$ & "Żółć", 日本', "@red\x1b[31m"]
+SAMPLE = Path(__file__).parents[1] / "samples" / "plan-v1.json"
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.links += [value for name, value in attrs if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture(scope="module")
+def written(make_market, tmp_path_factory):
+    market = make_market(rows=72)
+    market = replace(market, returns=market.returns.set_axis(NAMES, axis=1), warnings=(f"{NAMES[0]} jumps.",))
+    result = plan(market, target=0.06, years=2, q=0.8)
+    trial, folder = backtest(result), tmp_path_factory.mktemp("report")
+    write_report(result, trial, folder)
+    return result, trial, folder
+
+
+def holdings_from(record, step, wealth):
+    """Apply the rule in plan.json as the manual tells its reader to."""
+    table, gap = record["rule"]["table"], (record["rule"]["aim"][step] - wealth) / wealth
+    return [wealth * np.interp(gap, table["gap"], column) for column in np.transpose(table["weights"])]
+
+
+def keys(record):
+    return {
+        (key, *inner)
+        for key, value in record.items()
+        for inner in [(), *(keys(value) if isinstance(value, dict) else ())]
+    }
+
+
+def test_the_page_stands_alone_and_keeps_names_as_text(written):
+    result, _, folder = written
+    report = Page(folder / "report.html")
+    assert not report.tags & {"script", "link", "iframe"}
+    assert [link[:18] for link in report.links] == ["data:image/svg+xml"] * 4
+    for words in (
+        *NAMES,
+        *result.notes,
+        "jumps",
+        "buys more after losses",
+        "gives up gains",
+        "Static Markowitz",
+    ):
+        assert words in report.text
+    assert f"{result.holdings.max():,.0f}" in report.text
+
+
+def test_the_csv_holds_no_formula_and_adds_up(written):
+    result, _, folder = written
+    with (folder / "holdings.csv").open(encoding="utf-8-sig", newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert [row["asset"] for row in rows] == [NAMES[0], "'=1+1", NAMES[2], f"'{NAMES[3]}", "(cash)"]
+    assert [float(row["amount"]) for row in rows] == pytest.approx([*result.holdings, result.cash])
+    assert [float(row["high"]) for row in rows[:-1]] == pytest.approx(result.band["high"].tolist())
+    assert sum(float(row["weight"]) for row in rows) == pytest.approx(1)
+
+
+def test_names_cannot_steer_the_terminal(written):
+    text = summary(*written[:2])
+    assert "@red [31m" in text
+    assert "\x1b" not in text
+
+
+def test_plan_json_holds_the_holdings_and_the_rule(written):
+    result, _, folder = written
+    record = json.loads((folder / "plan.json").read_text())
+    assert (record["assets"], record["holdings"]) == (NAMES, result.holdings.tolist())
+    assert sum(record["holdings"]) + record["cash"] == pytest.approx(record["wealth"])
+    for wealth in (20e3, 100e3, 110e3, 500e3):
+        np.testing.assert_allclose(holdings_from(record, 12, wealth), result.holdings_at(1, wealth), atol=300)
+
+
+def test_a_stored_plan_still_opens_and_no_key_has_gone(written):
+    sample, today = json.loads(SAMPLE.read_text()), json.loads((written[2] / "plan.json").read_text())
+    assert sample["format_version"] == today["format_version"] == 1
+    assert keys(sample) <= keys(today)
+    np.testing.assert_allclose(holdings_from(sample, 0, sample["wealth"]), sample["holdings"], atol=300)
+
+
+def test_a_failure_leaves_the_earlier_report_whole(written, tmp_path, monkeypatch):
+    for name in files.FILE_NAMES:
+        (tmp_path / name).write_text("earlier")
+    write = files.atomic_write
+
+    def full_disk(path):
+        if path.name == files.FILE_NAMES[-1]:
+            raise OSError("No space left on device")
+        return write(path)
+
+    monkeypatch.setattr(page, "render_page", lambda *_: "later")
+    monkeypatch.setattr(files, "atomic_write", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        write_report(*written[:2], tmp_path)
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == dict.fromkeys(
+        files.FILE_NAMES, "earlier"
+    )
+
+
+def test_a_report_without_dates_limits_or_a_backtest(make_market, tmp_path):
+    market = make_market(rows=20)
+    market = replace(market, returns=market.returns.set_axis(pd.RangeIndex(20)))
+    result = plan(market, target=0.06, years=1, allow_shorts=True, max_leverage=None)
+    write_report(result, backtest(result), tmp_path)
+    record = json.loads((tmp_path / "plan.json").read_text())
+    assert (record["backtest"], record["rule"]["table"], record["limits"]["max_leverage"]) == (
+        None,
+        None,
+        None,
+    )
+    assert "The backtest is left out" in Page(tmp_path / "report.html").text
+
+
+def test_matplotlib_waits_for_a_report():
+    code = "import sys, tsallis_torch.portfolio; sys.exit('matplotlib' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[2]).returncode == 0
