@@ -23,6 +23,7 @@ from tsallis_torch.tables.table import Table, check_cells, sample_rows
 
 _SHAPE = str.maketrans("023456789", "1" * 9)
 _COMMON_MISSING = ["", ".", "-", "NA", "N/A", "#N/A", "NaN", "nan", "null", "NULL", "None"]
+_SUMMARY = re.compile(r"(?i)(grand total|totals?|sum|mean|average|copyright|source)\b|#\s")
 _LONGEST_CELL = 20  # lines
 # From version 3.1 pandas reads floats exactly, and warns if it is asked to.
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
@@ -38,7 +39,7 @@ class _Block:
 
 
 def find_tables(lines: list[str], separator: str, place: str = "line") -> list[Table]:
-    """Return the tables in `lines`, in order. Scraps of one or two rows count only if there is no other."""
+    """Return the tables in `lines`, in order, without the scraps of a row or two that a preamble holds."""
     return _Page(lines, separator, place).tables()
 
 
@@ -51,7 +52,20 @@ def _used(cells: Sequence[str]) -> int:
     return next((count for count in range(len(cells), 0, -1) if cells[count - 1]), 0)
 
 
+def _labels_rows(sample: np.ndarray, first_name: str) -> bool:
+    """Return whether the first column has no name, when the header is one name short."""
+    # Else a comma that is both separator and decimal mark has cut a number in two.
+    cut = any(all(map(str.isdecimal, column)) for column in sample.T[1:]) and "." not in "".join(
+        sample[0, 1:]
+    )
+    return (
+        not cut and len(set(sample[:, 0])) == len(sample) and not re.search("(?i)dat[aeu]|time", first_name)
+    )
+
+
 class _Page:
+    """Lines of text, with the width of each and whether it has a key."""
+
     def __init__(self, lines: list[str], separator: str, place: str) -> None:
         self.lines, self.separator, self.place = lines, separator, place
         self.key, self.dated, self.single = self._key_column()
@@ -77,7 +91,7 @@ class _Page:
         """Return each line's number of cells and whether its key cell holds a value."""
         lines, key, fits = self.lines, self.key, cache(is_key)
         widths, keyed = [0] * len(lines), [False] * len(lines)
-        least, line = max(key + 1, 1 if self.single else 2), 0
+        least, line = max(key + 1, 2 if self.dated and not self.single else 1), 0
         reader = csv.reader(iter([*lines, ""]), delimiter=self.separator, skipinitialspace=True)
         try:
             for row in reader:
@@ -110,8 +124,11 @@ class _Page:
             blocks[-1].data += run.tolist()
             end = run[-1] + 1
         blocks[-1].skipped += self._take_tail(blocks[-1], self._filled(range(end, len(self.lines))))
-        blocks = [block for block in blocks if len(block.data) > 2] or blocks
-        return [self._table(block) for block in blocks]
+        headers = {self._last_header(block) for block in blocks if len(block.data) > 2}
+        return [self._table(block) for block in blocks if not headers or self._last_header(block) in headers]
+
+    def _last_header(self, block: _Block) -> str:
+        return self.lines[block.above[-1]] if block.above else ""
 
     def _filled(self, lines: range) -> list[int]:
         blank = f' \t\xa0"{self.separator}'
@@ -124,60 +141,42 @@ class _Page:
             blocks.append(self._new_block(filled, below))
             return
         block = blocks[-1]
-        remarks = [line for line in filled if not self._names_columns(line, below)]
-        rows = sorted(set(filled) - set(remarks))
-        known = [self.cells(line) for line in block.above]
-        unbroken = len(filled) == len(gap) and not remarks
-        if unbroken and all(self.cells(line) in known for line in rows):
-            block.skipped += rows  # the header again, where two exports were pasted together
-        elif all(self._has_values(line) for line in rows) and not (rows and self._parts_tables(gap, remarks)):
-            block.data += [line for line in filled if line in rows or self._is_short_row(line)]
-            block.skipped += [line for line in remarks if not self._is_short_row(line)]
-        elif (
-            unbroken
-            and len(rows) == 1
-            and len(block.data) > 2
-            and self.widths[rows[0]] == self.widths[gap[0] - 1]
-        ):
+        rows = [line for line in filled if self._spans_table(line, below)]
+        titled, spaced = len(rows) < len(filled), len(filled) < len(gap)
+        header = [self.cells(line) for line in block.above[-len(rows) :]] if rows else []
+        if not titled and [self.cells(line) for line in rows] == header:
+            block.skipped += rows  # blank lines, or the header again where two exports were pasted together
+        elif not (rows and titled and spaced) and all(map(self._is_row, rows)):
+            for line in filled:
+                (block.data if self._is_row(line) else block.skipped).append(line)
+        elif len(gap) == 1 and len(block.data) > 2 and self.widths[gap[0]] == self.widths[gap[0] - 1]:
             block.data += rows  # a spoilt row, which the reader will name
         else:
             blocks.append(self._new_block(self._take_tail(block, filled), below))
 
-    def _parts_tables(self, gap: range, remarks: list[int]) -> bool:
-        """Return whether a blank line and a title announce a new table, whatever its header holds."""
-        return bool(remarks) and len(self._filled(gap)) < len(gap)
+    def _is_row(self, line: int) -> bool:
+        """Return whether a line without a key holds data all the same."""
+        return (
+            self.widths[line] > 1 and self.lines[line][:2] != "# " and any(map(_is_value, self.cells(line)))
+        )
 
-    def _is_short_row(self, line: int) -> bool:
-        return not self.lines[line].startswith("#") and self._has_values(line) and self.widths[line] > 1
-
-    def _names_columns(self, line: int, below: int) -> bool:
+    def _spans_table(self, line: int, below: int) -> bool:
         """Return whether a line is wide enough to be a header, or a row, of the table at `below`."""
         cells = self.cells(line)
         if self.single:
             return len(cells) == 1
         return _used(cells) > 1 and len(cells) >= _used(self.cells(below)) - 1 and cells[0][:2] != "# "
 
-    def _has_values(self, line: int) -> bool:
-        return any(map(_is_value, self.cells(line)))
-
     def _take_tail(self, block: _Block, lines: list[int]) -> list[int]:
         """Add to `block` the rows right under it whose key is missing or spoilt, and return the other lines."""
         for count, line in enumerate(lines):
             cells = self.cells(line)
-            key = cells[self.key] if self.key < len(cells) else ""
-            spoilt = is_missing(key) or bool(re.search(r"\d", key))
-            if not (
-                line == block.data[-1] + 1
-                and spoilt
-                and self._is_short_row(line)
-                and not self._is_total(cells)
-            ):
+            key = cells[self.key] if self.key < len(cells) else "absent"
+            spoilt = (is_missing(key) or re.search(r"\d", key)) and not _SUMMARY.match(cells[0])
+            if not (spoilt and line == block.data[-1] + 1 and self._is_row(line)):
                 return lines[count:]
             block.data.append(line)
         return []
-
-    def _is_total(self, cells: list[str]) -> bool:
-        return bool(re.match(r"(?i)(grand )?(totals?|sum|mean|average)\b", cells[0]))
 
     def _new_block(self, above: list[int], below: int) -> _Block:
         """Start a table at `below`, or higher if its first rows have a missing or spoilt key."""
@@ -219,26 +218,29 @@ class _Page:
 
     def _header(self, above: list[int], sample: np.ndarray) -> tuple[list[list[str]], str]:
         """Return the header rows, which are the last unbroken lines that span the table, and the title."""
-        width = sample.shape[1]
-        used = max(map(_used, sample.tolist()))
+        width, used = sample.shape[1], max(map(_used, sample.tolist()))
         rows = {line: [clean(cell) for cell in self.cells(line)] for line in above[-50:]}
         spanning = [line for line, row in rows.items() if _used(row) > (0 if self.single else 1)]
+        last = spanning[-1] if spanning else max(rows, default=-1)
+        names = rows.get(last, [])
         header: dict[int, list[str]] = {}
-        if spanning:
-            last, names = spanning[-1], rows[spanning[-1]]
-            labels = len(set(sample[:, 0])) == len(sample) and not re.search("(?i)dat[aeu]|time", names[0])
-            if len(names) == used - 1 and labels:
-                header = {last: ["", *names]}  # R and Kenneth French leave out the name of the row labels
-            elif len(names) >= used and _used(names) <= width:
-                top = last
-                while top - 1 in rows and len(rows[top - 1]) >= used and top - 1 in spanning:
-                    top -= 1
-                header = {line: row for line, row in rows.items() if line >= top}
-            elif last == above[-1]:
-                raise ValueError(
-                    f"the header in {self.place} {last + 1} has {counted(_used(names), 'name')}, but the rows "
-                    f"under it have {counted(used, 'cell')}; correct it, or set separator=NAME."
-                )
+        if names and len(names) == used - 1 and _labels_rows(sample, names[0]) and (spanning or used == 2):
+            header = {last: ["", *names]}  # R and Kenneth French write no name over the row labels
+        elif spanning and len(names) >= used and _used(names) <= width:
+            top = last
+            while top - 1 in spanning and len(rows[top - 1]) >= used:
+                top -= 1
+            header = {line: row for line, row in rows.items() if line >= top and len(row) >= used}
+        elif spanning and last == above[-1]:
+            raise ValueError(
+                f"the header in {self.place} {last + 1} has {counted(_used(names), 'name')}, but the rows "
+                f"under it have {counted(used, 'cell')}; correct it, or set separator=MARK."
+            )
+        elif names and used == 2 and not self.dated and all(map(str.isdecimal, sample[:, 1])):
+            raise ValueError(
+                f"{','.join(sample[0])} may be two cells or one number; name both columns in the header, "
+                "or set separator=semicolon."
+            )
         titles = [" ".join(row).strip() for line, row in rows.items() if line < min(header, default=np.inf)]
         padded = [([row[0].lstrip("# "), *row[1:]] + [""] * width)[:width] for row in header.values()]
         return padded, titles[-1] if titles else ""

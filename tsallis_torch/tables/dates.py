@@ -18,6 +18,7 @@ _TIME = re.compile(
     r" ?(?:[a-z]{1,4})? ?(?:[-+]\d\d?:?(?:\d\d)?)?$"
 )
 _QUARTER = re.compile(r"(\d{4})[-/ :]?q([1-4])|q([1-4])[-/ ]?(\d{4})")
+_MONTH_DOT_YEAR = re.compile(r"\d\d\.\d{4}")  # a date only in a column known to hold dates
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
@@ -87,7 +88,7 @@ def parse_dates(cells: list[str], order: str | None, remarks: Remarks) -> pd.Dat
     if (counted := from_numbers(cells)) is not None:
         remarks.notes.append(f"Dates are {counted[1]}.")
         return counted[0]
-    parts = [_split(cell) for cell in cells]
+    parts = [_split(cell.replace(".", "/") if _MONTH_DOT_YEAR.fullmatch(cell) else cell) for cell in cells]
     open_order = np.array([_order_is_open(part) for part in parts], bool)
     if order is None and open_order.any():
         order = _infer_order(np.array(cells, object)[open_order], remarks)

@@ -29,7 +29,14 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = ["cp1251", "gb18030", "cp932", "cp949", "cp950", "cp1253"]
+# The code pages of other scripts than Latin, each with its words for "date".
+_CODE_PAGES = {
+    "cp1251": "[Дд]ата",
+    "gb18030": "日期",
+    "cp932": "日付|年月日",
+    "cp949": "날짜|일자",
+    "cp950": "日期",
+}
 
 
 def check_size(size: int, what: str = "the file", limit: int | None = None) -> None:
@@ -127,7 +134,11 @@ def _guess_code_page(data: bytes) -> str:
     # Western accents stand alone or in pairs among ASCII letters; other scripts fill whole words.
     if not any(re.search(rb"[\x80-\xff]{3}", word) for word in words):
         return "cp1252"
+    # A header is too short for statistics, but it nearly always holds this word.
+    for page, date in _CODE_PAGES.items():
+        if re.search(date, data[:20_000].decode(page, errors="replace")):
+            return page
     from charset_normalizer import from_bytes
 
-    best = from_bytes(b" ".join(words), cp_isolation=_CODE_PAGES).best()
+    best = from_bytes(b" ".join(words), cp_isolation=list(_CODE_PAGES)).best()
     return best.encoding if best else "cp1252"

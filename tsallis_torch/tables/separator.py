@@ -50,13 +50,11 @@ def split_lines(text: str, separator: str | None) -> tuple[list[str], str]:
 
 def _best_separator(sample: list[str]) -> str | None:
     """Return the separator that leaves the most text in cells that are numbers or dates."""
-    scores = {mark: sum(_score(line, mark) for line in sample[::4] + sample[-3:]) for mark in "\t;|,"}
-    best = max(scores, key=scores.__getitem__)
-    return (
-        best
-        if scores[best] > 0 and 2 * sum(best in line for line in sample[-50:]) >= len(sample[-50:]) - 4
-        else None
-    )
+    last = sample[len(sample) // 2 :]
+    # A preamble or a footer may hold marks that the table does not.
+    marks = [mark for mark in "\t;|," if 2 * sum(mark in line for line in last) >= len(last) > 0]
+    scores = {mark: sum(_score(line, mark) for line in sample[:: len(sample) // 20 + 1]) for mark in marks}
+    return max((mark for mark in marks if scores[mark] > 0), key=scores.__getitem__, default=None)
 
 
 def _score(line: str, separator: str) -> float:

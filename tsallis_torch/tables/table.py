@@ -81,7 +81,7 @@ class Table:
 
     def load(self, texts: Sequence[int], numbers: Mapping[int, str]) -> Columns:
         """Parse the columns at `texts` as text and those in `numbers`, whose values name them in errors."""
-        decimal = self.decimal or self._infer_decimal(numbers)
+        decimal = self.decimal or self._infer_decimal(texts, numbers)
         frame = self.parse(texts, list(numbers), decimal)
         columns = Columns({column: _tidy(frame[column]) for column in texts}, {}, set())
         for column, name in numbers.items():
@@ -92,9 +92,9 @@ class Table:
             self.notes.append("Numbers have a decimal comma.")
         return columns
 
-    def _infer_decimal(self, numbers: Mapping[int, str]) -> str:
+    def _infer_decimal(self, texts: Sequence[int], numbers: Mapping[int, str]) -> str:
         # Every column votes: a change of 0,5% shows that the price 115.592 beside it has no decimals.
-        if votes := decimal_votes(self.sample.ravel()):
+        if votes := decimal_votes(np.delete(self.sample, list(texts), axis=1).ravel()):
             return votes.most_common(1)[0][0]
         for column, name in numbers.items():
             cells = self.examples(column)

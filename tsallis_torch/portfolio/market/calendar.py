@@ -1,5 +1,7 @@
 """How often a history is sampled."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -31,11 +33,20 @@ def frequency(index: pd.Index) -> float:
     return 252 if len(gaps) == 1 and usual < 5 else round(float(DAYS_A_YEAR / gaps.mean()), 2)
 
 
+def asset_frequencies(values: pd.DataFrame) -> pd.Series:
+    """Return the periods a year of each column, on the dates where it has a value."""
+    whole = frequency(values.index)
+    known = values.notna().to_numpy().T
+    # A column that lacks few rows has the frequency of the table.
+    periods = [frequency(values.index[rows]) if 1 < rows.sum() < 0.9 * len(rows) else whole for rows in known]
+    return pd.Series(periods, values.columns, dtype=float)
+
+
 def frequency_name(periods_per_year: float) -> str | None:
     """Return "monthly" for 12, and None for an unusual number."""
     return next((name for periods, name in _NAMES.items() if periods == periods_per_year), None)
 
 
-def when(label: object) -> str:
+def when(label: Any) -> str:
     """Return "on 2024-01-31" for a date, and "in data row 3" for the row number 2."""
-    return f"on {label:%Y-%m-%d}" if isinstance(label, pd.Timestamp) else f"in data row {int(label) + 1}"  # type: ignore[call-overload]
+    return f"on {label:%Y-%m-%d}" if isinstance(label, pd.Timestamp) else f"in data row {label + 1}"

@@ -1,20 +1,20 @@
 """From a table in any layout to a grid with one row a date and one column an asset."""
 
-import unicodedata
+import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from tsallis_torch.portfolio.market.layout import Layout, Value, find_layout, is_rate_column
+from tsallis_torch.portfolio.market.layout import Layout, Value, find_layout
 from tsallis_torch.portfolio.market.options import Options, check_asset_count
+from tsallis_torch.portfolio.market.rows import Rows
 from tsallis_torch.portfolio.market.vocabulary import Field, field_of, fold
 from tsallis_torch.tables import Remarks, Table, listing
 from tsallis_torch.tables.cells import is_missing
-from tsallis_torch.tables.dates import parse_dates
 from tsallis_torch.tables.remarks import counted
-from tsallis_torch.tables.table import Columns, check_cells
+from tsallis_torch.tables.table import Columns
 
 _MISSING_CODES = (-99.99, -999.0, -9999.0)
 
@@ -32,58 +32,69 @@ class Grid:
 def to_grid(table: Table, default_name: str, options: Options, remarks: Remarks) -> Grid:
     """Read a table. `default_name` is for an asset that the table does not name."""
     layout = find_layout(table, options, remarks)
-    values = _wanted_values(layout, options)
-    texts = list(
-        dict.fromkeys([*layout.dates, *layout.texts, *([] if layout.asset is None else [layout.asset])])
-    )
-    texts += [
-        column for column, name in enumerate(layout.names) if _is_date_part(name) and column not in texts
-    ]
-    values = [value for value in values if value.column not in texts]
-    columns = table.load(texts, {value.column: value.label for value in values})
+    date_parts = [column for column, name in enumerate(layout.names) if _is_date_part(name)]
+    texts = {*layout.dates, *layout.texts, *date_parts, *([] if layout.asset is None else [layout.asset])}
+    values = _wanted_values([value for value in layout.values if value.column not in texts], options)
+    columns = table.load(sorted(texts), {value.column: value.label for value in values})
     _blank_missing_codes(columns, remarks)
-    with_names = listing([value.asset or default_name for value in values], 3)
-    reader = _Rows(table, layout, columns, options, remarks, with_names)
-    names = [value.asset or default_name for value in layout.values]
-    if not values:
-        return Grid(pd.DataFrame(), set(), set(), names)
-    moments = reader.moments(layout.dates[0], values) if layout.dates else None
-    tickers = _ticker_column(layout, columns, moments)
-    if ignored := [
-        layout.names[column] or f"column {column + 1}" for column in layout.texts if column != tickers
-    ]:
-        remarks.notes.append(f"Ignored the text in {listing(ignored)}.")
-    if moments is None:
-        frame = reader.undated(values, default_name)
-    elif tickers is not None and len(columns.texts[tickers].categories) > 1:
-        frame, names = reader.long(moments, tickers, values)
-    else:
-        values = _close_of_bars(values, columns, moments, remarks)
-        if tickers is not None and len(values) == 1 and not is_missing(columns.texts[tickers][0]):
-            values = [Value(values[0].column, columns.texts[tickers][0], values[0].field)]
-        frame = reader.wide(moments, values, default_name)
-        names = (
-            [*names, *frame.columns] if any(value.asset for value in layout.values) else list(frame.columns)
-        )
-    signed = {value.asset or default_name for value in values if value.column in columns.percent}
-    if signed and len(values) == 1:
-        signed = set(frame.columns)
-    frame = frame[[name for name in frame if _is_wanted(name, options)]]
+    rows = Rows(table, layout, columns, options, remarks)
+    values = [replace(value, asset=value.asset or default_name) for value in values]
+    frame, names, values = _arrange(rows, values, default_name)
+    signed = {value.asset for value in values if value.column in columns.percent}
+    if signed - set(frame):  # a long table's one column of values stands for all its assets
+        signed |= set(frame) - {value.asset for value in values}
+    frame = frame[[name for name in frame if options.needs(name)]]
     return Grid(frame, signed, {value.field for value in values} - {""}, names)
 
 
-def _is_wanted(name: str, options: Options) -> bool:
-    return options.keeps(name) or (
-        is_rate_column(name, options) and not name.casefold() in map(str.casefold, options.exclude)
-    )
+def _arrange(
+    rows: Rows, values: list[Value], default_name: str
+) -> tuple[pd.DataFrame, list[str], list[Value]]:
+    """Return the grid, the names of all the assets, and the columns of values that were used."""
+    layout, remarks = rows.layout, rows.remarks
+    names = [value.asset or default_name for value in layout.values]
+    if not layout.dates:
+        _mention_texts(rows, None)
+        return rows.undated(values), names, values
+    if len(groups := rows.by_dates(values)) > 1:
+        remarks.notes.append("Each column of values goes by the column of dates on its left.")
+        frames = [rows.wide(rows.moments(column, group), group) for column, group in groups.items()]
+        return pd.concat(frames, axis=1, sort=True), names, values
+    moments = rows.moments(layout.dates[0], values)
+    tickers = _ticker_column(layout, rows.columns, moments)
+    _mention_texts(rows, tickers)
+    if tickers is not None and len(rows.columns.texts[tickers].categories) > 1:
+        return *rows.long(moments, tickers, values), values
+    if close := _close_of_bars(values, rows.columns, moments, remarks):
+        values = [Value(close.column, default_name, "close")]
+    if tickers is not None and len(values) == 1 and not is_missing(ticker := rows.columns.texts[tickers][0]):
+        values = [replace(values[0], asset=ticker)]
+    return rows.wide(moments, values), list(dict.fromkeys([*names, *(v.asset for v in values)])), values
 
 
-def _wanted_values(layout: Layout, options: Options) -> list[Value]:
+def _mention_texts(rows: Rows, tickers: int | None) -> None:
+    """Name the columns that are ignored, with a warning if one may be an asset whose numbers are unreadable."""
+    wide = tickers is None and not any(value.field for value in rows.layout.values)
+    ignored, doubtful = [], []
+    for column in rows.layout.texts:
+        name, cells = rows.layout.names[column] or f"column {column + 1}", rows.table.examples(column)
+        if wide and all(re.search(r"\d", cell) for cell in cells):
+            doubtful.append(f"{name} (such as {cells[0][:20]!r})")
+        elif column != tickers:
+            ignored.append(name)
+    if ignored:
+        rows.remarks.notes.append(f"Columns of text ({listing(ignored)}) were ignored.")
+    if doubtful:
+        rows.remarks.warnings.append(f"Left out {listing(doubtful)}, whose cells are not plain numbers.")
+
+
+def _wanted_values(values: list[Value], options: Options) -> list[Value]:
     """Drop the unwanted assets of a wide table before their cells are parsed, where they could fail."""
-    values = layout.values
-    if len(values) > 15 or any(_is_wanted(value.asset, options) for value in values if value.asset):
-        values = [value for value in values if not value.asset or _is_wanted(value.asset, options)]
-    check_asset_count(sum(not is_rate_column(value.asset, options) for value in values))
+    # If none is wanted, the names may not be those of assets at all, as in a long table.
+    values = [value for value in values if not value.asset or options.needs(value.asset)] or values
+    if not values:
+        raise ValueError("there is no column of prices or returns.")
+    check_asset_count(sum(options.keeps(v.asset) and not options.is_rate(v.asset) for v in values))
     if repeated := [name for name, count in Counter(value.asset for value in values).items() if count > 1]:
         raise ValueError(f"more than one column is called {listing(repeated)}; rename or remove one.")
     return values
@@ -118,10 +129,10 @@ def _ticker_column(layout: Layout, columns: Columns, moments: pd.DatetimeIndex |
 
 def _close_of_bars(
     values: list[Value], columns: Columns, moments: pd.DatetimeIndex, remarks: Remarks
-) -> list[Value]:
-    """Return the close alone if the columns are one asset's open, high, low and close under unknown names."""
+) -> Value | None:
+    """Return the close if the columns are one asset's open, high, low and close under unknown names."""
     if not 4 <= len(values) <= 15 or any(value.field for value in values):
-        return values
+        return None
     rows = np.column_stack([columns.numbers[value.column] for value in values])[moments.argsort()]
     for start in range(len(values) - 3):
         bars = rows[:, start : start + 4]
@@ -142,143 +153,7 @@ def _close_of_bars(
                 f"{listing(value.asset for value in values[start : start + 4])} behave as the open, high, low and "
                 f"close of one asset, so only {close.asset} was read; if that is wrong, set value_column=NAME."
             )
-            return [Value(close.column, "", "close")]
+            return close
     if sum(field_of(value.asset) == Field.BAR for value in values) >= 3:
         raise ValueError("there is an open, a high and a low, but no close; set value_column=NAME.")
-    return values
-
-
-@dataclass
-class _Rows:
-    """The parsed rows of a table, on their way to a grid."""
-
-    table: Table
-    layout: Layout
-    columns: Columns
-    options: Options
-    remarks: Remarks
-    assets: str  # for messages
-
-    def moments(self, column: int, values: list[Value]) -> pd.DatetimeIndex:
-        """Return the date and time of each row, which is NaT only where the row holds no value."""
-        cells = self._date_cells(column)
-        try:
-            distinct = parse_dates(list(cells.categories), self.options.date_order, self.remarks)
-        except ValueError as error:
-            raise ValueError(f"for {self.assets}, {error}") from None
-        moments = distinct[cells.codes]
-        lost = np.flatnonzero(moments.isna())
-        for row in lost[
-            np.any([~np.isnan(self.columns.numbers[value.column][lost]) for value in values], axis=0)
-        ][:1]:
-            if len(self._own_dates(values)) > 1 and is_missing(cells[row]):
-                break
-            problem = (
-                "the date is missing" if is_missing(cells[row]) else f"{cells[row][:60]!r} is not a date"
-            )
-            raise ValueError(
-                f"{self.table.where(row)}: {problem}; correct the row, or set date_order=ORDER or date_column=NAME."
-            )
-        return moments
-
-    def _date_cells(self, column: int) -> pd.Categorical:
-        names = [fold(name) for name in self.layout.names]
-        if names[column] != "year" or "month" not in names:
-            return self.columns.texts[column]
-        parts = [self.columns.texts[names.index(part)] for part in ("year", "month", "day") if part in names]
-        return pd.Categorical(["-".join(row) for row in zip(*parts, strict=True)])
-
-    def _own_dates(self, values: list[Value]) -> dict[int, list[Value]]:
-        """Group the value columns by the nearest column of dates on their left, if each group has one."""
-        groups: dict[int, list[Value]] = {}
-        for value in values:
-            left = max((column for column in self.layout.dates if column < value.column), default=-1)
-            groups.setdefault(left, []).append(value)
-        return groups if len(groups) > 1 and -1 not in groups else {self.layout.dates[0]: values}
-
-    def undated(self, values: list[Value], default_name: str) -> pd.DataFrame:
-        """Return the rows in their order."""
-        labels = self.layout.asset if self.layout.asset is not None else 0
-        if labels in self.columns.texts and labels in (self.layout.asset, *self.layout.texts):
-            raise ValueError(
-                f"there is no column of dates, and the rows are labelled like {self.columns.texts[labels][0]!r}; "
-                "give each row a date such as 2024-01-31, or set date_column=NAME."
-            )
-        return pd.DataFrame(
-            {value.asset or default_name: self.columns.numbers[value.column] for value in values}
-        )
-
-    def wide(self, moments: pd.DatetimeIndex, values: list[Value], default_name: str) -> pd.DataFrame:
-        """Return the grid of a table that has one column for each asset."""
-        groups = self._own_dates(values)
-        frames = []
-        for column, group in groups.items():
-            index = self.moments(column, group) if len(groups) > 1 else moments
-            numbers = {value.asset or default_name: self.columns.numbers[value.column] for value in group}
-            repeated = index.duplicated() & index.notna()
-            if repeated.any():
-                row = int(repeated.argmax())
-                self._refuse_repeat(listing(numbers, 3), index, row, int((index == index[row]).argmax()))
-            frames.append(pd.DataFrame(numbers, index)[index.notna()])
-        if len(groups) > 1:
-            self.remarks.notes.append("Each column of values goes by the column of dates on its left.")
-        if len(moments) > 1 and moments.is_monotonic_decreasing:
-            self.remarks.notes.append("The newest row came first, so the order was reversed.")
-        return pd.concat(frames, axis=1, sort=False).sort_index()
-
-    def long(
-        self, moments: pd.DatetimeIndex, column: int, values: list[Value]
-    ) -> tuple[pd.DataFrame, list[str]]:
-        """Return the grid of a table that has one row for each asset and date, and all its assets."""
-        rates = [value for value in values if is_rate_column(value.asset, self.options)]
-        value, *others = [value for value in values if value not in rates] or rates
-        if others:
-            raise ValueError(
-                f"each row is one asset's, but it is unclear which of {listing(v.label for v in (value, *others))} "
-                "holds its price or return; set value_column=NAME."
-            )
-        numbers, cells = self.columns.numbers[value.column], self.columns.texts[column]
-        nameless = np.flatnonzero((cells == "") & ~np.isnan(numbers))
-        if len(nameless):
-            raise ValueError(f"{self.table.where(nameless[0])}: the asset's name is missing; fill it in.")
-        days, index = pd.factorize(moments, sort=True)
-        owners, names = pd.factorize(self._unify(cells, days))
-        kept = np.array([name != "" and _is_wanted(name, self.options) for name in names])
-        check_asset_count(kept.sum())
-        check_cells(len(index), kept.sum())
-        rows = np.flatnonzero(kept[owners[cells.codes]] & (days >= 0))
-        slots = days[rows] * kept.sum() + (kept.cumsum() - 1)[owners[cells.codes[rows]]]
-        if (repeated := pd.Index(slots).duplicated()).any():
-            row, first = rows[repeated.argmax()], rows[(slots == slots[repeated.argmax()]).argmax()]
-            self._refuse_repeat(cells[row], moments, row, first)
-        grid = np.full((len(index), kept.sum()), np.nan)
-        grid.flat[slots] = numbers[rows]
-        frame = pd.DataFrame(grid, index, list(names[kept]))
-        for rate in rates[: value not in rates]:
-            frame[rate.asset] = pd.Series(self.columns.numbers[rate.column]).groupby(moments).first()
-        self.remarks.notes.append(
-            f"Each row is one asset's, named in {self.layout.names[column] or 'a column'}."
-        )
-        return frame, [*names, *(rate.asset for rate in rates)]
-
-    def _unify(self, cells: pd.Categorical, days: np.ndarray) -> np.ndarray:
-        """Return the asset of each category, so that msft and "MSFT." are MSFT unless their dates clash."""
-        names = np.array(cells.categories, object)
-        keys = [unicodedata.normalize("NFKC", name).casefold().rstrip(".") for name in names]
-        counts = np.bincount(cells.codes, minlength=len(names))
-        for key in [key for key, count in Counter(keys).items() if count > 1]:
-            spellings = np.flatnonzero(np.array(keys, object) == key)
-            if pd.Index(days[np.isin(cells.codes, spellings)]).is_unique:
-                usual = names[spellings[counts[spellings].argmax()]]
-                self.remarks.notes.append(
-                    f"Took {listing(map(repr, names[spellings]))} as one asset, {usual}."
-                )
-                names[spellings] = usual
-        return names
-
-    def _refuse_repeat(self, asset: str, moments: pd.DatetimeIndex, row: int, first: int) -> None:
-        date = str(moments[row]).removesuffix(" 00:00:00")
-        raise ValueError(
-            f"duplicate date {date} for {asset}, in {self.table.where(first)} and {self.table.where(row)}; "
-            "remove one of the rows."
-        )
+    return None

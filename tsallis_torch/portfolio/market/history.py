@@ -23,10 +23,6 @@ class History:
     excess: list[str]
     names: list[str]  # every asset in the table, kept or not
 
-    def by(self, dates: pd.Index) -> "History":
-        """Return the history with the rows that share an entry of `dates` merged into one."""
-        return replace(self, values=merge_rows(self.values, dates, self.prices))
-
 
 def merge_rows(values: pd.DataFrame, dates: pd.Index, prices: bool) -> pd.DataFrame:
     """Return the last price, or the compounded return, of the rows that share an entry of `dates`."""
@@ -89,4 +85,4 @@ def _by_day(history: History, remarks: Remarks) -> History:
     if rate := history.rate:
         merged = merge_rows(rate.values.to_frame(), rate.values.index.normalize(), rate.yearly)
         history = replace(history, rate=replace(rate, values=merged.iloc[:, 0]))
-    return history.by(dates)
+    return replace(history, values=merge_rows(history.values, dates, history.prices))

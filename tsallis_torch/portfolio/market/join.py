@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tsallis_torch.portfolio.market.calendar import days, frequency, frequency_name, when
-from tsallis_torch.portfolio.market.history import History
+from tsallis_torch.portfolio.market.calendar import asset_frequencies, days, frequency, frequency_name, when
+from tsallis_torch.portfolio.market.history import History, merge_rows
 from tsallis_torch.tables import Remarks, listing
 from tsallis_torch.tables.table import check_cells
 
@@ -16,20 +16,24 @@ _LONGEST_HOLIDAY = 14  # days
 
 def align_periods(histories: list[History], remarks: Remarks) -> list[History]:
     """Move every row to the end of its month, quarter or year, if the assets date such periods differently."""
-    calendars = [_calendar(history) for history in histories if not history.values.empty]
-    if not isinstance(calendars[0], pd.DatetimeIndex):
+    tables = [history.values.dropna(how="all") for history in histories if not history.values.empty]
+    if not isinstance(tables[0].index, pd.DatetimeIndex):
         return histories
-    slowest = min(map(frequency, calendars))
-    if len(calendars) == 1:
-        # Within one table, each asset's month may end on the last trading day of its own exchange.
-        values = next(history.values for history in histories if not history.values.empty)
-        slowest = max(frequency(values.index[known]) for known in values.notna().to_numpy().T[:20])
+    speeds = [asset_frequencies(table).max() for table in tables]
+    slowest = min(speeds)
+    if slowest == 52 < max(speeds):
+        remarks.warnings.append(
+            "Weekly rows were matched to daily ones by their dates, which is wrong if a week is dated by its "
+            "first day; if so, download all the assets at one frequency."
+        )
     if slowest not in _PERIODS:
         return histories
-    code, name = _PERIODS[int(slowest)]
-    rates = [h.rate.values.index for h in histories if h.rate and not h.rate.yearly and h.values.empty]
-    dates = _union([*calendars, *(index for index in rates if frequency(index) == slowest)])
-    if dates.to_period(code).is_unique or (len(calendars) == 1 and len(dates) < 3):
+    code, name = _PERIODS[slowest]
+    rates = [h.rate.values for h in histories if h.rate and not h.rate.yearly and h.values.empty]
+    tables += [rate.to_frame() for rate in rates if frequency(rate.index) == slowest]
+    dates = _union([table.index for table in tables]).to_period(code).value_counts()
+    counts = [table.notna().groupby(table.index.to_period(code)).sum() for table in tables]
+    if all((count.eq(0) | count.eq(dates[count.index], axis=0)).all(axis=None) for count in counts):
         return histories
     remarks.notes.append(f"The assets' dates differ, so each row is one {name}, dated by its last day.")
     return [_by_period(history, code, slowest) for history in histories]
@@ -53,22 +57,17 @@ def _by_period(history: History, code: str, periods_per_year: float) -> History:
     values = history.values.dropna(how="all")
     if values.empty:
         return history
-    if (
-        not history.prices
-        and ends(values.index).has_duplicates
-        and frequency(values.index) == periods_per_year
-    ):
-        # The same months under different dates: each asset has one return a month, and nothing to compound.
-        return replace(history, values=values.groupby(ends(values.index)).last())
-    merged = replace(history, values=values).by(ends(values.index))
-    if frequency(values.index) > periods_per_year:
-        # A finer history may begin or stop in the middle of a period, whose return is then unknown.
-        slack = max(5, 365 / frequency(values.index))
-        first = values.index[0] - values.index[0].to_period(code).start_time
-        head = int(not history.prices and first.days > slack)
-        tail = int((merged.values.index[-1] - values.index[-1]).days > slack)
-        merged = replace(merged, values=merged.values.iloc[head : len(merged.values) - tail])
-    return merged
+    own = asset_frequencies(values).max()
+    if own == periods_per_year:
+        if history.prices:
+            return replace(history, values=values.groupby(ends(values.index)).last())
+        return replace(history, values=(1 + values).groupby(ends(values.index)).prod(min_count=1) - 1)
+    # A finer history may begin or stop in the middle of a period, whose return is then unknown.
+    merged = merge_rows(values, ends(values.index), history.prices)
+    slack, first, last = max(5, 365 / own), values.index[0], values.index[-1]
+    head = int(not history.prices and (first - first.to_period(code).start_time).days > slack)
+    tail = int((merged.index[-1] - last).days > slack)
+    return replace(history, values=merged.iloc[head : len(merged) - tail])
 
 
 def join_returns(histories: list[History]) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -3,8 +3,6 @@
 from collections import defaultdict
 from dataclasses import dataclass
 
-import numpy as np
-
 from tsallis_torch.portfolio.market.options import Options, among
 from tsallis_torch.portfolio.market.vocabulary import (
     ASSET_WORDS,
@@ -13,7 +11,7 @@ from tsallis_torch.portfolio.market.vocabulary import (
     Field,
     field_of,
     fold,
-    names_rate,
+    is_price_name,
     split_field,
 )
 from tsallis_torch.tables import Remarks, Table, listing
@@ -48,21 +46,13 @@ class Layout:
 def find_layout(table: Table, options: Options, remarks: Remarks) -> Layout:
     """Return the role of each column, with the best field chosen for each asset."""
     fields, names = _header_rows(table)
-    labels = [" ".join(row[column] for row in table.header).strip() for column in range(table.width)]
-    words = [{fold(row[column]) for row in table.header} - {""} or {""} for column in range(table.width)]
-    dates = _date_columns(table, names, words, options)
-    rest = [
-        column
-        for column in range(table.width)
-        if column not in dates and (labels[column] or table.examples(column))
-    ]
+    headings = [[row[column] for row in table.header if row[column]] for column in range(table.width)]
+    dates = _date_columns(table, names, headings, options)
+    rest = [at for at in range(table.width) if at not in dates and (headings[at] or table.examples(at))]
     texts = [column for column in rest if table.holds_text(column)]
-    asset = _asset_column(table, names, rest, texts, options)
-    numbers = [
-        column
-        for column in rest
-        if column != asset and column not in texts and not _counts_rows(table, column, words[column])
-    ]
+    asset = _asset_column(table, names, texts if fields else rest, options)
+    numbers = sorted(set(rest) - {asset, *texts})
+    numbers = [column for column in numbers if not _counts_rows(table, column, headings[column])]
     if not numbers:
         raise ValueError(f"there is no column of numbers; the first row is {listing(table.sample[0])}.")
     if fields:
@@ -88,30 +78,37 @@ def _header_rows(table: Table) -> tuple[list[str] | None, list[str]]:
     rows = table.header or [[""] * table.width]
 
     def naming_power(at: int) -> tuple[int, bool, int]:
+        """Rows of units or of groups repeat themselves, and rows of export details come before the names."""
         corner = fold(rows[at][0])
         distinct = {cell for cell in rows[at][1:] if not is_missing(cell)}
         return len(distinct), corner in DATE_WORDS or corner in ASSET_WORDS, at if corner else -at
 
-    for at, row in enumerate(rows):
-        found = [field_of(cell) for cell in row[1:] if cell and fold(cell) not in DATE_WORDS]
-        known = [field for field in found if field is not None]
-        if not known or 2 * len(known) <= len(found) or min(known) > Field.RETURN:
-            continue
-        fields = _filled(row)
-        for other in sorted(set(range(len(rows))) - {at}, key=naming_power, reverse=True):
-            names = _filled(rows[other])
-            pairs = [pair for pair in zip(names, fields, strict=True) if field_of(pair[1]) is not None]
-            tickers = {name for name, _ in pairs}
-            repeats = len({field for _, field in pairs}) < len(pairs)
-            # Over the fields of one ticker, a row that differs by column is one of units or of groups.
-            one = len(tickers) == 1 and (fold(rows[other][0]) in ("ticker", "symbols") or len(pairs) > 2)
-            if (
-                "" not in tickers
-                and len(set(pairs)) == len(pairs)
-                and (repeats or (one and names == rows[other] and not is_missing(pairs[0][0])))
-            ):
-                return fields, names
-    return None, rows[max(range(len(rows)), key=naming_power)]
+    ranked = [rows[at] for at in sorted(range(len(rows)), key=naming_power, reverse=True)]
+    for fields in filter(_names_fields, rows):
+        for names in ranked:
+            if names is not fields and _names_tickers(names, _filled(fields)):
+                return _filled(fields), _filled(names)
+        if len(set(fields[1:])) == len(fields[1:]):
+            return None, fields
+    return None, ranked[0]
+
+
+def _names_fields(row: list[str]) -> bool:
+    """Return whether a header row is mostly of fields, with a price or a return among them."""
+    found = [field_of(cell) for cell in row[1:] if cell and fold(cell) not in DATE_WORDS]
+    known = [field for field in found if field is not None]
+    return 2 * len(known) > len(found) and min(known) <= Field.RETURN
+
+
+def _names_tickers(row: list[str], fields: list[str]) -> bool:
+    """Return whether a header row says whose each field is, rather than giving units or groups."""
+    pairs = [pair for pair in zip(_filled(row)[1:], fields[1:], strict=True) if field_of(pair[1]) is not None]
+    tickers = {ticker for ticker, _ in pairs}
+    if any(map(is_missing, tickers)) or len(set(pairs)) < len(pairs):
+        return False
+    if len({field for _, field in pairs}) < len(pairs):
+        return True
+    return len(tickers) == 1 and (fold(row[0]) in ASSET_WORDS or (len(pairs) > 2 and all(row[1:])))
 
 
 def _filled(row: list[str]) -> list[str]:
@@ -122,94 +119,90 @@ def _filled(row: list[str]) -> list[str]:
     return filled
 
 
-def _date_columns(table: Table, names: list[str], words: list[set[str]], options: Options) -> list[int]:
+def _date_columns(table: Table, names: list[str], headings: list[list[str]], options: Options) -> list[int]:
     """Return the columns that hold dates, the one to go by first."""
-    rank = [
-        min((DATE_WORDS.index(word) for word in set_ if word in DATE_WORDS), default=99) for set_ in words
-    ]
-    spelled, counted = [], []
-    for column in range(table.width):
-        cells = table.examples(column)
-        if 2 * sum(map(is_date, cells[:9])) > len(cells[:9]):
-            spelled.append(column)
-        elif cells and (rank[column] < 99 or column < 2) and (found := from_numbers(cells)) is not None:
-            # Without a name that says so, only numbers that cannot be prices are dates.
-            sorted_ = found[0].is_monotonic_increasing or found[0].is_monotonic_decreasing
-            unnamed = words[column] == {""} and column == 0 and (sorted_ or found[0].notna().all())
-            coded = (
-                sorted_ and all(cell.isdigit() and len(cell) >= 6 for cell in cells) and "YYYY" in found[1]
-            )
-            if rank[column] < 99 or coded or (unnamed and all(cell.isdigit() for cell in cells)):
-                counted.append(column)
-    if spelled:
-        counted = [column for column in counted if rank[column] < 99]
-    dates = sorted(spelled, key=rank.__getitem__) + sorted(counted, key=rank.__getitem__)
+    ranks = {
+        column: min(DATE_WORDS.index(word) for word in words)
+        for column, heading in enumerate(headings)
+        if (words := set(map(fold, heading)).intersection(DATE_WORDS))
+    }
+    starts = [table.examples(column)[:9] for column in range(table.width)]
+    spelled = [column for column, cells in enumerate(starts) if 2 * sum(map(is_date, cells)) > len(cells)]
+    counted = [column for column in ranks if column not in spelled and from_numbers(table.examples(column))]
+    if not spelled and not counted:
+        first = range(min(2, table.width))
+        counted = [column for column in first if _codes_dates(table.examples(column), bool(headings[column]))]
+    dates = [at for group in (spelled, counted) for at in sorted(group, key=lambda at: ranks.get(at, 999))]
     if options.date_column is not None:
         chosen = find_column(names, "date_column", options.date_column)
         return [chosen, *(column for column in dates if column != chosen)]
     # A column called Date must not pass for text, or for an asset, because its dates are spoilt.
-    named = [column for column in range(table.width) if rank[column] < DATE_WORDS.index("timestamp")]
-    return dates or named[:1]
+    return dates or [column for column, rank in ranks.items() if rank < DATE_WORDS.index("timestamp")][:1]
 
 
-def _asset_column(
-    table: Table, names: list[str], rest: list[int], texts: list[int], options: Options
-) -> int | None:
+def _codes_dates(cells: list[str], named: bool) -> bool:
+    """Return whether numbers are dates although no name says so, and not prices or row numbers."""
+    whole = [cell for cell in cells if cell.isdecimal()]
+    found = from_numbers(whole)
+    if found is None or whole[0] in ("0", "1") or found[0].notna().sum() < 0.9 * len(cells):
+        return False
+    return not named or "YYYY" in found[1]
+
+
+def _asset_column(table: Table, names: list[str], candidates: list[int], options: Options) -> int | None:
     if options.asset_column is not None:
         return find_column(names, "asset_column", options.asset_column)
     found = []
-    for column in rest:
+    for column in candidates:
         word, cells = fold(names[column]), table.examples(column)
         # Some exchanges number their tickers, but COIN and FUND are also tickers that head prices.
         numbered = word in ("symbol", "ticker", "code", "permno", "wkn") and all(map(str.isalnum, cells))
-        if word in ASSET_WORDS and cells and (column in texts or numbered):
+        if word in ASSET_WORDS and cells and (numbered or table.holds_text(column)):
             found.append(column)
     return min(found, key=lambda column: ASSET_WORDS.index(fold(names[column])), default=None)
 
 
-def _counts_rows(table: Table, column: int, words: set[str]) -> bool:
-    """Return whether a column only numbers the rows, or the months or days, as the index of pandas does."""
+def _counts_rows(table: Table, column: int, heading: list[str]) -> bool:
+    """Return whether a column only numbers the rows, as the index of pandas does."""
     cells = table.sample[:, column]
     if not all(cell.isdecimal() for cell in cells):
         return False
-    steps = np.diff([int(cell) for cell in cells])
-    from_start = int(cells[0]) <= 1 and int(cells[-1]) - int(cells[0]) == len(table.lines) - 1
-    named = bool(words & {*COUNTER_WORDS, *DATE_WORDS} - {""})
-    if words == {""}:
-        return bool(table.header) and not any(row[column] for row in table.header) or from_start
-    return (from_start and (steps > 0).all()) or (named and not words & {"index", "level"}) or False
+    if (table.header and not heading) or any(fold(name) in (*COUNTER_WORDS, *DATE_WORDS) for name in heading):
+        return True
+    numbers = [int(cell) for cell in cells]
+    return numbers[0] <= 1 and numbers[-1] - numbers[0] == len(table.lines) - 1 and numbers == sorted(numbers)
 
 
 def _name_values(names: list[str], numbers: list[int], options: Options) -> list[Value]:
     """Say whether each name in a single header row is an asset, a field, or both in one."""
-    fields = {column: field_of(names[column]) for column in numbers}
-    rates = {column for column in numbers if is_rate_column(names[column], options)}
-    known = [field for field in fields.values() if field is not None]
-    best = min(known, default=Field.OTHER)
+    own = {column: names[column] for column in numbers if not options.is_rate(names[column])}
+    pairs = _split_names(own)
+    if not pairs and _are_fields(list(own.values()), options):
+        pairs = {column: ("", name) for column, name in own.items()}
+    return [Value(at, *pairs.get(at, (names[at] or f"column {at + 1}", ""))) for at in numbers]
+
+
+def _split_names(names: dict[int, str]) -> dict[int, tuple[str, str]]:
+    """Return the asset and the field of each column, if the names are like AAPL.Close."""
+    pairs = {column: pair for column, name in names.items() if (pair := split_field(name))}
+    priced = {asset for asset, field in pairs.values() if is_price_name(field)}
+    several = sum(asset in priced for asset, _ in pairs.values()) > max(len(priced), len(names) / 2)
+    return pairs if several or len(priced) == len(names) else {}
+
+
+def _are_fields(names: list[str], options: Options) -> bool:
+    """Return whether the names are the fields of one ticker, or of each row's ticker, and not assets."""
+    if options.value_column is not None and among(options.value_column, names):
+        return True
+    known = [(field, fold(name)) for name in names if (field := field_of(name)) is not None]
+    if not known or min(known)[0] > Field.RETURN:
+        return False
+    bars = sum(field == Field.BAR for field, _ in known)
+    if known.count(min(known)) > 1 and not bars:
+        return False  # Price 1, Price 2
     # LOW, OPEN and NAV are tickers too, so they prove nothing among many other names.
-    mostly = 2 * len(known) > len(numbers) - len(rates) or (known.count(Field.BAR) >= 3 and len(numbers) < 30)
-    chosen = options.value_column is not None and among(
-        options.value_column, [names[column] for column in numbers]
-    )
-    if chosen or (best <= Field.CLOSE and len(numbers) < 200) or (mostly and best <= Field.RETURN):
-        return [
-            Value(column, names[column], "") if column in rates else Value(column, "", names[column])
-            for column in numbers
-        ]
-    pairs = {column: pair for column in numbers if (pair := split_field(names[column]))}
-    priced = {asset for asset, field in pairs.values() if field_of(field) in (Field.ADJUSTED, Field.CLOSE)}
-    priced |= {asset for asset, field in pairs.values() if fold(field) == "price"}
-    several = sum(asset in priced for asset, _ in pairs.values()) > len(priced)
-    if not (several or len(priced) == len(numbers) - len(rates)):
-        pairs = {}
-    return [
-        Value(column, *pairs.get(column, (names[column] or f"column {column + 1}", ""))) for column in numbers
-    ]
-
-
-def is_rate_column(name: str, options: Options) -> bool:
-    """Return whether a name is that of the risk-free rate, as the user gave it or as is usual."""
-    return names_rate(name) if options.risk_free_column is None else among(name, [options.risk_free_column])
+    mostly = 2 * len(known) > len(names) or (bars >= 3 and len(names) < 30)
+    return mostly or (len(names) < 200 and any(map(is_price_name, names)))
 
 
 def _best_fields(table: Table, values: list[Value], options: Options, remarks: Remarks) -> list[Value]:
@@ -235,9 +228,9 @@ def _best_fields(table: Table, values: list[Value], options: Options, remarks: R
             kept += [value for value in candidates if among(value.field, [wanted])][:1]
             continue
         best, *others = sorted(candidates, key=rank)
-        if any(fold(other.field) == fold(best.field) and other.field == best.field for other in others):
+        if any(fold(other.field) == fold(best.field) for other in others):
             raise ValueError(
-                f"several columns are called {best.label}; head each with the name of its asset."
+                f"several columns are called {best.label}; head each with its asset, or set value_column=NAME."
             )
         if rank(best)[1] <= Field.RETURN or not others:
             kept.append(best)

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
 
+from tsallis_torch.portfolio.market.vocabulary import names_rate
 from tsallis_torch.tables.cells import clean
 
 CHOICES = {
@@ -45,6 +46,14 @@ class Options:
     def keeps(self, asset: str) -> bool:
         """Return whether the options `assets` and `exclude` let an asset through."""
         return not among(asset, self.exclude) and (self.assets is None or among(asset, self.assets))
+
+    def is_rate(self, name: str) -> bool:
+        """Return whether a name is that of the risk-free rate, as the user gave it or as is usual."""
+        return names_rate(name) if self.risk_free_column is None else among(name, [self.risk_free_column])
+
+    def needs(self, name: str) -> bool:
+        """Return whether a column is needed, as an asset or as the rate."""
+        return self.keeps(name) or (self.is_rate(name) and not among(name, self.exclude))
 
 
 def among(name: str, names: Iterable[str]) -> bool:

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tsallis_torch.portfolio.market.calendar import DAYS_A_YEAR, days, frequency
-from tsallis_torch.portfolio.market.layout import is_rate_column
-from tsallis_torch.portfolio.market.options import Options, among
+from tsallis_torch.portfolio.market.options import Options
 from tsallis_torch.portfolio.market.vocabulary import names_yield
 from tsallis_torch.tables import Remarks
 from tsallis_torch.tables.remarks import counted
@@ -31,25 +30,9 @@ class Rate:
 
 def find_rate_column(frame: pd.DataFrame, options: Options, remarks: Remarks) -> str | None:
     """Return the name of the column that holds the risk-free rate, if any does."""
-    for name in frame:
-        if not is_rate_column(name, options):
-            continue
-        if options.risk_free_column is not None or (
-            names_yield(name) and not among(name, options.assets or ())
-        ):
-            return name
-        values = frame[name].dropna().to_numpy()
-        steps = abs(np.diff(values))
-        # RF is also a bank's ticker, whose returns swing around zero and whose price is seldom unchanged.
-        swings = (
-            len(values) > 5 and (np.diff(np.sign(values[values != 0])) != 0).mean() > 0.25
-            if values.any() and len(values[values != 0]) > 1
-            else False
-        )
-        priced = np.median(values) > 25 or (
-            name == "RF" and values.min() > 2 and (steps > 0).mean() > 0.8 if len(steps) else False
-        )
-        if not (swings or priced):
+    for name in filter(options.is_rate, frame):
+        certain = options.risk_free_column is not None or names_yield(name)
+        if certain or not _behaves_like_asset(name, frame[name].dropna().to_numpy()):
             return name
         if options.keeps(name):
             remarks.warnings.append(
@@ -57,6 +40,15 @@ def find_rate_column(frame: pd.DataFrame, options: Options, remarks: Remarks) ->
                 f"if it is the rate, set risk_free_column={name}."
             )
     return None
+
+
+def _behaves_like_asset(name: str, values: np.ndarray) -> bool:
+    """RF is also a bank's ticker, whose returns keep changing sign and whose price is seldom unchanged."""
+    if len(values) < 6:
+        return bool(np.median(values) > 25)
+    swings = (values[1:] * values[:-1] < 0).mean() > 0.25
+    traded = name == "RF" and values.min() > 2 and (np.diff(values) != 0).mean() > 0.8
+    return bool(swings or (traded and values.max() > 8) or np.median(values) > 25)
 
 
 def read_rate(

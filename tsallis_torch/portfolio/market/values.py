@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from tsallis_torch.portfolio.market.calendar import frequency, when
+from tsallis_torch.portfolio.market.calendar import asset_frequencies, when
 from tsallis_torch.portfolio.market.grid import Grid
 from tsallis_torch.portfolio.market.options import Options
 from tsallis_torch.portfolio.market.vocabulary import Field, field_of
@@ -13,6 +13,7 @@ from tsallis_torch.tables import Remarks, listing
 
 # Yearly volatility is below this as a fraction, for all but the wildest coins, and above it in percent.
 _PERCENT_VOLATILITY = 2.0
+_READINGS = {"percent": "in percent (1.5 is 1.5%)", "fraction": "fractions (0.015 is 1.5%)"}
 
 
 def _known(frame: pd.DataFrame) -> dict[str, np.ndarray]:
@@ -26,7 +27,7 @@ def _size(values: np.ndarray) -> float:
     return 1.48 * float(np.median(sizes)) if len(sizes) else 0.0
 
 
-def looks_like_returns(values: np.ndarray) -> bool:
+def _looks_like_returns(values: np.ndarray) -> bool:
     """Return whether a series is returns. Prices stay near their last value, even if a few are negative."""
     positive, negatives = values[values > 0], int((values < 0).sum())
     roughness = np.median(abs(np.diff(np.log(positive)))) if len(positive) > 3 else 0.0
@@ -50,12 +51,12 @@ def decide_kind(frame: pd.DataFrame, grid: Grid, title: str, options: Options, r
         return options.kind
     columns = _known(frame)
     fields = {field_of(field) for field in grid.fields}
-    rough = [name for name, values in columns.items() if name in grid.percent or looks_like_returns(values)]
+    rough = [name for name, values in columns.items() if name in grid.percent or _looks_like_returns(values)]
     small = all(_size(values) < 0.3 for values in columns.values())
     words = " ".join([title, *grid.fields, *frame.columns[:20]])
-    if fields & {Field.ADJUSTED, Field.CLOSE} and options.unit is None:
+    if fields & {Field.ADJUSTED, Field.CLOSE}:
         kind = "prices"
-    elif rough or options.unit is not None or (small and re.search(r"(?i)return|\bret\b", words)):
+    elif rough or (small and re.search(r"(?i)return|\bret\b", words)):
         _refuse_mixture(frame, columns, rough)
         kind = "log-returns" if re.search(r"(?i)(?<![a-z])log[-_ ]?ret", words) else "returns"
         if smooth := [name for name in rough if _persistence(columns[name]) > 0.9]:
@@ -107,36 +108,37 @@ def check_prices(prices: pd.DataFrame) -> None:
 
 def decide_unit(frame: pd.DataFrame, kind: str, grid: Grid, options: Options, remarks: Remarks) -> str:
     """Return "percent" or "fraction" for the returns that have no percent sign."""
-    plain = frame[[name for name in frame if name not in grid.percent]]
-    if plain.empty:
+    plain = _known(frame[[name for name in frame if name not in grid.percent]])
+    if not plain:
         remarks.notes.append("Returns are in percent, as their signs say.")
         return "percent"
     if options.unit is not None:
-        remarks.notes.append(f"Returns are in the unit {options.unit}, as given.")
+        remarks.notes.append(f"Returns are {_READINGS[options.unit]}, as given.")
         return options.unit
-    periods = options.periods_per_year or frequency(frame.index)
+    sizes = {name: _size(values) for name, values in plain.items()}
+    size = float(np.median(list(sizes.values())))
+    volatility = size * (options.periods_per_year or asset_frequencies(frame).max()) ** 0.5
+    ruinous = np.mean([(values < -1).mean() for values in plain.values()]) > 0.02
+    labelled = any(re.search(r"(?i)%|percent", name) for name in grid.fields or plain)
     if kind == "gross-returns":
-        unit = "percent" if plain.median().median() > 10 else "fraction"
-        volatility = 0.0
+        percent, sure = size > 10, True
     else:
-        volatility = float(np.median([_size(values) for values in _known(plain).values()]) * periods**0.5)
-        ruinous = (plain < -1).sum().sum() / plain.count().sum()
-        labelled = any(re.search(r"(?i)%|percent", name) for name in [*grid.fields, *plain.columns])
-        percent = volatility > _PERCENT_VOLATILITY or (volatility > 0.5 and (labelled or ruinous > 0.02))
-        unit = "percent" if percent else "fraction"
-    reading = "in percent (1.5 is 1.5%)" if unit == "percent" else "fractions (0.015 is 1.5%)"
-    other = f"if not, set unit={'fraction' if unit == 'percent' else 'percent'}."
-    if unit == "fraction" and volatility > 1:
-        remarks.warnings.append(
-            f"Returns were read as {reading}, which gives a yearly volatility of {volatility:.0%}; {other}"
-        )
-    else:
-        remarks.notes.append(f"Returns are {reading}; {other}")
+        percent = volatility > _PERCENT_VOLATILITY or (volatility > 0.5 and (labelled or ruinous))
+        sure = not 1 < volatility < 3 or (percent and (labelled or ruinous))
+    unit, other = ("percent", "fraction") if percent else ("fraction", "percent")
+    doubt = "" if sure else f", which makes the yearly volatility {volatility / (100 if percent else 1):.0%}"
+    (remarks.notes if sure else remarks.warnings).append(
+        f"Returns are {_READINGS[unit]}{doubt}; if not, set unit={other}."
+    )
+    tiny = [name for name, values in plain.items() if 40 * sizes[name] < size and (values < 0).mean() > 0.25]
+    if percent and tiny:
+        remarks.warnings.append(f"The returns of {listing(tiny)} are so small that they may be fractions.")
     return unit
 
 
 def simple_returns(frame: pd.DataFrame, kind: str, unit: str, grid: Grid) -> pd.DataFrame:
     """Return simple returns as fractions, none of which loses more than everything."""
+    _check_one_frequency(frame)
     scale = [100.0 if unit == "percent" and name not in grid.percent else 1.0 for name in frame]
     returns = frame / np.array(scale)
     if kind == "gross-returns":
@@ -149,3 +151,13 @@ def simple_returns(frame: pd.DataFrame, kind: str, unit: str, grid: Grid) -> pd.
             "more than a total loss; correct the cell, or set unit=percent or kind=log-returns if that is meant."
         )
     return returns
+
+
+def _check_one_frequency(returns: pd.DataFrame) -> None:
+    """Raise ValueError if a row would put one asset's monthly return beside another's daily one."""
+    periods = asset_frequencies(returns.loc[:, returns.count() >= 10])
+    if periods.max() > 2.5 * periods.min():
+        raise ValueError(
+            f"{periods.idxmax()} has {periods.max():g} returns a year and {periods.idxmin()} has "
+            f"{periods.min():g}; put each frequency in a file of its own, and name both files."
+        )

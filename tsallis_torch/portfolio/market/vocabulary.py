@@ -58,7 +58,7 @@ ASSET_WORDS = _words(
     """symbol symbols ticker tickers tic asset instrument security stock fund coin pair isin wkn ric permno tscode
     code company name series variable id"""
 )
-COUNTER_WORDS = ["", *_words("unnamed index level idx id no nr row obs step")]
+COUNTER_WORDS = _words("unnamed idx id no nr row obs step")
 
 _RATE_WORDS = _words("rf rfr riskfree riskfreerate riskfreereturn rfrate tbill tbills tbillrate")
 _YIELD = re.compile(r"(?i)dtb(3|6|4wk|1yr)|tb[36]ms|d?gs[136]mo?|fedfunds|dff|effr|sofr|\^irx")
@@ -70,8 +70,16 @@ def field_of(name: str) -> Field | None:
     return _FIELDS.get(fold(name))
 
 
+def is_price_name(name: str) -> bool:
+    """Return whether a name means a price and could hardly be a ticker or a style of investing."""
+    field = field_of(name)
+    return field is not None and field <= Field.PRICE and fold(name) not in ("value", "nav", "last", "level")
+
+
 def split_field(name: str) -> tuple[str, str] | None:
     """Return the asset and the field in a name such as AAPL.Close, Adj Close_AAPL or ('Close', 'AAPL')."""
+    if field_of(name) is not None and not re.search(r"\d\d", name):
+        return None
     bare = name.strip("()'\" ")
     cuts = [(bare[: cut.start()], bare[cut.end() :]) for cut in re.finditer(r"[-\s._:|,'\"]+", bare)]
     pairs = [pair for left, right in cuts for pair in ((left, right), (right, left)) if pair[0]]

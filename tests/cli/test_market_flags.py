@@ -1,0 +1,28 @@
+import argparse
+import inspect
+
+import pytest
+
+from tsallis_torch.cli.market_flags import add_market_flags, market_from_flags
+from tsallis_torch.portfolio.market import read_market
+
+
+def parse(*flags):
+    parser = argparse.ArgumentParser()
+    add_market_flags(parser)
+    return parser.parse_args(flags)
+
+
+def test_every_keyword_has_a_flag():
+    assert set(vars(parse())) == set(inspect.signature(read_market).parameters) - {"source"}
+
+
+def test_messages_name_flags_and_the_flags_work(tmp_path):
+    path = tmp_path / "prices.csv"
+    path.write_text("Date,A,B\n01/02/2024,10,5\n01/03/2024,11,5\n01/04/2024,12,6\n")
+    with pytest.raises(ValueError, match="set --date-order dmy or --date-order mdy"):
+        market_from_flags([str(path)], parse())
+    market = market_from_flags([str(path)], parse("--date-order", "dmy", "--assets", "B"))
+    assert market.returns["B"].tolist() == pytest.approx([0, 0.2])
+    assert list(market.returns) == ["B"]
+    assert "--periods-per-year N" in " ".join(market.notes)
