@@ -140,7 +140,7 @@ def test_a_short_history_shortens_the_episodes_then_leaves_them_out(make_market)
     assert "stops 3 years into the plan" in shortened.warnings[0]
     none = backtest(plan(make_market(rows=30), target=0.05, years=3))
     assert none.summary.empty
-    assert "left out: the history covers 2.5 years" in none.warnings[0]
+    assert "left out: the history has 30 returns, and the shortest test needs 36" in none.warnings[0]
 
 
 @pytest.mark.parametrize(

@@ -15,8 +15,8 @@ from tsallis_torch.portfolio.history import STEPS_PER_YEAR
 from tsallis_torch.portfolio.report.files import output_paths
 from tsallis_torch.portfolio.report.terminal import sentences, summary
 
-_PLAN_FLAGS = ("target", "final_amount", "years", "wealth", "risk_free", "rebalance", "allow_shorts")
-_PLAN_FLAGS += ("max_leverage", "shrink", "window", "gain", "samples", "q", "tau", "seed")
+_PLAN_FLAGS = ["target", "final_amount", "years", "wealth", "risk_free", "rebalance", "allow_shorts"]
+_PLAN_FLAGS += ["max_leverage", "shrink", "window", "gain", "samples", "q", "tau", "seed"]
 
 
 def main(argv: Sequence[str] | None = None) -> None:

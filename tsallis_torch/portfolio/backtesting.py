@@ -206,17 +206,18 @@ def _holdings_table(runs: list[Episode], dates: pd.Index, assets: pd.Index) -> p
 
 
 def _left_out(history: History, asked: Goal, goal: Goal, window: int, episodes: int) -> tuple[str, ...]:
-    per_year = history.market.periods_per_year
-    length = count(round(len(history.excess) / per_year, 1), "year")
+    rows, per_year = len(history.excess), history.market.periods_per_year
     if not episodes:
         return (
-            f"The backtest is left out: the history covers {length}, and the shortest test needs "
-            f"{count(window / per_year, 'year')} to estimate from and {count(goal.years, 'year')} to invest.",
+            f"The backtest is left out: the history has {rows:,} returns, and the shortest test needs "
+            f"{window + history.rows(goal.years):,} ({count(window / per_year, 'year')} to estimate from, "
+            f"then {count(goal.years, 'year')} to invest).",
         )
     if goal.steps < asked.steps:
         return (
-            f"The history covers {length}, too little to test a horizon of {count(asked.years, 'year')}. The "
-            f"backtest stops {count(goal.years, 'year')} into the plan, and the later years are left out.",
+            f"The history of {count(round(rows / per_year, 1), 'year')} is too short to estimate from and "
+            f"then invest for {count(asked.years, 'year')}. The backtest stops "
+            f"{count(goal.years, 'year')} into the plan, and the later years are left out.",
         )
     return ()
 
@@ -237,7 +238,7 @@ def _method(plan: Plan, goal: Goal, starts: range, cost: float, lag: int) -> tup
     ]
     if len(starts) > 1 and goal.years > 1:
         separate = (len(starts) - 1) // math.ceil(goal.years) + 1
-        notes.append(f"Episodes overlap: the history holds only {count(separate, 'separate one')}.")
+        notes.append(f"Episodes overlap, so they are worth only {count(separate, 'separate trial')}.")
     if plan._rule.gain.source != "exact":
         notes.append(
             f"The {plan._rule.gain.source} gain has seen later returns, so the test uses the exact solver."

@@ -100,8 +100,8 @@ def cautions(
         )
     elif not rule.limits.unlimited and target - mean > 0.02 * goal.scale[-1]:
         yield (
-            f"{asked} is not reached on average: the limits stop the rule from buying all it wants after "
-            f"losses, so mean final wealth is {money(mean, goal)} against {money(target, goal)}."
+            f"{asked} is not reached on average: the limits keep the rule from holding all that it "
+            f"wants, so mean final wealth is {money(mean, goal)} against {money(target, goal)}."
         )
     yield from rule.gain.warnings
     if ruin_chance >= 0.005:
@@ -115,11 +115,11 @@ def _holding_cautions(history: History, goal: Goal, rule: Rule, weights: pd.Seri
     if np.abs(x).sum() > 2:
         yield f"Longs plus shorts are {np.abs(x).sum():,.1f} times wealth: you can lose more than you have."
     if len(x) > 2 and np.abs(x).max() > 0.5:
-        yield f"{weights.abs().idxmax()} alone is {np.abs(x).max():.0%} of wealth; a cap would spread risk."
+        yield f"{weights.abs().idxmax()} alone is {np.abs(x).max():.0%} of wealth; consider a cap on it."
     years = len(history.excess[history.recent]) / history.market.periods_per_year
     reward = x @ rule.moments.mean * goal.steps_per_year
     risk = math.sqrt(max(x @ rule.moments.covariance @ x, 0) * goal.steps_per_year)
-    if years < _SHORT_HISTORY_YEARS:
+    if round(years, 1) < _SHORT_HISTORY_YEARS:
         error = f": the plan's may be off by {2 * risk / math.sqrt(years):.1%} a year" if risk else ""
         yield f"A history of {count(round(years, 1), 'year')} says little about mean returns{error}."
     if reward > _PLAUSIBLE_SHARPE * risk:

@@ -40,7 +40,7 @@ class Rule:
 
     def holdings(self, wealth: float, aim: float) -> np.ndarray:
         """Return the amounts to hold, (n,)."""
-        gap = self.gap(wealth, aim)
+        gap = float(self.gap(wealth, aim))
         if self.limits.unlimited:
             return self.gain.K * gap + 0.0  # The sum turns -0.0 into 0.0.
         if wealth <= 0:

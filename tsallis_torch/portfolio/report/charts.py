@@ -34,11 +34,12 @@ def frontier(plan: Plan) -> Figure:
     table, own = plan.frontier, plan.frontier.loc[plan.target]
     axes.plot(table["std"], table["mean"], "o-", color=_BLUE, markersize=4, label="yearly targets")
     axes.plot(own["std"], own["mean"], "o", color="#d55e00", markersize=8, label="your target")
-    axes.margins(0.12)
+    reach = max(table["std"].max(), 1e-3 * table["final_target"].max())  # All cash has no spread to scale by.
+    axes.set(xlim=(-0.05 * reach, 1.15 * reach), ymargin=0.12)
     labelled: list[float] = []
     for target, row in table.loc[[plan.target, *table.index]].iterrows():
         # Targets beyond the limits all land on one spot, where labels would pile up.
-        if all(abs(row["std"] - other) > 0.09 * table["std"].max() for other in labelled):
+        if all(abs(row["std"] - other) > 0.09 * reach for other in labelled):
             labelled.append(row["std"])
             place = (row["std"], row["mean"])
             axes.annotate(f"{100 * target:.3g}%", place, (4, -13), textcoords="offset points", fontsize=9)
@@ -55,8 +56,10 @@ def final_gaps(backtest: Backtest) -> Figure:
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
     axes.xaxis.set_major_formatter("{x:.0f}")
+    gaps = gaps.set_axis(gaps.index.year) if dated else gaps
+    axes.set_xlim(gaps.index[0] - 0.9, gaps.index[-1] + 0.9)
     axes.axhline(0, color="black", linestyle="--", linewidth=1.2)
-    _strategies(axes, gaps.set_axis(gaps.index.year) if dated else gaps, marker="." if len(gaps) < 20 else "")
+    _strategies(axes, gaps, marker="." if len(gaps) < 20 else "")
     return _finish(figure)
 
 
@@ -91,7 +94,7 @@ def _finish(figure: Figure) -> Figure:
     return figure
 
 
-def _short_amount(amount: float, _position: int) -> str:
+def _short_amount(amount: float, _position: float) -> str:
     size, suffix = next(
         (pair for pair in ((1e9, "bn"), (1e6, "m"), (1e3, "k")) if abs(amount) >= pair[0]), (1, "")
     )
