@@ -35,6 +35,8 @@ def npz(tmp_path):
         "x1,x2,u1,x1',x2'",
         "x0 (m),x1 (m/s),u0 [N],xnext0 (m),xnext1 (m/s)",
         "x_angle,x_rate,u_force,x_next_angle,x_rate_next",
+        "x,theta,u,x_next,next_theta",
+        "x1(t),x2(t),u_t,x1(t+1),x2_{t+1}",
         "obs.0,obs.1,action,next_obs.0,next_obs.1",
     ],
 )
@@ -46,6 +48,18 @@ def test_namings_in_any_order_among_other_columns(names, csv):
     np.testing.assert_array_equal(joined(transitions), ROWS)
     assert (*transitions.state_names, *transitions.action_names) == tuple(names[:3])
     assert (transitions.Q, transitions.R) == (None, None)
+
+
+@pytest.mark.parametrize("other", ["u_next", "u_max", "next_u0", "action_log_prob", "t_next"])
+def test_what_only_looks_like_a_component_is_ignored(other, csv):
+    pd.DataFrame(ROWS, columns=NAMES).assign(t=0, **{other: 1}).to_csv(csv)
+    np.testing.assert_array_equal(joined(read_transitions(csv)), ROWS)
+
+
+def test_a_comma_that_could_mark_thousands_is_warned_of(csv):
+    csv.write_text("x;u;x_next\n1,250;2,500;3,750\n3,750;1,125;2,375\n")
+    with pytest.warns(UserWarning, match="decimal=point"):
+        assert read_transitions(csv).x[:, 0].tolist() == [1.25, 3.75]
 
 
 def test_x10_comes_after_x9(csv):

@@ -5,28 +5,24 @@ are looked at closely.
 """
 
 import csv
-import io
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 
 import numpy as np
 import pandas as pd
 
 from tsallis_torch.tables.cells import clean, is_missing, is_number
 from tsallis_torch.tables.dates import is_date
+from tsallis_torch.tables.delimited import cells_of, parse_columns, spread
 from tsallis_torch.tables.remarks import counted
-from tsallis_torch.tables.separator import cells_of, spread
 from tsallis_torch.tables.table import Table, check_cells, sample_rows
 
 _SHAPE = str.maketrans("023456789", "1" * 9)
-_COMMON_MISSING = ["", ".", "-", "NA", "N/A", "#N/A", "NaN", "nan", "null", "NULL", "None"]
 _SUMMARY = re.compile(r"(?i)(grand total|totals?|sum|mean|average|copyright|source)\b|#\s")
 _LONGEST_CELL = 20  # lines
-# From version 3.1 pandas reads floats exactly, and warns if it is asked to.
-_EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
 
 @dataclass
@@ -70,6 +66,7 @@ class _Page:
         self.lines, self.separator, self.place = lines, separator, place
         self.key, self.dated, self.single = self._key_column()
         self.widths, self.keyed = self._scan(is_date if self.dated else is_number)
+        self.top = int(self.keyed.argmax())
 
     def cells(self, line: int) -> list[str]:
         return cells_of(self.lines[line], self.separator)
@@ -89,7 +86,9 @@ class _Page:
 
     def _scan(self, is_key: Callable[[str], bool]) -> tuple[np.ndarray, np.ndarray]:
         """Return each line's number of cells and whether its key cell holds a value."""
-        lines, key, fits = self.lines, self.key, cache(is_key)
+        lines, key, by_shape = self.lines, self.key, cache(is_key)
+        # Cells that differ only in their digits get one verdict, and a long table repeats each date.
+        fits = lru_cache(100_000)(lambda cell: by_shape(cell.translate(_SHAPE)))
         widths, keyed = [0] * len(lines), [False] * len(lines)
         least, line = max(key + 1, 2 if self.dated and not self.single else 1), 0
         reader = csv.reader(iter([*lines, ""]), delimiter=self.separator, skipinitialspace=True)
@@ -104,7 +103,7 @@ class _Page:
                     # A quoted cell holds line breaks: put its row on one line, and keep the numbering.
                     lines[line:end] = [" ".join(lines[line:end])] + [""] * (end - line - 1)
                 widths[line] = len(row)
-                keyed[line] = len(row) >= least and fits(row[key].translate(_SHAPE))
+                keyed[line] = len(row) >= least and fits(row[key])
                 line = end
         except csv.Error:
             raise ValueError(
@@ -160,15 +159,19 @@ class _Page:
             self.widths[line] > 1 and self.lines[line][:2] != "# " and any(map(_is_value, self.cells(line)))
         )
 
+    def _is_comment(self, line: int) -> bool:
+        """A header may also begin with #, as numpy.savetxt writes it, but only at the top."""
+        return self.lines[line].startswith("# ") and line > self.top
+
     def _spans_table(self, line: int, below: int) -> bool:
         """Return whether a line is wide enough to be a header, or a row, of the table at `below`."""
         cells = self.cells(line)
         if self.single:
             return len(cells) == 1
-        return _used(cells) > 1 and len(cells) >= _used(self.cells(below)) - 1 and cells[0][:2] != "# "
+        return _used(cells) > 1 and len(cells) >= _used(self.cells(below)) - 1 and not self._is_comment(line)
 
     def _take_tail(self, block: _Block, lines: list[int]) -> list[int]:
-        """Add to `block` the rows right under it whose key is missing or spoilt, and return the other lines."""
+        """Give `block` the rows right under it whose key is missing or spoilt; return the other lines."""
         for count, line in enumerate(lines):
             cells = self.cells(line)
             key = cells[self.key] if self.key < len(cells) else "absent"
@@ -183,7 +186,7 @@ class _Page:
         first = len(above)
         while first and self._looks_like_data(above[first - 1], below):
             first -= 1
-        if first and _used(self.cells(above[first - 1])) > (0 if self.single else 1):
+        if first and self._spans_table(above[first - 1], below):
             return _Block(above[:first], above[first:])
         return _Block(above)
 
@@ -207,10 +210,12 @@ class _Page:
         sample = np.array([(row + [""] * width)[:width] for row in rows], object)
         header, title = self._header(above, sample)
         parse = partial(self._parse, data, width, max(map(_used, header), default=width))
-        table = Table(header, sample, np.array(data) + 1, parse, title, place=self.place)
+        table = Table(
+            header, sample, np.array(data) + 1, parse, title, place=self.place, separator=self.separator
+        )
         if skipped := [line for line in block.skipped if self.lines[line].strip("`")]:
             text = clean(" ".join(self.cells(skipped[0])))[:60]
-            table.notes.append(
+            table.remarks.notes.append(
                 f"Skipped {counted(len(skipped), self.place)} of text in or under the table, "
                 f"from {self.place} {skipped[0] + 1}: {text!r}."
             )
@@ -261,19 +266,6 @@ class _Page:
                     f"{self.place} {data[row] + 1} has {counted(widths[row], 'cell')} where the other rows "
                     f"have {width}: {self.lines[data[row]][:60]!r}; correct or remove it."
                 )
-        # Asked for exact floats, pandas also takes a point for a decimal comma, so it gets those as text.
-        types = dict.fromkeys([*texts, *(numbers if decimal == "," else ())], object)
         head = self.separator.join(map(str, range(widths.max())))
-        frame = pd.read_csv(
-            io.BytesIO("\n".join([head, *map(self.lines.__getitem__, data)]).encode(errors="replace")),
-            sep=self.separator,
-            usecols=[*texts, *numbers],
-            dtype={str(column): kind for column, kind in types.items()},
-            na_values={str(column): _COMMON_MISSING for column in numbers},
-            keep_default_na=False,
-            skipinitialspace=True,
-            skip_blank_lines=False,
-            low_memory=False,
-            **_EXACT,
-        )
-        return frame.rename(columns=int)
+        text = "\n".join([head, *map(self.lines.__getitem__, data)])
+        return parse_columns(text, self.separator, texts, numbers, decimal)

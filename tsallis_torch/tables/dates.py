@@ -52,7 +52,7 @@ def _words() -> dict[str, int]:
 
 
 def _split(cell: str) -> _Parts | None:
-    text, seconds = _fold(cell), 0.0
+    text, seconds = re.sub(r"^\d{4}-\d\d-\d\d/(?=\d{4}-)", "", _fold(cell)), 0.0  # of a span, its end
     if time := _TIME.search(text):
         hour = int(time[1]) % 12 + 12 * (time[4] == "p") if time[4] else int(time[1])
         text, seconds = text[: time.start()], 3600 * hour + 60 * int(time[2]) + float(time[3] or 0)
@@ -102,7 +102,8 @@ def _order_is_open(part: _Parts | None) -> bool:
 def _assemble(parts: list[_Parts | None], order: str) -> pd.DatetimeIndex:
     fields = np.array([_fields(part, order) if part else (0, 0, 0) for part in parts], int).reshape(-1, 3)
     seconds = np.array([part.seconds if part else 0 for part in parts])
-    return _from_fields(*fields.T) + pd.to_timedelta(np.round(seconds * 1000), unit="ms").as_unit("ms")
+    # Rounding down keeps 23:59:59.999999, the end of a period in pandas, on its own day.
+    return _from_fields(*fields.T) + (seconds * 1000).astype(int).astype("timedelta64[ms]")
 
 
 def _fields(part: _Parts, order: str) -> tuple[int, int, int]:
@@ -169,6 +170,10 @@ def from_numbers(cells: list[str]) -> tuple[pd.DatetimeIndex, str] | None:
     typical = np.median(numbers[known])
     whole = np.where(known & (numbers == np.floor(numbers)) & (abs(numbers) < 1e9), numbers, 0).astype(int)
     last = np.full(len(whole), -1)
+    hundredths = np.round(np.where(abs(numbers) < 1e4, numbers, 0) * 100, 6)
+    if 1700 <= typical <= 2250 and np.isin(hundredths[known] % 100, range(1, 13)).all():
+        months = hundredths.astype(int)
+        return _from_fields(months // 100, months % 100, last), "months (YYYY.MM), each taken as its last day"
     if 1700 <= typical <= 2250 and whole.any():
         return _from_fields(whole, last + 13, last), "years, each taken as its last day"
     if 1700e2 <= typical <= 2250e2:

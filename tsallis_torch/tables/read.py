@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from tsallis_torch.tables.blocks import find_tables
+from tsallis_torch.tables.delimited import SEPARATORS, split_lines
 from tsallis_torch.tables.files import OLD_EXCEL, ZIP, decode, read_bytes
 from tsallis_torch.tables.remarks import Remarks
-from tsallis_torch.tables.separator import SEPARATORS, split_lines
 from tsallis_torch.tables.table import Table
 from tsallis_torch.tables.workbook import sheet_texts
 
@@ -32,7 +32,7 @@ def read_tables(
     """Return the tables of a text file or a workbook, of which there is at least one."""
     mark = decimal_mark(decimal)
     if separator is not None:
-        separator = SEPARATORS.get(separator, separator.replace("\\t", "\t"))
+        separator = SEPARATORS.get(separator, str(separator).replace("\\t", "\t"))
         if len(separator) != 1 or separator.isalnum() or separator in '"\n\r':
             raise ValueError(
                 f"separator={separator} is unknown; give one mark, or one of {list(SEPARATORS)}."
@@ -60,6 +60,4 @@ def _workbook_tables(data: bytes, sheet: str | int | None) -> Iterator[Table]:
             table.sheet, found = name, True
             yield table
     if not found:
-        raise ValueError(
-            "the workbook has no rows of numbers; if it holds formulas, open and save it to store their values."
-        )
+        raise ValueError("the workbook has no rows of numbers; if it holds formulas, open and save it first.")

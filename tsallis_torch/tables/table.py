@@ -1,5 +1,6 @@
 """A table whose columns are parsed only when a reader asks for them."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tsallis_torch.tables.cells import clean, decimal_votes, is_missing, is_number, spell, to_numbers
+from tsallis_torch.tables.remarks import Remarks
 
 MAX_COLUMNS = 20_000
 MAX_CELLS = 100_000_000
@@ -49,7 +51,8 @@ class Table:
         decimal: The decimal mark, or None to infer it.
         place: What to call an entry of `lines`.
         sheet: The name of the sheet, in a workbook.
-        notes: Decisions that matter if this table is the one read.
+        separator: What stood between the cells.
+        remarks: What to tell the user if this table is the one read.
     """
 
     header: list[list[str]]
@@ -60,7 +63,8 @@ class Table:
     decimal: str | None = None
     place: str = "line"
     sheet: str = ""
-    notes: list[str] = field(default_factory=list)
+    separator: str = ""
+    remarks: Remarks = field(default_factory=Remarks)
 
     @property
     def width(self) -> int:
@@ -89,7 +93,7 @@ class Table:
             columns.numbers[column] = values / 100 if percent else values
             columns.percent |= {column} if percent else set()
         if decimal == ",":
-            self.notes.append("Numbers have a decimal comma.")
+            self.remarks.notes.append("Numbers have a decimal comma.")
         return columns
 
     def _infer_decimal(self, texts: Sequence[int], numbers: Mapping[int, str]) -> str:
@@ -98,17 +102,20 @@ class Table:
             return votes.most_common(1)[0][0]
         for column, name in numbers.items():
             cells = self.examples(column)
-            marked = [cell for cell in cells if ("." in cell or "," in cell) and "e" not in cell.lower()]
-            bare = [cell for cell in cells if cell.isdigit() and len(cell) == 3]
-            # Beside 987, the mark in 1.023 may well be for thousands. Alone, it only scales the column.
-            if marked and bare and "." in marked[0]:
+            marked = next((cell for cell in cells if re.search(r"[.,]\d{3}(?![\deE])", cell)), "")
+            bare = next((cell for cell in cells if re.fullmatch(r"\d{3}", cell)), "")
+            if marked and bare and self.separator != ",":
                 raise ValueError(
-                    f"{name} holds both {bare[0]} and {marked[0]}, where the point may mark decimals or "
+                    f"{name} holds both {bare} and {marked}, where the mark may be for decimals or for "
                     "thousands; set decimal=point or decimal=comma."
                 )
-            if marked and "," in marked[0]:
-                self.notes.append(f"The comma in {marked[0]} marks thousands; if not, set decimal=comma.")
-                break
+            if "," in marked:
+                comma = self.separator == ";"
+                self.remarks.warnings.append(
+                    f"The comma in {marked} was taken to mark {'decimals' if comma else 'thousands'}; "
+                    f"if not, set decimal={'point' if comma else 'comma'}."
+                )
+                return "," if comma else "."
         return "."
 
     def _numbers(self, column: pd.Series, name: str, decimal: str) -> tuple[np.ndarray, bool]:

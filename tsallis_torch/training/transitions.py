@@ -28,8 +28,9 @@ _PATTERNS = [
     ("x_next", rf"{_NEXT}_?{_STATE}{_PART}"),
     ("x_next", rf"{_STATE}{_PART}_?{_NEXT}"),
     ("x", rf"{_STATE}{_PART}"),
-    ("u", rf"{_ACTION}{_PART}"),
+    ("u", rf"(?!.*(?:next|prev|prob)){_ACTION}{_PART}"),
 ]
+_NO_STATE = rf"t|time|timestamp|step|date|reward|cost|done|{_ACTION}{_PART}"
 _EXAMPLE = "name the columns like x0, x1, u0, x_next0, x_next1"
 
 
@@ -49,7 +50,7 @@ class Transitions:
 def read_arrays(
     path: str | os.PathLike[str], required: Sequence[str], optional: Sequence[str] = ()
 ) -> dict[str, Tensor]:
-    """Return the named arrays of an .npz file as finite float64 tensors; an absent optional one has no key."""
+    """Return the named arrays of an .npz file as finite float64 tensors, less the absent optional ones."""
     with naming(os.fspath(path)):
         arrays = _load(Path(path).expanduser(), required, optional)
         for key, array in arrays.items():
@@ -79,9 +80,9 @@ def read_transitions(
         )
         transitions = _from_tables(tables)
     # The one thing that a guessed encoding can spoil is a name.
-    if not "".join(transitions.state_names + transitions.action_names).isascii():
-        for text in remarks.warnings:
-            warnings.warn(f"{os.fspath(path)}: {text}", stacklevel=2)
+    doubts = [] if "".join(transitions.state_names + transitions.action_names).isascii() else remarks.warnings
+    for text in doubts + [text for table in tables for text in table.remarks.warnings]:
+        warnings.warn(f"{os.fspath(path)}: {text}", stacklevel=2)
     return transitions
 
 
@@ -124,7 +125,8 @@ def _check_keys(found: list[str], required: Sequence[str], optional: Sequence[st
         if key in required:
             absent = listing(key for key in required if key not in found)
             raise ValueError(
-                f"it lacks {absent}, and holds {listing(found, 12) or 'no arrays'}; it needs {listing(required)}."
+                f"it lacks {absent}, and holds {listing(found, 12) or 'no arrays'}; "
+                f"it needs {listing(required)}."
             )
 
 
@@ -179,16 +181,29 @@ def _cost(arrays: dict[str, Tensor], key: str, size: int) -> Tensor | None:
     return cost
 
 
-def _role(name: str) -> tuple[str, int | str] | None:
-    """Return "x", "u" or "x_next" and the component that a column name stands for: an index or a name."""
-    text = re.sub(r"[\[(]\s*(\d+)\s*[\])]", r"_\1", name.lower())
+def _plain(name: str) -> str:
+    """Return a name in lower case with underscores, so that x[0](t+1) is x_0_next."""
+    text = re.sub(r"[_(\[{]+[tk]\s*\+\s*1[)\]}]*", "_next_", name.lower())
+    text = re.sub(r"[\[(]\s*(\d+)\s*[\])]", r"_\1", text)
     text = re.sub(r"[\[(].*[\])]", "", text)  # a unit
-    text = re.sub(r"['+]", "_next_", text)
-    text = re.sub(r"[-\s._]+", "_", text).strip("_")
-    for role, pattern in _PATTERNS:
-        if match := re.fullmatch(pattern, text):
-            return role, int(match["index"]) if match["index"] else match["name"] or ""
-    return None
+    text = re.sub(r"[-\s._]+", "_", re.sub(r"['+]", "_next_", text))
+    return re.sub(r"_[tk]$", "", text.strip("_"))
+
+
+def _roles(names: list[str]) -> dict[int, tuple[str, int | str]]:
+    """Return "x", "u" or "x_next" for each column that has a role, and its component: an index or a name."""
+    plain = [_plain(name) for name in names]
+    roles: dict[int, tuple[str, int | str]] = {}
+    for column, text in enumerate(plain):
+        for role, pattern in _PATTERNS:
+            if match := re.fullmatch(pattern, text):
+                roles[column] = role, int(match["index"]) if match["index"] else match["name"] or ""
+                break
+        # Any other name with a twin for the next step, such as theta and theta_next, is a state too.
+        stem = re.sub(r"^next_|_next$", "", text)
+        if column not in roles and stem != text and stem in plain and not re.fullmatch(_NO_STATE, stem):
+            roles |= {plain.index(stem): ("x", stem), column: ("x_next", stem)}
+    return roles
 
 
 def _from_tables(tables: list[Table]) -> Transitions:
@@ -208,19 +223,18 @@ def _from_tables(tables: list[Table]) -> Transitions:
 
 
 def _known_names(row: list[str]) -> int:
-    return sum(_role(name) is not None for name in row)
+    return len(_roles(row))
 
 
 def _columns(names: list[str]) -> tuple[list[int], list[int], list[int]]:
     """Return the positions of the state, action and next-state columns, in the order of their components."""
     found: dict[str, dict[int | str, int]] = {"x": {}, "u": {}, "x_next": {}}
-    for column, name in enumerate(names):
-        if role := _role(name):
-            first = found[role[0]].setdefault(role[1], column)
-            if first != column:
-                raise ValueError(
-                    f"the columns {names[first]} and {name} mean the same; rename or remove one."
-                )
+    for column, (role, part) in sorted(_roles(names).items()):
+        if (first := found[role].setdefault(part, column)) != column:
+            raise ValueError(f"the columns {names[first]} and {names[column]} mean the same; rename one.")
+    if any(isinstance(part, int) for part in found["u"]):
+        # Beside u0, a name such as u_max is something else.
+        found["u"] = {part: column for part, column in found["u"].items() if isinstance(part, int)}
     if absent := [role for role, columns in found.items() if not columns]:
         present = (
             f"the columns are {listing(filter(None, names), 12)}" if names else "the table has no header"
@@ -240,7 +254,7 @@ def _columns(names: list[str]) -> tuple[list[int], list[int], list[int]]:
 def _ordered(role: str, columns: dict[int | str, int]) -> list[int | str]:
     """Return the numbered components in order, and then the named ones in the order of the file."""
     numbers = sorted(part for part in columns if isinstance(part, int))
-    for expected, number in enumerate(numbers, min(numbers[:1] + [1])):
+    for expected, number in enumerate(numbers, min([*numbers[:1], 1])):
         if number != expected:
             raise ValueError(
                 f"there is a column for {role}{number} but none for {role}{expected}; add or renumber."
@@ -255,6 +269,7 @@ def _finite_rows(table: Table, columns: dict[int, str]) -> np.ndarray:
     for row, at in np.argwhere(bad)[:1]:
         more = f", as are cells in {count - 1:,} more rows" if (count := bad.any(axis=1).sum()) > 1 else ""
         raise ValueError(
-            f"{table.where(row)}: {list(columns.values())[at]} is missing or NaN{more}; fill in or remove each such row."
+            f"{table.where(row)}: {list(columns.values())[at]} is missing or NaN{more}; "
+            "fill in or remove each such row."
         )
     return rows

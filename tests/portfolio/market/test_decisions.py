@@ -138,6 +138,30 @@ def test_prices_without_dates_are_not_taken_for_years_or_day_numbers(write):
         assert list(market.returns) == ["A", "B"]
 
 
+def test_a_volume_is_never_an_asset(prices, check):
+    check(read_market(prices.assign(Volume=1e6)), prices=prices)
+    with pytest.raises(ValueError, match="none of Open, High and Low is a closing price"):
+        read_market(prices.set_axis(["Open", "High", "Low"], axis=1))
+
+
+def test_names_that_are_fields_can_be_assets(prices, check):
+    numbered = prices.set_axis(["Price 1", "Price 2", "Price 3"], axis=1)
+    check(read_market(numbered), prices=numbered)
+    beside = prices.rename(columns={"AAA": "Close"})
+    check(read_market(beside, assets="Close,BBB"), prices=beside[["Close", "BBB"]])
+
+
+def test_returns_of_two_frequencies_in_one_table_are_refused(monthly):
+    daily = pd.Series(np.resize([0.01, -0.01], 900), pd.bdate_range("2015-01-01", periods=900), name="Daily")
+    with pytest.raises(ValueError, match="Daily has 252 returns a year and AAA has 12"):
+        read_market(pd.concat([daily, monthly], axis=1, sort=True))
+
+
+def test_a_dividend_line_is_no_duplicate(write):
+    text = "Date,Open,Close\n2024-01-05,1,12\n2024-01-04,0.24 Dividend,\n2024-01-04,1,10\n2024-01-03,1,8"
+    assert read_market(write(text)).returns["data"].tolist() == pytest.approx([0.25, 0.2])
+
+
 def test_frames_of_every_index(monthly, check):
     check(read_market(monthly.to_period()), returns=monthly)
     check(read_market(monthly.tz_localize("Asia/Tokyo")), returns=monthly)

@@ -118,7 +118,8 @@ ONE_TICKER = {
         plain,
     ),
     "bundesbank": (
-        '"";BBK01.WU3141;BBK01.WU3141_FLAGS\n"";Index;\nEinheit;EUR;\nDezimalstellen;2;\nStand vom;02.04.2024 10:00:00;',
+        '"";BBK01.WU3141;BBK01.WU3141_FLAGS\n"";Index;\nEinheit;EUR;\n'
+        "Dezimalstellen;2;\nStand vom;02.04.2024 10:00:00;",
         "{d:%Y-%m-%d};{p};",
         german,
     ),
@@ -133,7 +134,8 @@ ONE_TICKER = {
         plain,
     ),
     "fund": (
-        "Fund name,Example Fund\nInception,2001-05-04\nShares,1200\n\nAs Of,NAV per Share,Ex-Dividends,Shares Outstanding",
+        "Fund name,Example Fund\nInception,2001-05-04\nShares,1200\n\n"
+        "As Of,NAV per Share,Ex-Dividends,Shares Outstanding",
         '"{d:%b %d, %Y}",{p},--,1200',
         plain,
     ),
@@ -165,7 +167,7 @@ def test_a_ticker_is_named_by_its_column_or_else_by_the_file(prices, write):
 
 
 def test_the_change_column_shows_that_a_point_marks_thousands(write):
-    text = '"Data","Último","Var%"\n"16.08.2023","1.010","1,00%"\n"15.08.2023","1.000","1,01%"\n"14.08.2023","990","0,5%"'
+    text = 'Data,Último,Var%\n16.08.2023,1.010,"1,00%"\n15.08.2023,1.000,"1,01%"\n14.08.2023,990,"0,5%"'
     np.testing.assert_allclose(read_market(write(text)).returns.iloc[:, 0], [10 / 990, 0.01])
 
 
@@ -268,7 +270,8 @@ def test_french_factors(daily, separator, monthly, write, check):
     first = french_table(factors.assign(RF=rate), "%Y%m%d" if daily else "%Y%m", separator)
     second = french_table(monthly.iloc[::12].set_axis(list(factors), axis=1).assign(RF=0.03), "%Y", separator)
     path = write(
-        f"This file was created using the 202401 database.\r\nThe bill is from Somebody, Inc.\r\n\r\n{first}\r\n\r\n"
+        f"This file was created using the 202401 database.\r\nThe bill is from Somebody, Inc.\r\n\r\n"
+        f"{first}\r\n\r\n"
         f" Annual Factors: January-December \r\n{second}\r\n\r\nCopyright 2024 Somebody\r\n"
     )
     market = read_market(path)

@@ -10,7 +10,7 @@ import pandas as pd
 from tsallis_torch.portfolio.market.layout import Layout, Value, find_layout
 from tsallis_torch.portfolio.market.options import Options, check_asset_count
 from tsallis_torch.portfolio.market.rows import Rows
-from tsallis_torch.portfolio.market.vocabulary import Field, field_of, fold
+from tsallis_torch.portfolio.market.vocabulary import DATE_WORDS, Field, field_of, fold
 from tsallis_torch.tables import Remarks, Table, listing
 from tsallis_torch.tables.cells import is_missing
 from tsallis_torch.tables.remarks import counted
@@ -73,12 +73,12 @@ def _arrange(
 
 
 def _mention_texts(rows: Rows, tickers: int | None) -> None:
-    """Name the columns that are ignored, with a warning if one may be an asset whose numbers are unreadable."""
+    """Name the ignored columns, with a warning if one may be an asset whose numbers are unreadable."""
     wide = tickers is None and not any(value.field for value in rows.layout.values)
     ignored, doubtful = [], []
     for column in rows.layout.texts:
         name, cells = rows.layout.names[column] or f"column {column + 1}", rows.table.examples(column)
-        if wide and all(re.search(r"\d", cell) for cell in cells):
+        if wide and fold(name) not in DATE_WORDS and all(re.search(r"\d", cell) for cell in cells):
             doubtful.append(f"{name} (such as {cells[0][:20]!r})")
         elif column != tickers:
             ignored.append(name)
@@ -150,8 +150,9 @@ def _close_of_bars(
             opens_first = abs(inner[1:, 0] - inner[:-1, 1]).sum() < abs(inner[1:, 1] - inner[:-1, 0]).sum()
             close = values[start + (second if opens_first else first)]
             remarks.warnings.append(
-                f"{listing(value.asset for value in values[start : start + 4])} behave as the open, high, low and "
-                f"close of one asset, so only {close.asset} was read; if that is wrong, set value_column=NAME."
+                f"{listing(value.asset for value in values[start : start + 4])} behave as the open, high, "
+                f"low and close of one asset, so only {close.asset} was read; "
+                "if that is wrong, set value_column=NAME."
             )
             return close
     if sum(field_of(value.asset) == Field.BAR for value in values) >= 3:

@@ -36,13 +36,15 @@ def merge_rows(values: pd.DataFrame, dates: pd.Index, prices: bool) -> pd.DataFr
 def read_history(table: Table, default_name: str, options: Options, remarks: Remarks) -> History:
     """Read a table. `default_name` is for an asset that the table does not name."""
     grid = to_grid(table, default_name, options, remarks)
-    remarks.notes += table.notes
+    remarks.notes += table.remarks.notes
+    remarks.warnings += table.remarks.warnings
     if empty := list(grid.values.columns[grid.values.isna().all()]):
         remarks.warnings.append(f"Left out {listing(empty)}, for having no values.")
     frame = grid.values.drop(columns=empty)
     rate_name = find_rate_column(frame, options, remarks)
     values = frame[[name for name in frame if name != rate_name and options.keeps(name)]]
-    kind, unit, excess = "prices", None, []
+    kind, unit = "prices", None
+    excess: list[str] = []
     if not values.empty:
         kind = decide_kind(values, grid, table.title, options, remarks)
     if kind == "prices":

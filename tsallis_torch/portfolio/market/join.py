@@ -15,7 +15,7 @@ _LONGEST_HOLIDAY = 14  # days
 
 
 def align_periods(histories: list[History], remarks: Remarks) -> list[History]:
-    """Move every row to the end of its month, quarter or year, if the assets date such periods differently."""
+    """Date each row by the end of its month, quarter or year, if the assets date those differently."""
     tables = [history.values.dropna(how="all") for history in histories if not history.values.empty]
     if not isinstance(tables[0].index, pd.DatetimeIndex):
         return histories
@@ -80,7 +80,7 @@ def join_returns(histories: list[History]) -> tuple[pd.DataFrame, pd.DataFrame]:
     prices = _combine([history.values for history in histories if history.prices], index)
     given = _combine([history.values for history in histories if not history.prices], index)
     if both := [name for name in prices if name in given]:
-        raise ValueError(f"{listing(both)} has prices in one file and returns in another; keep one of them.")
+        raise ValueError(f"one file has prices of {listing(both)} and another has returns; keep one.")
     last = prices.ffill()
     skipped = prices.isna() & last.notna() & prices.bfill().notna()
     closed = pd.DataFrame(False, index, given.columns)
@@ -133,6 +133,7 @@ def shared_frequency(returns: pd.DataFrame, deferred: pd.DataFrame, remarks: Rem
         )
     else:
         remarks.warnings.append(
-            f"The dates follow no usual calendar, and average {periods} a year; if that is wrong, set periods_per_year=N."
+            f"The dates follow no usual calendar, and average {periods} a year; "
+            "if that is wrong, set periods_per_year=N."
         )
     return periods

@@ -146,7 +146,8 @@ def _codes_dates(cells: list[str], named: bool) -> bool:
     found = from_numbers(whole)
     if found is None or whole[0] in ("0", "1") or found[0].notna().sum() < 0.9 * len(cells):
         return False
-    return not named or "YYYY" in found[1]
+    ordered = found[0].is_unique and (found[0].is_monotonic_increasing or found[0].is_monotonic_decreasing)
+    return not named or "YYYY" in found[1] or (ordered and len(cells) >= 10)
 
 
 def _asset_column(table: Table, names: list[str], candidates: list[int], options: Options) -> int | None:
@@ -179,6 +180,7 @@ def _name_values(names: list[str], numbers: list[int], options: Options) -> list
     pairs = _split_names(own)
     if not pairs and _are_fields(list(own.values()), options):
         pairs = {column: ("", name) for column, name in own.items()}
+    pairs |= {column: ("", name) for column, name in own.items() if fold(name) == "volume"}
     return [Value(at, *pairs.get(at, (names[at] or f"column {at + 1}", ""))) for at in numbers]
 
 
@@ -194,10 +196,12 @@ def _are_fields(names: list[str], options: Options) -> bool:
     """Return whether the names are the fields of one ticker, or of each row's ticker, and not assets."""
     if options.value_column is not None and among(options.value_column, names):
         return True
-    known = [(field, fold(name)) for name in names if (field := field_of(name)) is not None]
-    if not known or min(known)[0] > Field.RETURN:
+    if any(among(name, options.assets or ()) for name in names):
         return False
+    known = [(field, fold(name)) for name in names if (field := field_of(name)) is not None]
     bars = sum(field == Field.BAR for field, _ in known)
+    if not known or min(known)[0] > Field.RETURN:
+        return bars >= 3 and len(known) == len(names)  # with no close to choose, such a table is refused
     if known.count(min(known)) > 1 and not bars:
         return False  # Price 1, Price 2
     # LOW, OPEN and NAV are tickers too, so they prove nothing among many other names.
@@ -230,12 +234,18 @@ def _best_fields(table: Table, values: list[Value], options: Options, remarks: R
         best, *others = sorted(candidates, key=rank)
         if any(fold(other.field) == fold(best.field) for other in others):
             raise ValueError(
-                f"several columns are called {best.label}; head each with its asset, or set value_column=NAME."
+                f"several columns are called {best.label}; head each with its asset, "
+                "or set value_column=NAME."
             )
-        if rank(best)[1] <= Field.RETURN or not others:
+        if rank(best)[1] <= Field.RETURN:
             kept.append(best)
-    if used := dict.fromkeys(value.field for value in kept if value.field):
-        spare = dict.fromkeys(value.field for value in values if value.field and value.field not in used)
-        rest = f", not {listing(spare)}" if spare else ""
-        remarks.notes.append(f"The values come from the column {listing(used)}{rest}.")
+    if not kept:
+        names = dict.fromkeys(value.field for value in values)
+        raise ValueError(f"none of {listing(names)} is a closing price or a return; set value_column=NAME.")
+    used = dict.fromkeys(value.field for value in kept if value.field)
+    spare = listing(dict.fromkeys(value.field for value in values if value.field and value.field not in used))
+    if used:
+        remarks.notes.append(f"The values come from the column {listing(used)}{spare and f', not {spare}'}.")
+    elif spare:
+        remarks.notes.append(f"The column {spare} is no asset, and was ignored.")
     return sorted(kept, key=lambda value: value.column)

@@ -35,7 +35,7 @@ class Market:
     _deferred: pd.DataFrame | None = field(default=None, repr=False)
 
     def complete(self) -> "Market":
-        """Return the history on which every asset and the risk-free rate are known, with notes on what is lost.
+        """Return the history on which every asset and the risk-free rate are known, noting what is lost.
 
         Where one asset has no price on a date, the others' returns are compounded up to the next shared date.
         """
@@ -52,7 +52,7 @@ class Market:
             deferred = np.column_stack([deferred, np.zeros(len(table), bool)])
         unknown = np.isnan(values) & ~deferred
         losses = _losses(unknown, names, table.index)
-        ends, merged = _compound(np.where(deferred, 0, values), deferred.any(axis=1))
+        ends, merged = _compound(values, deferred)
         known = ~np.isnan(merged).any(axis=1)
         if not known.any():
             cause = listing(losses) or "they are never priced on the same dates"
@@ -93,9 +93,10 @@ class Market:
         return self.returns - np.where(self.returns.columns.isin(self.excess), 0.0, rates[:, None])
 
 
-def _compound(values: np.ndarray, unfinished: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Compound each unfinished row into the next, and return the rows that remain and their values."""
-    ends = np.flatnonzero(~unfinished)
+def _compound(values: np.ndarray, deferred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Compound each row with a deferred return into the next; return the rows left and their values."""
+    values = np.where(deferred, 0, values)
+    ends = np.flatnonzero(~deferred.any(axis=1))
     merged = values[ends]
     if len(ends):
         starts = np.r_[0, ends[:-1] + 1]

@@ -134,7 +134,7 @@ def _assemble(histories: list[History], excess: object, options: Options, remark
     returns, deferred = join_returns(histories)
     if lone := list(returns.columns[returns.isna().all()]):
         if len(lone) == returns.shape[1]:
-            raise ValueError(f"{listing(lone)} has only one price, and a return needs two.")
+            raise ValueError(f"there is only one price of {listing(lone)}, and a return needs two.")
         remarks.warnings.append(f"Left out {listing(lone)}, for having only one price.")
     names = [name for name in returns if name not in lone]
     if options.assets is not None:
@@ -214,7 +214,7 @@ def _excess(histories: list[History], names: list[str], given: object, remarks: 
     excess = tuple(name for name in names if name.casefold() in folded)
     if excess:
         remarks.notes.append(
-            f"The returns of {listing(excess)} are already excess or long-short returns, so the risk-free rate "
-            "is not subtracted from them; if they are not, set excess=none."
+            f"The returns of {listing(excess)} are already excess or long-short returns, so the "
+            "risk-free rate is not subtracted from them; if they are not, set excess=none."
         )
     return excess

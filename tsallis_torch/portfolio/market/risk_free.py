@@ -54,7 +54,7 @@ def _behaves_like_asset(name: str, values: np.ndarray) -> bool:
 def read_rate(
     column: pd.Series, signed: bool, table_unit: str | None, options: Options, remarks: Remarks
 ) -> Rate:
-    """Read a column of rates. `table_unit` is that of the returns beside it, and `signed` means it had % signs."""
+    """Read a column of rates, `signed` if it had percent signs, beside returns in `table_unit`."""
     column = column.loc[column.first_valid_index() : column.last_valid_index()] * (100 if signed else 1)
     periods = options.periods_per_year or frequency(column.index)
     scales = {"fraction": periods, "percent": periods / 100, "yearly-fraction": 1, "yearly-percent": 0.01}
@@ -69,7 +69,8 @@ def read_rate(
     unit = unit or min(yearly, key=lambda unit: abs(np.log(yearly[unit] / _USUAL_RATE)))
     (remarks.notes if sure else remarks.warnings).append(
         f"{column.name} is the risk-free rate, read as {_READINGS[unit]}, which averages "
-        f"{column.mean() * scales[unit]:.2%} a year; if not, set risk_free_unit=UNIT or risk_free_column=none."
+        f"{column.mean() * scales[unit]:.2%} a year; "
+        "if not, set risk_free_unit=UNIT or risk_free_column=none."
     )
     if (gaps := int(column.isna().sum())) and not unit.startswith("yearly"):
         remarks.notes.append(
@@ -78,7 +79,8 @@ def read_rate(
     values = column.ffill() / (100 if "percent" in unit else 1)
     if values.min() <= -1:
         raise ValueError(
-            f"{column.name} falls to {values.min():.0%}, which no risk-free rate does; set risk_free_unit=UNIT."
+            f"{column.name} falls to {values.min():.0%}, too low for a risk-free rate; "
+            "set risk_free_unit=UNIT."
         )
     return Rate(values, unit.startswith("yearly"))
 

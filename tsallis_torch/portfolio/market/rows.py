@@ -72,7 +72,8 @@ class Rows:
         labels = self.layout.asset if self.layout.asset is not None else 0
         if labels in self.columns.texts and labels in (self.layout.asset, *self.layout.texts):
             raise ValueError(
-                f"there is no column of dates, and the rows are labelled like {self.columns.texts[labels][0]!r}; "
+                f"there is no column of dates, and the rows are labelled like "
+                f"{self.columns.texts[labels][0]!r}; "
                 "give each row a date such as 2024-01-31, or set date_column=NAME."
             )
         return pd.DataFrame({value.asset: self.columns.numbers[value.column] for value in values})
@@ -80,12 +81,15 @@ class Rows:
     def wide(self, moments: pd.DatetimeIndex, values: list[Value]) -> pd.DataFrame:
         """Return the grid of a table that has one column for each asset."""
         numbers = {value.asset: self.columns.numbers[value.column] for value in values}
+        frame = pd.DataFrame(numbers)
+        # A line that announces a dividend repeats its date, but holds no price.
+        moments = moments.where(~(moments.duplicated(keep=False) & frame.isna().all(axis=1)))
         if (repeated := moments.duplicated() & moments.notna()).any():
             row = int(repeated.argmax())
             self._refuse_repeat(listing(numbers, 3), moments, row, int((moments == moments[row]).argmax()))
         if len(moments) > 1 and moments.is_monotonic_decreasing:
             self.remarks.notes.append("The newest row came first, so the order was reversed.")
-        return pd.DataFrame(numbers, moments)[moments.notna()].sort_index()
+        return frame.set_axis(moments)[moments.notna()].sort_index()
 
     def long(
         self, moments: pd.DatetimeIndex, column: int, values: list[Value]
@@ -95,7 +99,8 @@ class Rows:
         value, *others = [value for value in values if value not in rates]
         if others:
             raise ValueError(
-                f"each row is one asset's, but it is unclear which of {listing(v.field or v.asset for v in (value, *others))} "
+                f"each row is one asset's, but it is unclear which of "
+                f"{listing(v.field or v.asset for v in (value, *others))} "
                 "holds its price or return; set value_column=NAME."
             )
         numbers, cells = self.columns.numbers[value.column], self.columns.texts[column]

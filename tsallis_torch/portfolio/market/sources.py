@@ -17,7 +17,7 @@ Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
 
 
 def list_sources(source: Source | Iterable[Source]) -> list[tuple[str, str, Path | pd.DataFrame]]:
-    """Return for each source its label in messages, the name of an asset that it leaves unnamed, and itself."""
+    """Return each source after its label in messages and the name for an asset that it leaves unnamed."""
     one = isinstance(source, str | bytes | os.PathLike | pd.DataFrame | pd.Series) or not isinstance(
         source, Iterable
     )

@@ -101,8 +101,9 @@ def check_prices(prices: pd.DataFrame) -> None:
     for row, column in np.argwhere(prices.to_numpy() <= 0)[:1]:
         name = prices.columns[column]
         raise ValueError(
-            f"{name} has the non-positive price {prices.iat[row, column]:g} {when(prices.index[row])}; correct or "
-            "empty the cell, leave the asset out with exclude=NAME, or set kind=returns if these are returns."
+            f"{name} has the non-positive price {prices.iat[row, column]:g} {when(prices.index[row])}; "
+            "correct or empty the cell, leave the asset out with exclude=NAME, "
+            "or set kind=returns if these are returns."
         )
 
 
@@ -147,8 +148,9 @@ def simple_returns(frame: pd.DataFrame, kind: str, unit: str, grid: Grid) -> pd.
         returns = np.expm1(returns.clip(upper=700))
     for row, column in np.argwhere(returns.to_numpy() < -1)[:1]:
         raise ValueError(
-            f"{frame.columns[column]} returns {returns.iat[row, column]:.0%} {when(frame.index[row])}, which is "
-            "more than a total loss; correct the cell, or set unit=percent or kind=log-returns if that is meant."
+            f"{frame.columns[column]} returns {returns.iat[row, column]:.0%} {when(frame.index[row])}, "
+            "which is more than a total loss; correct the cell, "
+            "or set unit=percent or kind=log-returns if that is meant."
         )
     return returns
 

@@ -29,34 +29,38 @@ class Field(IntEnum):
 
 
 _FIELD_WORDS = {
-    Field.ADJUSTED: """adjclose adjustedclose closeadj closeadjusted adjusted adjprice adjustedprice adjcloseprice
-        adjustedcloseprice adjustedclosingprice totalreturnindex totreturnindexgrossdvds 調整後終値 수정종가""",
-    Field.CLOSE: """close closelast closeprice closingprice closing priceclose pxlast lastprice schluss schlusskurs
-        zuletzt letzter dernier clôture fermeture último cierre fechamento chiusura slot slotkoers laatste
-        zamknięcie ostatnio senaste slutkurs stängningskurs şimdi kapanış terakhir закрытие 收盘 收盘价 收盤
-        收盤價 收市 終値 종가""",
-    Field.PRICE: """price prices last nav navpershare value obsvalue prc settle settlement level indexlevel
-        priceusd kurs preis cours prix precio preço prezzo koers cena fiyat цена 单位净值 基準価額""",
-    Field.RETURN: "return returns ret totalreturn dailyreturn monthlyreturn logreturn logreturns excessreturn",
-    Field.BAR: """open high low openprice highprice lowprice priceopen pricehigh pricelow pxopen pxhigh pxlow
-        erster eröffn eröffnung hoch tief ouv ouverture plushaut plusbas apertura abertura máximo mínimo máxima
-        mínima massimo minimo otwarcie najwyższy najniższy откр макс мин 开盘 最高 最低 始値 高値 安値 시가
-        고가 저가""",
-    Field.OTHER: """volume vol volumen wolumen volumes totalvolume pxvolume turnover umsatz stücke change chg var
-        changepercent pctchange dividend dividends dividendamount divcash splits stocksplits splitfactor
-        splitcoefficient capitalgains marketcap openint openinterest vwap trades tradecount adjopen adjhigh
-        adjlow adjvolume prevclose previousclose""",
+    Field.ADJUSTED: """adjclose adjustedclose closeadj closeadjusted adjusted adjprice adjustedprice
+        adjcloseprice adjustedcloseprice adjustedclosingprice totalreturnindex totreturnindexgrossdvds
+        調整後終値 수정종가""",
+    Field.CLOSE: """close closelast closeprice closingprice closing priceclose pxlast lastprice schluss
+        schlusskurs zuletzt letzter dernier clôture fermeture último cierre fechamento chiusura slot
+        slotkoers laatste zamknięcie ostatnio senaste slutkurs stängningskurs şimdi kapanış terakhir
+        закрытие 收盘 收盘价 收盤 收盤價 收市 終値 종가""",
+    Field.PRICE: """price prices last nav navpershare value obsvalue prc settle settlement level
+        indexlevel priceusd kurs preis cours prix precio preço prezzo koers cena fiyat цена 单位净值
+        基準価額""",
+    Field.RETURN: """return returns ret totalreturn dailyreturn monthlyreturn logreturn logreturns
+        excessreturn""",
+    Field.BAR: """open high low openprice highprice lowprice priceopen pricehigh pricelow pxopen pxhigh
+        pxlow erster eröffn eröffnung hoch tief ouv ouverture plushaut plusbas apertura abertura máximo
+        mínimo máxima mínima massimo minimo otwarcie najwyższy najniższy откр макс мин 开盘 最高 最低
+        始値 高値 安値 시가 고가 저가""",
+    Field.OTHER: """volume vol volumen wolumen volumes totalvolume pxvolume turnover umsatz stücke
+        change chg var changepercent pctchange dividend dividends dividendamount divcash splits
+        stocksplits splitfactor splitcoefficient capitalgains marketcap openint openinterest vwap trades
+        tradecount adjopen adjhigh adjlow adjvolume prevclose previousclose""",
 }
 _FIELDS = {word: field for field, text in _FIELD_WORDS.items() for word in _words(text)}
 
 DATE_WORDS = _words(
-    """date dates datetime tradedate tradingdate pricedate observationdate asofdate effectivedate caldt datadate
-    datum data fecha tarih tanggal dato дата 日期 交易日期 日付 年月日 날짜 일자 timeperiod yyyymm yyyymmdd
-    timestamp time snappedat opentime timeopen unix period day week month quarter year"""
+    """date dates datetime tradedate tradingdate pricedate observationdate asofdate effectivedate caldt
+    datadate datum data fecha tarih tanggal dato дата 日期 交易日期 日付 年月日 날짜 일자 timeperiod
+    yyyymm yyyymmdd timestamp time snappedat opentime timeopen unix period day week month quarter
+    year jahr monat année mois año"""
 )
 ASSET_WORDS = _words(
-    """symbol symbols ticker tickers tic asset instrument security stock fund coin pair isin wkn ric permno tscode
-    code company name series variable id"""
+    """symbol symbols ticker tickers tic asset instrument security stock fund coin pair isin wkn ric
+    permno tscode code company name series variable id"""
 )
 COUNTER_WORDS = _words("unnamed idx id no nr row obs step")
 

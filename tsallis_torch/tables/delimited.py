@@ -1,13 +1,21 @@
-"""Cut text into lines, and find what separates their cells."""
+"""Cut text into lines and cells, and find what separates the cells."""
 
 import csv
+import io
 import re
+from collections.abc import Sequence
+
+import pandas as pd
 
 from tsallis_torch.tables.cells import is_missing, is_number
 from tsallis_torch.tables.dates import is_date
 from tsallis_torch.tables.table import check_cells
 
 SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " "}
+_COMMON_MISSING = ["", ".", "-", "NA", "N/A", "#N/A", "NaN", "nan", "null", "NULL", "None"]
+_SWAP = str.maketrans(",.", ".,")
+# From version 3.1 pandas reads floats exactly, and warns if it is asked to.
+_EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
 
 def cells_of(line: str, separator: str) -> list[str]:
@@ -63,3 +71,27 @@ def _score(line: str, separator: str) -> float:
         return 0.0
     text = sum(len(cell) for cell in cells if not (is_missing(cell) or is_number(cell) or is_date(cell)))
     return 1 - text / len(line)
+
+
+def parse_columns(
+    text: str, separator: str, texts: Sequence[int], numbers: Sequence[int], decimal: str
+) -> pd.DataFrame:
+    """Parse some columns of lines headed by 0, 1, 2 and so on. Those that are not plain numbers stay text."""
+    # Told of a decimal comma, some versions of pandas accept a point as well, so the two are swapped instead.
+    swap = _SWAP if decimal == "," else {}
+    frame = pd.read_csv(
+        io.BytesIO((text.translate(swap) if swap else text).encode(errors="replace")),
+        sep=separator.translate(swap),
+        usecols=[*texts, *numbers],
+        dtype={str(column): object for column in texts},
+        na_values={str(column): _COMMON_MISSING for column in numbers},
+        keep_default_na=False,
+        skipinitialspace=True,
+        skip_blank_lines=False,
+        low_memory=False,
+        **_EXACT,
+    )
+    for name in frame.columns[[dtype.kind == "O" for dtype in frame.dtypes]] if swap else ():
+        cells = "\n".join(map(str, frame[name].to_numpy(object, na_value="")))
+        frame[name] = pd.Series(cells.translate(swap).split("\n"), dtype=object)
+    return frame.rename(columns=int)
