@@ -18,3 +18,17 @@ torch.set_num_threads(1)
 def reference():
     """Values found by quadrature and value iteration, without the library's closed forms."""
     return json.loads((Path(__file__).parent / "reference.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def train():
+    """Run the training program in this process, and return its result.json."""
+    from tsallis_torch.training import run
+    from tsallis_torch.training.settings import compose_config
+
+    def train(folder, *overrides):
+        overrides = ["trainer.enable_progress_bar=false", *overrides]
+        run.train(compose_config(*overrides), folder, overrides)
+        return json.loads((folder / "result.json").read_text())
+
+    return train

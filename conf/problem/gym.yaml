@@ -7,5 +7,6 @@ problem:
   R: 1.0
   make: {} # arguments of gymnasium.make, as in +problem.make.reset_noise_scale=0.1
 gamma: 0.99
+exploration_ratio: 1.0 # more would mostly press the actions against their limits
 iterations: 20
 checkpoint_every: 1

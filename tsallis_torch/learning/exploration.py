@@ -1,5 +1,6 @@
 """The noise that a learner adds to its mean action."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 from numbers import Real
@@ -62,7 +63,11 @@ class Exploration:
         acting = float((K.T @ theta_uu @ K * state_moment).sum())
         idle = _IDLE_SHARE * (float((theta[:m, :m] * state_moment).sum()) or 1.0)
         scale = self.ratio * max(acting, abs(idle)) / n
-        tau = None if self.q is None else tau_for_scale(theta_uu, q=self.q, scale=scale)
+        tau = None
+        if self.q is not None:
+            # With many actions tau can leave the range of floats. It is only reported.
+            with contextlib.suppress(ValueError):
+                tau = tau_for_scale(theta_uu, q=self.q, scale=scale)
         return scale * torch.cholesky_inverse(torch.linalg.cholesky(theta_uu)), tau
 
     def entropy(self, covariance: Tensor) -> float:

@@ -98,8 +98,8 @@ def warn_if_doubtful(fit: Fit) -> Fit:
     """Warn if the fit's own standard errors say that its gain is far from optimal, and return it."""
     if (excess := fit.estimated_suboptimality or 0) > _DOUBTFUL:
         warnings.warn(
-            f"{fit.samples} samples leave the gain uncertain: its cost may be {excess:.0%} above the optimum, "
-            "or infinite. Add samples, or explore more.",
+            f"{fit.samples} samples leave the gain uncertain: its cost may be {excess:.0%} above the "
+            "optimum, or infinite. Add samples, or explore more.",
             stacklevel=3,
         )
     return fit

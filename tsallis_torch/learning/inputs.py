@@ -53,12 +53,13 @@ class Log:
             # A sum is finite only if every term is, and it needs no mask as large as the table.
             if not table.sum().isfinite() and len(rows := (~table.isfinite()).any(1).nonzero()):
                 raise ValueError(
-                    f"{name} has a NaN or an infinity in row {int(rows[0])} (counting from 0; {len(rows)} such "
-                    "rows in all). Drop or mend those transitions."
+                    f"{name} has a NaN or an infinity in row {int(rows[0])} (counting from 0; {len(rows)} "
+                    "such rows in all). Drop or mend those transitions."
                 )
         if self.x_next.shape != self.x.shape:
             raise ValueError(
-                f"x has {self.x.shape[1]} columns and x_next has {self.x_next.shape[1]}; both must hold the state."
+                f"x has {self.x.shape[1]} columns and x_next has {self.x_next.shape[1]}; "
+                "both must hold the state."
             )
 
     @property

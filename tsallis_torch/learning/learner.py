@@ -113,7 +113,7 @@ class Learner:
             theta = self.H if greedy_gain(self.H, m) is not None else torch.eye(m + n).to(Q)
         if (gain := greedy_gain(theta, m)) is None:
             raise ValueError("The first guess of Theta has no greedy gain; choose a positive initial_theta.")
-        self.theta, self.gain, self.first_gain = theta, gain, gain
+        self.theta, self.gain = self.first_theta, self.first_gain = theta, gain
         # Fixed by the first batch: were it to follow the states, exploring would feed on itself.
         self.state_moment = torch.eye(m).to(Q) / (m + 2)
         self.accepted = self.rejected = 0
@@ -149,7 +149,8 @@ class Learner:
         if self.moments is None:
             x, u, x_next = (torch.cat(parts) for parts in zip(*workers.gather(batch), strict=True))
             self.check_samples(len(x))
-            weighted = self.estimator == "weighted_iv"
+            # The baselines use these sums only as a guard, which should be as sharp as can be.
+            weighted = self.estimator != "iv"
             self.moments = Moments.from_pilot(torch.cat([x, u], 1), x_next, self.names, weighted=weighted)
             self.state_moment = x.T @ x / len(x)
         z = torch.cat([batch.x, batch.u], 1)
@@ -275,10 +276,14 @@ class Learner:
 
     def _evaluate_baseline(self, baseline: Recursive | LeastSquares) -> Tensor | None:
         gain: Tensor | None = self.gain
-        if not self.accepted and not self._has_finite_cost(self.gain):
-            # These estimators evaluate one gain at a time, and only a gain of finite cost has a Theta.
-            start = self._solve()
-            gain = None if start is None else greedy_gain(start, self.state_dim)
+        # These estimators evaluate one gain at a time, and only a gain of finite cost has a Theta.
+        if not self._has_finite_cost(self.gain):
+            if self._has_finite_cost(self.first_gain):
+                self.theta, self.gain = self.first_theta, self.first_gain
+                gain = self.gain
+            else:
+                start = self._solve()
+                gain = None if start is None else greedy_gain(start, self.state_dim)
         if gain is None:
             return None
         theta = baseline.evaluate(gain)

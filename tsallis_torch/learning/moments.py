@@ -71,19 +71,17 @@ class Moments:
         matrix, scale = correlation(robust_scatter(z, names))
         whiten = torch.linalg.inv(torch.linalg.cholesky(matrix))
 
-        def empty() -> Self:
-            shapes = [
-                (1 + size + m,) * 2,
-                (features, features + svec_size(m)),
-                (m,),
-                (SCORE_GROUPS, 1 + size, 1 + size + m),
-            ]
-            return cls(weighted, scale, whiten, *(z.new_zeros(shape) for shape in shapes))
-
-        moments = empty()
+        shapes = {
+            "first": (1 + size + m, 1 + size + m),
+            "second": (features, features + svec_size(m)),
+            "fourth": (m,),
+            "scores": (SCORE_GROUPS, 1 + size, 1 + size + m),
+        }
+        sums: dict[str, Any] = {name: z.new_zeros(shape) for name, shape in shapes.items()}
+        moments = cls(weighted, scale, whiten, **sums)
         # A second pass pays only once there are enough rows to fit the shape of the variance.
         for _ in range(0 if not weighted else 2 if len(z) > 20 * features else 1):
-            pilot, moments = moments, empty()
+            pilot, moments = moments, cls(weighted, scale, whiten, **sums)
             pilot.absorb(pilot.prepare(z[::stride], x_next[::stride]))
             moments._variance = pilot._variance
         return moments

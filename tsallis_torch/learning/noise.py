@@ -36,7 +36,7 @@ class NoiseFit(NamedTuple):
         )
 
     def errors(self, scores: Tensor) -> Tensor:
-        """Return the errors in the coefficients that columns of errors in the sum of g svec(rr')' cause."""
+        """Return the coefficients' errors, for columns of errors in the sum of g svec(rr')'."""
         errors = torch.cholesky_solve(scores, self.factor)
         if self.basis is None:
             return errors

@@ -37,7 +37,7 @@ class Checkpoints(Callback):
 
     def __init__(self, folder: Path, settings: Settings) -> None:
         self.path, self.settings = folder / LAST, settings
-        self.fingerprint = _fingerprint(settings.data)
+        self.fingerprint = _fingerprint(settings.problem.get("data"))
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         if trainer.is_global_zero and not self.settings.resume and self.path.exists():
@@ -95,14 +95,16 @@ def resumed_settings(asked: Settings, overrides: Sequence[str]) -> tuple[Setting
             raise ValueError(
                 f"The run to resume had {key}={old}, not {new}; drop that key, or start a new run."
             )
-    changes = {key: getattr(asked, key) for key in keys.intersection(_FREE)}
+    changes: dict[str, Any] = {key: getattr(asked, key) for key in keys.intersection(_FREE)}
     trainer = {key: value for key, value in asked.trainer.items() if f"trainer.{key}" in keys}
-    settings = replace(saved, **changes | {"resume": str(path), "trainer": saved.trainer | trainer})
-    if "data" in settings.problem:
+    changes.update(resume=str(path), trainer=saved.trainer | trainer)
+    settings = replace(saved, **changes)
+    if "data" in settings.problem and "data" in keys:
         settings.problem["data"] = settings.data
-    if _fingerprint(settings.data) != checkpoint["fingerprint"]:
+    if _fingerprint(settings.problem.get("data")) != checkpoint["fingerprint"]:
         raise ValueError(
-            f"data={settings.data} is missing, or is not what the run to resume learned from; give data= that file."
+            f"data={settings.data} is missing, or is not what the run to resume learned from; "
+            "give data= that file."
         )
     return settings, checkpoint
 

@@ -15,12 +15,12 @@ from tsallis_torch.training.scoring import Scorer
 class Curves(Callback):
     """Logs the first ten iterations, the last, and every `log_every_n_steps`-th."""
 
-    def __init__(self, scorer: Scorer | None) -> None:
-        self.scorer = scorer
+    def __init__(self, scorer: Scorer | None, every: int) -> None:
+        self.scorer, self.every = scorer, every
         self.values: dict[str, float] = {}
 
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
-        step, every = trainer.global_step, trainer.log_every_n_steps
+        step, every = trainer.global_step, self.every
         if trainer.is_global_zero and (
             step <= 10 or step == trainer.max_steps or (every and step % every == 0)
         ):
@@ -33,7 +33,7 @@ class Curves(Callback):
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
         experiment = cast(PolicyIteration, module).experiment
         settings = asdict(experiment.settings) | {"gamma": experiment.learner.gamma}
-        settings["problem"] = settings["problem"]["_target_"].rpartition(".")[2]
+        settings["problem"] = experiment.settings.problem["_target_"].rpartition(".")[2]
         del settings["trainer"]
         final = {
             f"final/{tag.partition('/')[2]}": value

@@ -24,7 +24,7 @@ class Environment:
         states, actions = self.env.observation_space, self.env.action_space
         if not isinstance(states, gymnasium.spaces.Box) or not isinstance(actions, gymnasium.spaces.Box):
             raise ValueError(
-                f"{name} has observations {states} and actions {actions}; a linear controller needs Box spaces."
+                f"{name} has observations {states} and actions {actions}; both must be Box spaces."
             )
         self.actions = actions
         self.state_dim, self.action_dim = int(np.prod(states.shape)), int(np.prod(actions.shape))

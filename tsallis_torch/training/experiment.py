@@ -22,7 +22,7 @@ class Experiment:
         self.settings = settings
         # A simulator may draw its own parameters.
         _seed_globals(stream(settings.seed, 0))
-        self.problem = problem = build_problem(settings.problem)
+        self.problem = problem = build_problem(settings.problem, settings.data)
         m, n = len(problem.Q), len(problem.R)
         check_size(m, n)
         gamma = problem.gamma if settings.gamma is None else settings.gamma

@@ -38,14 +38,20 @@ class Problem:
     notes: Sequence[str] = ()
 
 
-def build_problem(config: dict[str, Any]) -> Problem:
+def build_problem(config: dict[str, Any], data: Any) -> Problem:
     """Call the config's `_target_`, which gives a Problem or a user's simulator."""
+    if data is not None and "data" not in config:
+        raise ValueError(f"This problem would ignore data={data}; add problem=market, lq, logged or gym.")
+    if "data" in config and config["data"] is None:
+        raise ValueError("This problem needs its data: add data=FILE or, for problem=gym, data=ID.")
     try:
         made = instantiate(config, _convert_="all")
     except InstantiationException as error:
         if isinstance(error.__cause__, ValueError | OSError):
             raise error.__cause__ from None
-        raise
+        raise ValueError(
+            f"problem._target_={config.get('_target_')} failed: {error.__cause__ or error}"
+        ) from error
     if isinstance(made, Problem):
         return made
     if missing := [name for name in ("step", "Q", "R") if not hasattr(made, name)]:

@@ -37,7 +37,7 @@ def train(config: DictConfig, folder: Path, overrides: Sequence[str] = ()) -> No
         settings, checkpoint = resumed_settings(settings, overrides)
     experiment = Experiment(settings)
     problem, learner = experiment.problem, experiment.learner
-    scorer = problem.system and Scorer(problem.system, problem.Q, problem.R, learner.gamma)
+    scorer = None if problem.system is None else Scorer(problem.system, problem.Q, problem.R, learner.gamma)
     trainer = _trainer(experiment, scorer, folder)
     if settings.samples < trainer.world_size:
         raise ValueError(
@@ -70,7 +70,7 @@ def _trainer(experiment: Experiment, scorer: Scorer | None, folder: Path) -> Tra
         raise ValueError(
             f"trainer.accelerator={arguments['accelerator']} is not supported; training runs on cpu."
         )
-    curves = Curves(scorer)
+    curves = Curves(scorer, arguments["log_every_n_steps"])
     callbacks: list[Callback] = [curves, Checkpoints(folder, settings), Results(folder, scorer)]
     if arguments["enable_progress_bar"]:
         callbacks.append(Progress(curves))

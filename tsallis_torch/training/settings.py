@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
 
+from hydra import compose, initialize_config_dir
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import ConfigKeyError, MissingMandatoryValue, ValidationError
 
@@ -50,12 +51,6 @@ class Settings:
             check_positive(name, getattr(self, name))
         if self.initial_theta is not None:
             check_positive("initial_theta", self.initial_theta)
-        if self.data is not None and "data" not in self.problem:
-            raise ValueError(
-                f"This problem would ignore data={self.data}; add problem=market, lq, logged or gym."
-            )
-        if "data" in self.problem and self.problem["data"] is None:
-            raise ValueError("This problem needs its data: add data=FILE or, for problem=gym, data=ID.")
 
     @property
     def exploration(self) -> Exploration:
@@ -75,3 +70,9 @@ def read_settings(config: DictConfig) -> Settings:
         raise ValueError(f"{error.full_key} is no setting; --help lists them.") from None
     except ValidationError as error:
         raise ValueError(f"{error.full_key}: {str(error).splitlines()[0]}.") from None
+
+
+def compose_config(*overrides: str) -> DictConfig:
+    """Return the config that `python train.py` composes from these overrides."""
+    with initialize_config_dir(str(CONFIG_FOLDER), version_base="1.3"):
+        return compose("config", list(overrides))

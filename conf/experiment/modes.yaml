@@ -1,0 +1,7 @@
+# @package _global_
+# Online against offline.
+estimator: recursive
+hydra:
+  sweeper:
+    params:
+      mode: offline,online
