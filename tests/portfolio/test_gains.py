@@ -28,6 +28,11 @@ def test_the_learned_gain_agrees_with_the_exact_one_within_its_standard_errors(m
     assert learned.band is not None
 
 
+def test_too_little_learning_becomes_a_warning_of_the_plan(make_market):
+    result = plan(make_market(assets=12), **GOAL, gain="learned", samples=3000)
+    assert "leave the gain uncertain" in " ".join(result.warnings)
+
+
 def test_a_saved_policy_is_lined_up_by_the_names_beside_it(make_market, tmp_path):
     exact = plan(make_market(), **GOAL)
     save_policy(policy_of(exact.gain[::-1]), tmp_path / "policy.pt")

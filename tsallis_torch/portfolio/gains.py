@@ -44,10 +44,16 @@ def exact_gain(moments: Moments, gross_rate: float, steps_per_year: float) -> Ga
 
 
 def learned_gain(
-    scenarios: np.ndarray, gross_rate: float, steps_per_year: float, *, q: float, samples: int, seed: int
+    scenarios: np.ndarray,
+    gross_rate: float,
+    steps_per_year: float,
+    *,
+    q: float | None,
+    samples: int,
+    seed: int,
 ) -> Gain:
     """Learn the gain from `samples` simulated trades, with no sight of the moments."""
-    n = scenarios.shape[1]
+    n, q = scenarios.shape[1], DEFAULT_Q if q is None else q
     smallest_round = (n + 1) * (n + 2) + 2  # Twice the learner's unknowns.
     if samples < smallest_round:
         raise ValueError(f"{samples} samples are too few to learn {n} gains; give {smallest_round} or more.")

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -100,6 +100,6 @@ def _steps_per_year(rebalance: str | None, periods_per_year: float) -> float:
     return steps
 
 
-def date_label(date: object) -> str:
-    """Return a row's label as text: its date, or its number in a file without dates."""
-    return f"{date:%Y-%m-%d}" if isinstance(date, pd.Timestamp) else f"row {date}"
+def date_label(date: Any) -> str:
+    """Return a row's label as text: its date, or its number from 1 in a file without dates."""
+    return f"{date:%Y-%m-%d}" if isinstance(date, pd.Timestamp) else f"row {date + 1}"

@@ -8,6 +8,8 @@ from typing import Self
 
 import numpy as np
 
+from tsallis_torch.tables.remarks import listing
+
 
 @dataclass(frozen=True, eq=False)
 class Limits:
@@ -32,8 +34,7 @@ class Limits:
             max_weight = {} if max_weight is None else dict.fromkeys(assets, max_weight)
         for name, cap in max_weight.items():
             if name not in assets:
-                known = ", ".join(assets[:12]) + (", ..." if len(assets) > 12 else "")
-                raise ValueError(f"There is a cap on {name!r}, but the assets are {known}.")
+                raise ValueError(f"There is a cap on {name!r}, but the assets are {listing(assets, 12)}.")
             if not cap >= 0:
                 raise ValueError(f"The cap on {name!r} is {cap:g}; give a share of wealth, 0 or more.")
         caps = np.array([max_weight.get(name, math.inf) for name in assets], dtype=float)

@@ -90,7 +90,7 @@ class Plan:
 
 
 def plan(
-    market: Market | Any,
+    market: Any,
     *,
     years: float,
     target: float | None = None,
@@ -143,29 +143,21 @@ def plan(
     gross_rate = goal.per_step(rate)
 
     moments = history.moments(history.recent)
-    scenarios = moments.scenarios(
-        history.excess[history.recent], history.rows_per_step, np.random.default_rng([seed, 1])
-    )
+    rng = np.random.default_rng([seed, 1])  # A stream apart from that of the futures.
+    scenarios = moments.scenarios(history.excess[history.recent], history.rows_per_step, rng)
     if gain == "learned":
-        learner_q = DEFAULT_Q if q is None else q
-        found = learned_gain(
-            scenarios, gross_rate, goal.steps_per_year, q=learner_q, samples=samples, seed=seed
-        )
+        found = learned_gain(scenarios, gross_rate, goal.steps_per_year, q=q, samples=samples, seed=seed)
     else:
         found = exact_gain(moments, gross_rate, goal.steps_per_year)
         found = found if gain == "exact" else saved_gain(gain, history.assets, found)
     rule = Rule(moments, found, limits, beats_cash=goal.target > rate)
-    if found.source != "exact" and rule.premium <= 0:
-        raise ValueError(
-            f"The {found.source} gain is not expected to earn more than cash on this history, so no amount "
-            "of it reaches a target. Learn from more samples of this history, or use the exact gain."
-        )
 
     assets = pd.Index(history.assets, name="asset")
     holdings = pd.Series(rule.holdings(wealth, rule.aim(goal, 0, gross_rate)), assets, name="amount")
     futures = Futures(rule, scenarios, gross_rate, seed)
     forecast, risks = futures.fan(goal)
     best_rate = _best_rate(rule, goal, gross_rate)
+    warnings = cautions(history, goal, rule, holdings, forecast, risks["ruin_chance"], rate, best_rate)
     band, band_notes = _band(rule, holdings, wealth, q, tau)
     return Plan(
         holdings=holdings,
@@ -181,9 +173,7 @@ def plan(
         forecast=forecast,
         frontier=futures.frontier(goal, rate),
         notes=(*assumptions(history, goal, rule, years, rate, rate_given=risk_free is not None), *band_notes),
-        warnings=tuple(
-            cautions(history, goal, rule, holdings, forecast, risks["ruin_chance"], rate, best_rate)
-        ),
+        warnings=tuple(warnings),
         _history=history,
         _goal=goal,
         _rule=rule,
@@ -222,6 +212,5 @@ def _band(
     radii = band_radii(rule.gain.theta_uu, weights.to_numpy(), q, tau)
     highest = np.minimum(limits.caps, limits.max_leverage)
     low = np.maximum(weights - radii, -highest if limits.allow_shorts else 0)
-    return wealth * pd.DataFrame({"low": low, "high": np.minimum(weights + radii, highest)}), [
-        band_note(q, tau)
-    ]
+    high = np.minimum(weights + radii, highest)
+    return wealth * pd.DataFrame({"low": low, "high": high}), [band_note(q, tau)]

@@ -22,6 +22,11 @@ class Rule:
         self.moments, self.gain, self.limits = moments, gain, limits
         self.reverses = limits.allow_shorts and beats_cash
         self.premium = float(moments.mean @ gain.K)
+        if gain.source != "exact" and self.premium <= 0:
+            raise ValueError(
+                f"The {gain.source} gain is not expected to earn more than cash on this history, so no "
+                "amount of it reaches a target. Learn from more samples of it, or use the exact gain."
+            )
 
     @cached_property
     def ray(self) -> Ray:

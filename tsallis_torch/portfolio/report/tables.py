@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tsallis_torch.portfolio.backtesting import Backtest
+from tsallis_torch.portfolio.history import date_label
 from tsallis_torch.portfolio.planning import Plan
 from tsallis_torch.portfolio.remarks import count, how_often, money
 
@@ -134,5 +135,5 @@ def comparison(backtest: Backtest) -> Table:
     rows = [["", *(name[0].upper() + name[1:] for name in summary.index)]]
     for column, (label, form) in _MEASURES.items():
         undated = column == "worst_start" and summary[column].dtype.kind == "i"
-        rows.append([label, *map(("row {}" if undated else form).format, summary[column])])
+        rows.append([label, *map(date_label if undated else form.format, summary[column])])
     return rows
