@@ -210,6 +210,16 @@ def test_yfinance_with_one_ticker_or_one_field(fields, prices, write, check):
     check(read_market(write(fields[[("Adj Close", "BBB")]].to_csv())), prices=prices[["BBB"]])
 
 
+def test_two_header_rows_with_a_trailing_comma(fields, prices, write, check):
+    check(read_market(write(fields.to_csv(lineterminator=",\n"))), prices=prices)
+
+
+@pytest.mark.parametrize("spelling", [int, float])
+def test_unnamed_month_codes_in_the_last_column(spelling, monthly, write, check):
+    codes = (monthly.index.year * 100 + monthly.index.month).astype(spelling)
+    check(read_market(write(monthly.assign(**{"": codes}).to_csv(index=False))), returns=monthly)
+
+
 def test_a_failed_download_leaves_an_empty_adjusted_close(fields, prices, write, check):
     fields["Adj Close"] = np.nan
     check(read_market(write(fields.to_csv())), prices=prices + 2)

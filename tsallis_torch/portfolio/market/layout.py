@@ -15,7 +15,7 @@ from tsallis_torch.portfolio.market.vocabulary import (
     split_field,
 )
 from tsallis_torch.tables import Remarks, Table, listing
-from tsallis_torch.tables.cells import is_missing
+from tsallis_torch.tables.cells import is_missing, to_numbers
 from tsallis_torch.tables.dates import from_numbers, is_date
 
 
@@ -86,8 +86,8 @@ def _header_rows(table: Table) -> tuple[list[str] | None, list[str]]:
     ranked = [rows[at] for at in sorted(range(len(rows)), key=naming_power, reverse=True)]
     for fields in filter(_names_fields, rows):
         for names in ranked:
-            if names is not fields and _names_tickers(names, _filled(fields)):
-                return _filled(fields), _filled(names)
+            if names is not fields and _names_tickers(_filled(names, rows), _filled(fields, rows), names):
+                return _filled(fields, rows), _filled(names, rows)
         if len(set(fields[1:])) == len(fields[1:]):
             return None, fields
     return None, ranked[0]
@@ -100,22 +100,23 @@ def _names_fields(row: list[str]) -> bool:
     return 2 * len(known) > len(found) and min(known) <= Field.RETURN
 
 
-def _names_tickers(row: list[str], fields: list[str]) -> bool:
+def _names_tickers(row: list[str], fields: list[str], unfilled: list[str]) -> bool:
     """Return whether a header row says whose each field is, rather than giving units or groups."""
-    pairs = [pair for pair in zip(_filled(row)[1:], fields[1:], strict=True) if field_of(pair[1]) is not None]
+    pairs = [pair for pair in zip(row[1:], fields[1:], strict=True) if field_of(pair[1]) is not None]
     tickers = {ticker for ticker, _ in pairs}
     if any(map(is_missing, tickers)) or len(set(pairs)) < len(pairs):
         return False
     if len({field for _, field in pairs}) < len(pairs):
         return True
-    return len(tickers) == 1 and (fold(row[0]) in ASSET_WORDS or (len(pairs) > 2 and all(row[1:])))
+    return len(tickers) == 1 and (fold(row[0]) in ASSET_WORDS or (len(pairs) > 2 and unfilled == row))
 
 
-def _filled(row: list[str]) -> list[str]:
-    """Return a header row with each name spread over the empty cells that a merge leaves after it."""
+def _filled(row: list[str], rows: list[list[str]]) -> list[str]:
+    """Return one of the header rows with each name spread over the empty cells that a merge leaves."""
     filled = list(row)
     for column in range(1, len(row)):
-        filled[column] = row[column] or filled[column - 1]
+        if any(other[column] for other in rows):
+            filled[column] = row[column] or filled[column - 1]
     return filled
 
 
@@ -130,8 +131,8 @@ def _date_columns(table: Table, names: list[str], headings: list[list[str]], opt
     spelled = [column for column, cells in enumerate(starts) if 2 * sum(map(is_date, cells)) > len(cells)]
     counted = [column for column in ranks if column not in spelled and from_numbers(table.examples(column))]
     if not spelled and not counted:
-        first = range(min(2, table.width))
-        counted = [column for column in first if _codes_dates(table.examples(column), bool(headings[column]))]
+        edges = sorted({0, min(1, table.width - 1), table.width - 1})
+        counted = [column for column in edges if _codes_dates(table.examples(column), bool(headings[column]))]
     dates = [at for group in (spelled, counted) for at in sorted(group, key=lambda at: ranks.get(at, 999))]
     if options.date_column is not None:
         chosen = find_column(names, "date_column", options.date_column)
@@ -142,7 +143,8 @@ def _date_columns(table: Table, names: list[str], headings: list[list[str]], opt
 
 def _codes_dates(cells: list[str], named: bool) -> bool:
     """Return whether numbers are dates although no name says so, and not prices or row numbers."""
-    whole = [cell for cell in cells if cell.isdecimal()]
+    numbers = to_numbers(cells, ".")[0]
+    whole = [str(int(number)) for number in numbers if number.is_integer()]
     found = from_numbers(whole)
     if found is None or whole[0] in ("0", "1") or found[0].notna().sum() < 0.9 * len(cells):
         return False
