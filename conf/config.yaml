@@ -21,7 +21,7 @@ beta: 20.0 # the prior variance of estimator=recursive
 iterations: 1000
 samples: 1200 # in each iteration, over all workers
 horizon: 1 # steps in each trajectory
-state_radius: 1.0 # trajectories start in this ball
+state_radius: 1.0 # trajectories start in this ball; a list gives each state its own radius
 carry_on: false # continue the trajectories from one iteration to the next
 seed: 0
 

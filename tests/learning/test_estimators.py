@@ -70,6 +70,18 @@ def test_weights_and_control_variate_beat_plain_iv_threefold(plant):
     assert np.median(ratios) > 3
 
 
+def test_a_gain_that_later_data_disown_is_kept_with_a_warning():
+    one = torch.ones(1, 1).double()
+    learner = Learner(one, one, gamma=0.9, exploration=Exploration(), estimator="iv")
+    x, u = torch.randn(2, 5000, 1, generator=torch.Generator().manual_seed(0)).double()
+    learner.update(Batch(x[:50], u[:50], 0.5 * x[:50] + u[:50]))
+    good = learner.gain
+    learner.update(Batch(x, u, 2 * x))
+    with pytest.warns(UserWarning, match="no gain of finite cost.*last gain"):
+        fit = learner.result()
+    assert (fit.policy.gain, fit.gain_stderr, learner.rejected) == (good, None, 1)
+
+
 def test_a_baseline_that_never_finds_an_update_says_so():
     market, generator = portfolio(), torch.Generator().manual_seed(0)
     x, u = sample_ball(30_000, 1, generator), sample_ball(30_000, 3, generator)

@@ -26,11 +26,11 @@ def test_a_step_draws_whole_rows_evenly():
 
 def test_default_costs_give_one_gain_at_every_frequency():
     def gain(per_year):
-        gamma, r = default_costs(per_year)
+        gamma, r = default_costs(per_year, 1.0)
         noise = [[[0, 0.15 / per_year**0.5]]]
         return solve_riccati([[1.0]], [[0.06 / per_year]], [[1.0]], [[r]], noise=noise, gamma=gamma).K.item()
 
-    assert default_costs(12) == (0.98, 0.001)
+    assert default_costs(12, 1.003) == (0.98, 0.001)
     assert gain(252) == pytest.approx(gain(12), rel=0.02)
 
 

@@ -104,6 +104,22 @@ def test_a_known_system(train, tmp_path, reference, rollouts):
     assert result["suboptimality"] < 5e-3
 
 
+def test_a_known_system_whose_units_differ_by_a_million(train, tmp_path, reference):
+    A, B, Q, R, noise = (np.array(reference["general_system"][key]) for key in MATRICES)
+    size = np.array([1e-3, 1, 1e3, 1, 1])
+    rows, columns = size[:3, None], size[:3]
+    np.savez(
+        tmp_path / "lq.npz",
+        A=rows * A / columns,
+        B=rows * B,
+        Q=Q / columns**2,
+        R=R,
+        noise=rows * noise / size,
+    )
+    settings = "gamma=0.95", "iterations=40", "state_radius=[1e-3,1,1e3]"
+    assert train(tmp_path, "problem=lq", f"data={tmp_path}/lq.npz", *settings)["suboptimality"] < 5e-3
+
+
 def test_a_market_file(train, tmp_path, capsys):
     returns = np.random.default_rng(0).normal([0.012, 0.005], [0.05, 0.02], (300, 2))
     table = pd.DataFrame(returns, pd.date_range("1990", periods=300, freq="ME"), ["Stocks", "Bonds"])
@@ -162,6 +178,7 @@ def test_a_simulator_of_ones_own(train, tmp_path):
         ("samples=5", "5 samples are too few"),
         ("iterations=0", "iterations=0"),
         ("horizon=0", "horizon=0"),
+        ("state_radius=[1,2]", "does not fit 1 states"),
         ("seed=-1", "seed=-1"),
         ("+colour=red", "colour is no setting"),
         ("+trainer.colour=red", "colour"),

@@ -11,10 +11,6 @@ _STILL = 1e-11
 _WEAK = 1e-7
 
 
-class ExcitationError(ValueError):
-    """The data never moved in some direction, so they cannot tell what happens there."""
-
-
 def robust_scatter(z: Tensor, names: Sequence[str]) -> Tensor:
     """Return a second moment of the rows of z in which no row counts for much more than another.
 
@@ -22,13 +18,13 @@ def robust_scatter(z: Tensor, names: Sequence[str]) -> Tensor:
     only the last few rows.
 
     Raises:
-        ExcitationError: if the rows do not span every direction.
+        ValueError: if the rows do not span every direction.
     """
     small = z.abs().masked_fill(z == 0, torch.nan).nanquantile(0.1, dim=0).nan_to_num(1.0)
     weight = 1 / (1 + (z / small).square().mean(1))
     scatter = (z.T * weight) @ z / weight.sum()
     if still := _quiet_directions(scatter, names, _STILL):
-        raise ExcitationError(
+        raise ValueError(
             f"The data never moved in these directions: {still}. Add exploration noise to every action, "
             "start from varied states, and drop states that are zero or that others determine."
         )

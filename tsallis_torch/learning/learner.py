@@ -202,16 +202,19 @@ class Learner:
 
     def result(self) -> Fit:
         """Return the policy with its diagnostics, or raise ValueError if there is no good policy."""
-        if not self.accepted:
-            cause = f"With estimator={self.estimator}, the {self._pool.count} samples support no"
-            if self.baseline is None or not self._has_finite_cost(self.gain):
-                raise ValueError(
-                    f"{cause} gain of finite cost at gamma={self.gamma}. Either the system cannot be "
-                    "stabilised, or they are too few: add samples, explore more, or lower gamma."
-                )
-            warnings.warn(f"{cause} update, so this is still the first gain. Use weighted_iv.", stacklevel=3)
+        samples = f"With estimator={self.estimator}, the {self._pool.count} samples support no"
         stderr = suboptimality = None
-        if self.baseline is None:
+        if not self._has_finite_cost(self.gain):
+            fault = (
+                f"{samples} gain of finite cost at gamma={self.gamma}. Either the system cannot be "
+                "stabilised, or they are too few: add samples, explore more, or lower gamma."
+            )
+            if not self.accepted:
+                raise ValueError(fault)
+            warnings.warn(f"{fault} This is the last gain that fewer samples supported.", stacklevel=3)
+        elif not self.accepted:
+            warnings.warn(f"{samples} update, so this is still the first gain.", stacklevel=3)
+        elif self.baseline is None:
             m, units = self.state_dim, self._units
             errors, regret = gain_uncertainty(
                 self._pool, self.theta * units, self.gain / self._gain_units, self.gamma

@@ -13,7 +13,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from tsallis_torch.learning.excitation import ExcitationError, correlation, robust_scatter
+from tsallis_torch.learning.excitation import correlation, robust_scatter
 from tsallis_torch.learning.model import MomentModel
 from tsallis_torch.learning.noise import floored_variance, regress, shrink, simpler_models
 from tsallis_torch.learning.svec import quadratic_sums, svec, svec_size, unsvec
@@ -157,7 +157,7 @@ class Moments:
         cause = f"A quadratic in {which} never varied, so noise that grows with it looks like additive noise"
         remedy = "Let these variables take more than two values, or more sizes."
         if not self.weighted:
-            raise ExcitationError(f"{cause}. {remedy} Or use estimator=weighted_iv.")
+            raise ValueError(f"{cause}. {remedy} Or use estimator=weighted_iv.")
         warnings.warn(f"{cause}, and is taken as that. {remedy}", stacklevel=2)
 
     def _fit_mean(self) -> None:

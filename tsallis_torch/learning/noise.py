@@ -40,7 +40,7 @@ class NoiseFit(NamedTuple):
         errors = torch.cholesky_solve(scores, self.factor)
         if self.basis is None:
             return errors
-        # A pull leaves 1 - pull of the variance, as a posterior does. A strong one may be luck, so half stays.
+        # A pull leaves 1 - pull of the variance, as in a posterior. A strong one may be luck: keep half.
         return errors.lerp(self.simplify(errors, self.basis), 1 - math.sqrt(1 - min(self.pull, 0.5)))
 
     def form(self, P: Tensor) -> Tensor:

@@ -38,13 +38,18 @@ class Rollouts:
     simulator: Simulator
     state_dim: int
     horizon: int = 1
-    radius: float = 1.0
+    radius: float | list[float] = 1.0
     carry_on: bool = False
     states: Tensor | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         check_positive("horizon", self.horizon)
-        check_positive("state_radius", self.radius)
+        radii = self.radius if isinstance(self.radius, list) else [self.radius] * self.state_dim
+        if len(radii) != self.state_dim:
+            raise ValueError(f"state_radius={radii} does not fit {self.state_dim} states; give one for each.")
+        for radius in radii:
+            check_positive("state_radius", radius)
+        self.radii = torch.tensor(radii, dtype=torch.float64)
 
     @torch.no_grad()
     def collect(self, act: Behaviour, count: int, generator: torch.Generator) -> Batch:
@@ -56,7 +61,7 @@ class Rollouts:
             u = act(x, generator)
             x_next = self._step(x, u, generator)
             steps.append((x, u, x_next))
-            escaped = x_next.norm(dim=1, keepdim=True) > _ESCAPE * self.radius
+            escaped = (x_next / self.radii).norm(dim=1, keepdim=True) > _ESCAPE
             x = (
                 torch.where(escaped, self._start(trajectories, generator), x_next)
                 if escaped.any()
@@ -66,7 +71,7 @@ class Rollouts:
         return Batch(*(torch.cat(part)[:count] for part in zip(*steps, strict=True)))
 
     def _start(self, count: int, generator: torch.Generator) -> Tensor:
-        return self.radius * sample_ball(count, self.state_dim, generator)
+        return self.radii * sample_ball(count, self.state_dim, generator)
 
     def _step(self, x: Tensor, u: Tensor, generator: torch.Generator) -> Tensor:
         # Copies, in case the simulator works in place or reuses its output.

@@ -37,7 +37,8 @@ class Gain:
 
 def exact_gain(moments: Moments, gross_rate: float, steps_per_year: float) -> Gain:
     """Solve the Riccati equation of wealth: A = r, B = mean', and noise from a factor of the covariance."""
-    gamma, R = _costs(len(moments.mean), gross_rate, steps_per_year)
+    gamma, r = default_costs(steps_per_year, gross_rate)
+    R = r * np.eye(len(moments.mean))
     noise = np.pad(moments.factor(), ((0, 0), (1, 0)))[:, None, :]
     solution = solve_riccati([[gross_rate]], moments.mean[None], [[1.0]], R, noise=noise, gamma=gamma)
     return Gain("exact", solution.K[:, 0].numpy(), solution.theta[1:, 1:].numpy())
@@ -58,7 +59,8 @@ def learned_gain(
     if samples < smallest_round:
         raise ValueError(f"{samples} samples are too few to learn {n} gains; give {smallest_round} or more.")
     rounds = min(samples // smallest_round, _LEARNING_ROUNDS)
-    market, (gamma, R) = ResampledMarket(scenarios, gross_rate), _costs(n, gross_rate, steps_per_year)
+    gamma, r = default_costs(steps_per_year, gross_rate)
+    market, R = ResampledMarket(scenarios, gross_rate), r * np.eye(n)
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as doubts:
         fit = learn_policy(
             market, [[1.0]], R, gamma=gamma, q=q, iterations=rounds, samples=samples // rounds, seed=seed
@@ -98,12 +100,6 @@ def band_radii(theta_uu: np.ndarray, weights: np.ndarray, q: float, tau: float |
         return BAND_RISK * np.sqrt(weights @ theta_uu @ weights * np.linalg.inv(theta_uu).diagonal())
     variances = optimal_covariance(theta_uu, q=q, tau=tau).diagonal().numpy()
     return np.sqrt(kappa(q, len(weights)) / (1 - q) * variances)
-
-
-def _costs(n: int, gross_rate: float, steps_per_year: float) -> tuple[float, np.ndarray]:
-    gamma, r = default_costs(steps_per_year)
-    # Where cash earns over about 11% a year, a gap would outgrow the usual discount and cost infinity.
-    return min(gamma, gamma**0.1 / gross_rate**2), r * np.eye(n)
 
 
 def _trained_on(policy_file: Path) -> list[str] | None:

@@ -42,10 +42,12 @@ class ResampledMarket:
         return LinearSystem(mean.new_full((1, 1), self.gross_rate), mean, noise)
 
 
-def default_costs(periods_per_year: float) -> tuple[float, float]:
+def default_costs(periods_per_year: float, gross_rate: float) -> tuple[float, float]:
     """Return the per-period (gamma, r), with R = r I, that suit real returns.
 
     Every frequency gets the yearly discount of 0.98 a month. Variance and u'Ru are both paid once a period,
     so their ratio r does not depend on the frequency.
     """
-    return 0.98 ** (12 / periods_per_year), 0.001
+    gamma = 0.98 ** (12 / periods_per_year)
+    # Where cash earns over about 11% a year, a gap would outgrow the usual discount and cost infinity.
+    return min(gamma, gamma**0.1 / gross_rate**2), 0.001

@@ -47,6 +47,8 @@ class Experiment:
             if isinstance(source, Log | Environment)
             else Rollouts(source, m, settings.horizon, settings.state_radius, settings.carry_on)
         )
+        if isinstance(self.source, Rollouts):
+            self.learner.state_moment *= self.source.radii.square()
         self.learner.check_samples(len(source.x) if isinstance(source, Log) else settings.samples)
         self.iterations = source.blocks if isinstance(source, Log) else settings.iterations
         self.iteration = 0

@@ -1,6 +1,7 @@
 """The LightningModule: one training step is one iteration of an experiment."""
 
 import itertools
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -27,6 +28,11 @@ class PolicyIteration(LightningModule):
     def workers(self) -> Workers:
         """This process's place among the Trainer's."""
         return Workers(self.trainer.global_rank, self.trainer.world_size)
+
+    def setup(self, stage: str) -> None:
+        # Both are about data loaders, and ours yields only ticks. Here, they reach spawned workers too.
+        warnings.filterwarnings("ignore", ".*resuming from a checkpoint that ended before the epoch")
+        warnings.filterwarnings("ignore", ".*LeafSpec")
 
     def train_dataloader(self) -> Iterator[int]:
         """Return bare ticks. The data depend on the current policy, so they cannot be fetched ahead."""

@@ -97,7 +97,7 @@ def market(data: str | list[str], R: TensorLike, read: dict[str, Any]) -> Proble
     excess = history.excess_returns()
     rate = 0.0 if history.risk_free is None else float(history.risk_free.mean())
     simulator = ResampledMarket(excess.to_numpy(), 1 + rate)
-    gamma, penalty = default_costs(history.periods_per_year)
+    gamma, penalty = default_costs(history.periods_per_year, simulator.gross_rate)
     return Problem(
         simulator,
         cost_matrix("Q", 1.0, 1),

@@ -1,7 +1,6 @@
 """Put a Trainer together from a composed config, and run it."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -56,11 +55,7 @@ def train(config: DictConfig, folder: Path, overrides: Sequence[str] = ()) -> No
     if len(learner.H) < _THREADED_SIZE and "OMP_NUM_THREADS" not in os.environ:
         torch.set_num_threads(1)
     _announce(experiment)
-    with warnings.catch_warnings():
-        # Both are about data loaders, and ours yields only ticks.
-        warnings.filterwarnings("ignore", ".*resuming from a checkpoint that ended before the epoch")
-        warnings.filterwarnings("ignore", ".*LeafSpec")
-        trainer.fit(PolicyIteration(experiment), ckpt_path=settings.resume, weights_only=True)
+    trainer.fit(PolicyIteration(experiment), ckpt_path=settings.resume, weights_only=True)
 
 
 def _trainer(experiment: Experiment, scorer: Scorer | None, folder: Path) -> Trainer:

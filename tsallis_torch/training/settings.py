@@ -34,7 +34,7 @@ class Settings:
     iterations: int
     samples: int
     horizon: int
-    state_radius: float
+    state_radius: Any
     carry_on: bool
     seed: int
     resume: str | None

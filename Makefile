@@ -1,0 +1,39 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: train test lint study bench bench-learning bench-sac
+
+train: .venv/with-core
+	$(BIN)/python train.py $(ARGS)
+
+test: .venv/with-dev
+	$(BIN)/python -m pytest -n 2 $(ARGS)
+
+lint: .venv/with-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+study: .venv/with-core
+	$(BIN)/python -m study $(ARGS)
+
+bench: .venv/with-bench
+	$(BIN)/python -m benchmarks.distribution
+	$(BIN)/python -m benchmarks.riccati
+	$(BIN)/python -m benchmarks.learning_speed
+	$(BIN)/python -m benchmarks.allocation
+
+bench-learning: .venv/with-bench
+	$(BIN)/python -m benchmarks.sample_efficiency
+
+bench-sac: .venv/with-sac
+	$(BIN)/python -m benchmarks.sac
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+# Each stamp stands for the project with one extra installed; "core" is the project alone.
+.venv/with-%: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".$(filter-out [core],[$*])"
+	@touch $@
