@@ -43,16 +43,21 @@ def nan_unless(good: Tensor, X: Tensor) -> Tensor:
     return X if good.all() else X.where(good[:, None, None], torch.nan)
 
 
+def any_failed(info: Tensor) -> bool:
+    """Return whether LAPACK reported a failure. A list is quicker to search than a small tensor."""
+    return any(info.tolist())
+
+
 def is_definite(X: Tensor) -> Tensor:
     """Return whether each symmetric matrix is positive definite."""
     factor, info = torch.linalg.cholesky_ex(X)
-    return (info == 0) & (factor[:, -1, -1] > 0)  # Not every LAPACK stops at a NaN.
+    return (factor[:, -1, -1] > 0) & info.logical_not()  # Not every LAPACK stops at a NaN.
 
 
 def solve(M: Tensor, right: Tensor) -> Tensor:
     """Solve MX = right for symmetric M. A singular M gives the least X, or NaN if there is none."""
     X, info = torch.linalg.solve_ex(M, right)
-    if not info.any():
+    if not any_failed(info):
         return X
     singular = (info != 0)[:, None, None]
     X = torch.linalg.solve_ex(M.where(~singular, identity(M)), right)[0]
@@ -63,21 +68,29 @@ def solve(M: Tensor, right: Tensor) -> Tensor:
 
 def pull_back(maps: Tensor, X: Tensor) -> Tensor:
     """Return the sum of M'XM over the channels M. X may have further leading dimensions."""
+    if maps.shape[1] == 1 and X.ndim == 3:  # Broadcasting costs more than a small product does.
+        M = maps.squeeze(1)
+        return torch.bmm(M.mT, torch.bmm(X, M))
     return maps.flatten(1, 2).mT @ (X.unsqueeze(-3) @ maps).flatten(-3, -2)
+
+
+def split(X: Tensor, m: int, dim: int = 2) -> tuple[Tensor, Tensor]:
+    """Return the states' columns and the actions' columns, or their rows for dim=1."""
+    states, actions = X.split_with_sizes((m, X.shape[dim] - m), dim)
+    return states, actions
 
 
 def close_loop(maps: Tensor, K: Tensor) -> Tensor:
     """Return the maps under u = -Kx."""
     m = K.shape[-1]
-    rows = maps.flatten(1, 2)
-    return torch.baddbmm(rows[..., :m], rows[..., m:], K, alpha=-1).view(*maps.shape[:3], m)
+    return torch.baddbmm(*split(maps.flatten(1, 2), m), K, alpha=-1).view(*maps.shape[:3], m)
 
 
 def close_cost(cost: Tensor, K: Tensor) -> Tensor:
     """Return the W for which x'Wx is the cost of one step under u = -Kx."""
     m = K.shape[-1]
-    half = torch.baddbmm(cost[..., :m], cost[..., m:], K, alpha=-1)
-    return torch.baddbmm(half[:, :m], K.mT, half[:, m:], alpha=-1)
+    states, actions = split(torch.baddbmm(*split(cost, m), K, alpha=-1), m, 1)
+    return torch.baddbmm(states, K.mT, actions, alpha=-1)
 
 
 def balanced_units(maps: Tensor, cost: Tensor | None = None) -> Tensor:

@@ -1,9 +1,12 @@
 """The structure-preserving doubling algorithm for the Riccati equation without noise."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from tsallis_torch.control.algebra import identity, nan_unless, norm, pull_back, solve, symmetric
+from tsallis_torch.control.algebra import identity, nan_unless, norm, pull_back, solve, split, symmetric
+from tsallis_torch.control.reduction import cyclic_reduction
 from tsallis_torch.control.stein import MAX_DOUBLINGS
 
 
@@ -23,7 +26,19 @@ def double(mean: Tensor, cost: Tensor, terminal: Tensor | None, tolerance: float
     if terminal is not None:  # P - terminal solves an equation of the same kind, from zero.
         cost = cost + pull_back(mean.unsqueeze(1), terminal)
         cost[:, :m, :m] -= terminal
+        P, steps = _double(*_eliminate_action(mean, cost), tolerance)
+        return P + terminal, steps
     A, G, H = _eliminate_action(mean, cost)
+    if not len(A):
+        return H, 0
+    P, steps = cyclic_reduction(A, G, H, tolerance)
+    if not math.isfinite(P.sum()):
+        left = ~P.isfinite().flatten(1).all(1)
+        P[left], steps = _double(A[left], G[left], H[left], tolerance)
+    return symmetric(P), steps
+
+
+def _double(A: Tensor, G: Tensor, H: Tensor, tolerance: float) -> tuple[Tensor, int]:
     eye = identity(A)
     for steps in range(1, MAX_DOUBLINGS + 1):  # noqa: B007
         inverse = torch.linalg.inv_ex(torch.baddbmm(eye, G, H))[0]
@@ -34,15 +49,13 @@ def double(mean: Tensor, cost: Tensor, terminal: Tensor | None, tolerance: float
         size = norm(A)
         if not (size.nan_to_num(0, 0) > tolerance**0.5).any():
             break
-    P = nan_unless(size <= tolerance**0.5, symmetric(H))
-    return (P if terminal is None else P + terminal), steps
+    return nan_unless(size <= tolerance**0.5, symmetric(H)), steps
 
 
 def _eliminate_action(mean: Tensor, cost: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the A, G and H that put the equation in the form P = H + A'P(I + GP)^-1 A."""
     m = mean.shape[1]
-    columns = torch.cat([cost[:, :m, m:], mean[..., m:]], 1)  # [S; B]
-    solved = solve(cost[:, m:, m:], columns.mT)
-    S, B, cross = columns[:, :m], columns[:, m:], solved[..., :m]
-    A = torch.baddbmm(mean[..., :m], B, cross, alpha=-1)
-    return A, torch.bmm(B, solved[..., m:]), torch.baddbmm(cost[:, :m, :m], S, cross, alpha=-1)
+    (A, B), (top, bottom) = split(mean, m), split(cost, m, 1)
+    (Q, S), R = split(top, m), bottom[..., m:]
+    cross, reach = split(solve(R, torch.cat([S, B], 1).mT), m)
+    return torch.baddbmm(A, B, cross, alpha=-1), torch.bmm(B, reach), torch.baddbmm(Q, S, cross, alpha=-1)

@@ -13,6 +13,7 @@ from tsallis_torch.control.algebra import (
     outer,
     pull_back,
     solve,
+    split,
 )
 
 
@@ -53,15 +54,19 @@ class Equation(NamedTuple):
         """Return the gain that is best for one step, when x'Px follows it."""
         m = P.shape[-1]
         if self.gram is not None:
-            rows = self.theta(P)[:, m:]
+            rows = torch.addcmul(self.cost[:, m:], P, self.gram[:, m:])
         else:
-            weighted = (P.unsqueeze(1) @ self.maps[..., m:]).flatten(1, 2)
+            effects = self.maps[..., m:]
+            weighted = (
+                (P.unsqueeze(1) @ effects).flatten(1, 2) if self.noisy else torch.bmm(P, effects.squeeze(1))
+            )
             rows = torch.baddbmm(self.cost[:, m:], weighted.mT, self.maps.flatten(1, 2))
-        return solve(rows[..., m:], rows[..., :m])
+        theta_ux, theta_uu = split(rows, m)
+        return solve(theta_uu, theta_ux)
 
-    def at(self, P: Tensor) -> Iterate:
-        """Examine P. The closed-loop form of the defect avoids the cancellation in theta's Schur complement."""
-        K = self.greedy_gain(P)
+    def at(self, P: Tensor, K: Tensor | None = None) -> Iterate:
+        """Examine P. The defect is taken in the closed loop, since theta's Schur complement cancels badly."""
+        K = self.greedy_gain(P) if K is None else K
         loop = close_loop(self.maps, K)
         decrease = P - pull_back(loop, P)
         return Iterate(P, K, loop, decrease, close_cost(self.cost, K) - decrease)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from tsallis_torch._arguments import TensorLike, check_finite, check_gamma
 from tsallis_torch.control.algebra import close_cost, close_loop, norm, pull_back, symmetric
-from tsallis_torch.control.gradients import attach, is_tracked
+from tsallis_torch.control.gradients import attach, eager, is_tracked, untracked
 from tsallis_torch.control.inputs import Batch, as_matrices, batch_shape, first, read
 from tsallis_torch.control.stability import loop_radius
 from tsallis_torch.control.stein import is_stable, proves_stable, solve_stein
@@ -16,6 +16,7 @@ class InfiniteCostError(ValueError):
     """The gain does not stabilise the discounted system: gamma times its stability radius is not below 1."""
 
 
+@eager
 def evaluate_gain(
     K: TensorLike,
     A: TensorLike,
@@ -37,7 +38,9 @@ def evaluate_gain(
     """
     batch, maps, cost, gain = read(gamma, A=A, B=B, Q=Q, R=R, S=S, noise=noise, K=K)
     loop, W = close_loop(maps, gain), symmetric(close_cost(cost, gain))
-    P = loop_cost(loop.detach(), W.detach(), batch)
+    with untracked(loop):
+        P = loop_cost(loop.detach(), W.detach(), batch)
+    P = P.clone()  # An ordinary tensor again, which autograd may save.
     return batch.restore("P", attach(loop, W, P) if is_tracked(loop, W) else P)
 
 
@@ -46,14 +49,17 @@ def loop_cost(loop: Tensor, W: Tensor, batch: Batch) -> Tensor:
     P = solve_stein(loop, W)
     moved = pull_back(loop, P)
     stable = proves_stable(P, P - moved)
-    solved = norm(W + moved - P) <= 1e-8 * (norm(W) + norm(P))
-    if (stable & solved).all():
+    defect, size = norm(W + moved - P), norm(W) + norm(P)
+    if (stable & (defect <= 1e-10 * size)).all():
         return P
     doubtful = ~stable
     stable[doubtful] = is_stable(loop[doubtful])
-    if (stable & solved).all():
+    # Even the exact P leaves a defect of round-off times the square of the loop's size.
+    allowed = (1e-10 + 1e3 * torch.finfo(P.dtype).eps * loop.square().sum((1, 2, 3))).clamp(max=1e-3)
+    good = stable & (defect <= allowed * size)
+    if good.all():
         return P
-    entry = first(~(stable & solved))
+    entry = first(~good)
     radius = float(loop_radius(loop[entry : entry + 1]))
     if radius < 1 - 1e-9:
         raise ValueError(

@@ -4,7 +4,10 @@ The optimal gain is stationary, so to first order P moves as the cost of a fixed
 derivative is then one Stein equation in the closed loop, whatever it took to find P.
 """
 
-from typing import Any
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,10 +16,29 @@ from torch.autograd import forward_ad
 from tsallis_torch.control.algebra import close_cost, close_loop, identity, pull_back, solve, symmetric
 from tsallis_torch.control.stein import solve_stein
 
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def eager(solver: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Keep torch.compile out of a solver, whose branches on the data would recompile without end."""
+
+    @wraps(solver)
+    def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        # Disabling up front would load the compiler with the package.
+        return (torch.compiler.disable(solver) if torch.compiler.is_compiling() else solver)(*args, **kwargs)
+
+    return run
+
 
 def is_tracked(*tensors: Tensor) -> bool:
     """Return whether autograd, in either mode, follows any of the tensors."""
     return any(value.requires_grad or forward_ad.unpack_dual(value).tangent is not None for value in tensors)
+
+
+def untracked(like: Tensor) -> AbstractContextManager[Any]:
+    """Return inference mode, which has less overhead, unless `like` is inside a torch.func transform."""
+    return torch.inference_mode() if torch.func.debug_unwrap(like) is like else nullcontext()
 
 
 def attach(maps: Tensor, cost: Tensor, P: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,8 +35,11 @@ class Batch(NamedTuple):
 
     def restore(self, name: str, value: Tensor) -> Tensor:
         """Return a result in the caller's terms."""
-        result = value.reshape(self.shape + value.shape[1:]).to(self.dtype)
-        if self.dtype != value.dtype and not result.isfinite().all():
+        value = value.reshape(self.shape + value.shape[1:]) if self.shape else value.squeeze(0)
+        if value.dtype == self.dtype:
+            return value
+        result = value.to(self.dtype)
+        if not result.isfinite().all():
             raise ValueError(f"{name} reaches {value.abs().max():.3g}, beyond {self.dtype}; pass float64.")
         return result
 
@@ -43,7 +47,7 @@ class Batch(NamedTuple):
         """Return the words that name an entry in an error: none when there is no batch."""
         if not self.shape:
             return ""
-        position = [int(i) for i in torch.unravel_index(torch.tensor(index), self.shape)]
+        position = [int(i) for i in np.unravel_index(index, self.shape)]
         return f" for batch entry {position}"
 
 
@@ -77,8 +81,8 @@ def batch_shape(matrices: dict[str, Tensor], m: int, n: int) -> tuple[int, ...]:
         if len(shape) > len(letters):
             leading[name] = shape[: -len(letters)]
     try:
-        return tuple(torch.broadcast_shapes(*leading.values())) if leading else ()
-    except RuntimeError:
+        return tuple(np.broadcast_shapes(*leading.values())) if leading else ()
+    except ValueError:
         found = ", ".join(f"{name} {shape}" for name, shape in leading.items())
         raise ValueError(f"The batch shapes do not broadcast: {found}.") from None
 
@@ -113,7 +117,7 @@ def read(gamma: float, **named: TensorLike) -> Inputs:
     m, n = A.shape[-2], given["B"].shape[-1]
     batch = Batch(batch_shape(given, m, n), A.dtype)
     dtype = torch.float32 if A.device.type == "mps" else torch.float64  # MPS has no float64.
-    flat = {name: _flatten(value.to(dtype), batch.shape, len(_SHAPES[name])) for name, value in given.items()}
+    flat = {name: _flatten(name, value, batch.shape, dtype) for name, value in given.items()}
 
     maps = torch.cat([flat["A"], flat["B"]], 2).unsqueeze(1)
     if "noise" in flat:
@@ -124,21 +128,21 @@ def read(gamma: float, **named: TensorLike) -> Inputs:
         cost = torch.cat([torch.cat([flat["Q"], S], 2), torch.cat([S.mT, flat["R"]], 2)], 1)
     K = flat.get("K", absent)
 
-    # One sum finds whether there is any need to look entry by entry.
-    if not math.isfinite((maps.sum() + cost.sum() + K.sum()).item()):
+    # The sums find whether there is any need to look entry by entry.
+    if not math.isfinite(sum(part.sum().item() for part in (maps, cost, K) if part.numel())):
         for name, value in given.items():
             check_finite(name, value)
-    if "Q" in flat:
-        if not torch.equal(cost, cost.mT):
-            size = cost.detach().abs().amax((1, 2)).view(*batch.shape, 1, 1)
-            check_symmetric("Q", given["Q"], size)
-            check_symmetric("R", given["R"], size)
+    if "Q" in flat and not torch.equal(cost, cost.mT):
+        size = cost.detach().abs().amax((1, 2)).view(*batch.shape, 1, 1)
+        check_symmetric("Q", given["Q"], size)
+        check_symmetric("R", given["R"], size)
         cost = symmetric(cost)
     return Inputs(batch, maps * gamma**0.5, cost, K)
 
 
-def _flatten(value: Tensor, shape: tuple[int, ...], rank: int) -> Tensor:
+def _flatten(name: str, value: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    value = value if value.dtype == dtype else value.to(dtype)
     if not shape:
         return value.unsqueeze(0)
-    core = value.shape[-rank:]
+    core = value.shape[-len(_SHAPES[name]) :]
     return value.expand(*shape, *core).reshape(math.prod(shape), *core)

@@ -6,9 +6,10 @@ from tsallis_torch._arguments import TensorLike
 from tsallis_torch.control.algebra import close_cost, close_loop, symmetric
 from tsallis_torch.control.equation import Equation
 from tsallis_torch.control.evaluation import loop_cost
+from tsallis_torch.control.fallback import RiccatiError
 from tsallis_torch.control.inputs import Batch, first, read
-from tsallis_torch.control.newton import PATIENT, is_stabilising, refine
-from tsallis_torch.control.riccati import RiccatiError, RiccatiSolution, package
+from tsallis_torch.control.newton import PATIENT, confirm, refine
+from tsallis_torch.control.riccati import RiccatiSolution, package
 
 
 def policy_iteration(
@@ -69,7 +70,7 @@ def value_iteration(
         point, steps = equation.at(symmetric(point.P + point.defect)), steps + 1
     solved = (residual <= tolerance) & point.P.square().sum((1, 2)).isfinite()
     _require(solved, inputs.batch, f"Value iteration did not converge in {steps} steps")
-    stable = is_stabilising(equation, point, solved)
+    _, stable = confirm(equation, point, solved)
     _require(stable, inputs.batch, "Value iteration settled on a gain that does not stabilise")
     return package(inputs, equation, point, steps)
 

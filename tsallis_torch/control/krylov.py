@@ -1,6 +1,5 @@
 """Krylov methods for linear maps on m-by-m matrices, which never form the m^2-by-m^2 matrix."""
 
-import warnings
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -16,7 +15,7 @@ _RESTARTS = 50
 
 
 def gmres(apply: LinearMap, right: Tensor, tolerance: float) -> Tensor:
-    """Solve apply(X) = right for one matrix, to a relative residual of `tolerance` or until progress stops."""
+    """Solve apply(X) = right for one matrix, to a relative residual of `tolerance` or until it stalls."""
     X, residual = torch.zeros_like(right), right
     size = float(norm(right))
     target = tolerance * size
@@ -46,34 +45,36 @@ def _gmres_cycle(apply: LinearMap, start: Tensor, target: float) -> tuple[Tensor
     return torch.tensordot(weights[:, 0], basis[:size], 1), reached
 
 
-def dominant_modulus(apply: LinearMap, like: Tensor) -> Tensor:
-    """Return the largest modulus of an eigenvalue, by Arnoldi's method with thick restarts."""
+def dominant_modulus(apply: LinearMap, like: Tensor, restarts: int) -> tuple[Tensor, bool]:
+    """Return the largest modulus of an eigenvalue and whether it settled, by thick-restart Arnoldi."""
     # The identity has a share in the dominant eigenvector of every positive map. The fixed ripple gives
     # it one in that of any other map, and leaves the global random stream alone.
     ripple = torch.arange(like.numel(), dtype=like.dtype, device=like.device).square().sin().view_as(like)
     start = identity(like) + (ripple + ripple.mT) * (0.01 / like.shape[-1])
     basis, hessenberg = _new_basis(start / norm(start))
     tolerance, kept = torch.finfo(like.dtype).eps ** 0.7, 0
-    for _ in range(10 * _RESTARTS):
+    for _ in range(restarts):
         for size in range(kept + 1, _BASIS + 1):
             if not _extend(apply, basis, hessenberg, size - 1) > 0:
                 break
         square, tail = hessenberg[:size, :size], hessenberg[size, size - 1]
         if not hessenberg.isfinite().all():
-            return like.new_tensor(torch.inf)
+            return like.new_tensor(torch.inf), True
         values, vectors = torch.linalg.eig(square)
-        order = values.abs().argsort(descending=True)[: _BASIS // 3]
-        values, vectors = values[order], vectors[:, order]
-        if tail * vectors[-1, 0].abs() <= tolerance * values[0].abs():
-            return values[0].abs()
-        upper = values.imag >= 0  # One of each conjugate pair spans both.
-        span = torch.cat([vectors[:, upper].real, vectors[:, values.imag > 0].imag], 1)
+        largest = int(values.abs().argmax())
+        radius = values[largest].abs()
+        if tail * vectors[-1, largest].abs() <= tolerance * radius:
+            return radius, True
+        # A positive map's radius is also its rightmost eigenvalue, so the rivals to keep are on the right.
+        keep = torch.cat([values.real.topk(_BASIS // 3).indices, values.abs().topk(3).indices]).unique()
+        keep = keep[values[keep].imag >= 0]  # One of each conjugate pair spans both.
+        values, vectors = values[keep], vectors[:, keep]
+        span = torch.cat([vectors.real, vectors[:, values.imag > 0].imag], 1)
         q, kept = torch.linalg.qr(span)[0], span.shape[1]
         basis[:kept], basis[kept] = torch.tensordot(q.mT, basis[:size], 1), basis[size]
         hessenberg = torch.zeros_like(hessenberg)
         hessenberg[:kept, :kept], hessenberg[kept, :kept] = q.mT @ square @ q, tail * q[-1]
-    warnings.warn("The stability radius is approximate: its eigenvalue did not settle.", stacklevel=2)
-    return values[0].abs()
+    return radius, False
 
 
 def _new_basis(start: Tensor) -> tuple[Tensor, Tensor]:

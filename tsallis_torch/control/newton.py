@@ -7,7 +7,7 @@ from torch import Tensor
 
 from tsallis_torch.control.algebra import balanced_units, norm
 from tsallis_torch.control.equation import Equation, Iterate, put, take
-from tsallis_torch.control.stein import lifetimes, proves_stable, solve_stein
+from tsallis_torch.control.stein import ROUGH, lifetimes, proves_stable, solve_stein
 
 
 class Effort(NamedTuple):
@@ -16,10 +16,11 @@ class Effort(NamedTuple):
     steps: int
     floor: float  # See Equation.error.
     acceptable: float  # As a power of the machine epsilon.
+    forcing: float  # The loosest relative residual for the linear equation of a step.
 
 
-QUICK = Effort(steps=25, floor=0.0, acceptable=0.7)
-PATIENT = Effort(steps=150, floor=1e-6, acceptable=0.4)
+QUICK = Effort(steps=25, floor=0.0, acceptable=0.7, forcing=0.01)
+PATIENT = Effort(steps=150, floor=1e-6, acceptable=0.4, forcing=1e-8)
 
 
 def refine(equation: Equation, point: Iterate, effort: Effort) -> tuple[Iterate, Tensor, int]:
@@ -30,42 +31,45 @@ def refine(equation: Equation, point: Iterate, effort: Effort) -> tuple[Iterate,
     active, steps = error > target, 0
     while steps < effort.steps and active.any():
         part, before = take(equation, active), error[active]
-        trial = _step(part, take(point, active), _forcing(before, target))
+        trial = _step(part, take(point, active), _forcing(before, effort))
         after = part.error(trial, effort.floor)
         moved = (after < 0.9 * before) | (before > acceptable)
         active = active.index_put((active,), moved)
         point, error = put(point, active, take(trial, moved)), error.index_put((active,), after[moved])
         active, steps = active & (error > target), steps + 1
-    return point, is_stabilising(equation, point, error <= acceptable), steps
+    return *confirm(equation, point, error <= acceptable), steps
 
 
-def is_stabilising(equation: Equation, point: Iterate, solved: Tensor) -> Tensor:
-    """Return which of the `solved` iterates have a stable loop that owes nothing to round-off."""
+def confirm(equation: Equation, point: Iterate, solved: Tensor) -> tuple[Iterate, Tensor]:
+    """Return the iterates, and which `solved` ones have a stable loop that owes nothing to round-off."""
     good = solved & proves_stable(point.P, point.decrease)
     doubtful = solved ^ good
     if doubtful.any():
-        good[doubtful] = _has_margin(take(equation, doubtful), take(point, doubtful))
-    return good
+        part, good[doubtful] = _test_margin(take(equation, doubtful), take(point, doubtful))
+        point = put(point, doubtful, part)
+    return point, good
 
 
-def _has_margin(equation: Equation, point: Iterate) -> Tensor:
+def _test_margin(equation: Equation, point: Iterate) -> tuple[Iterate, Tensor]:
     # Where the limit has an eigenvalue on the unit circle, every iterate is stable, but each step halves
-    # the margin. So a slow loop counts only if one more step leaves it as it is.
+    # the margin. So a slow loop counts only if one more step leaves it as it is. That step is kept,
+    # since in a slow loop a small defect can hide a large error.
     units = balanced_units(point.loop)
-    before = lifetimes(point.loop, units, 0.01)
+    before = lifetimes(point.loop, units, 0.02)
     good, slow = before.isfinite().all(1), before.amax(1) > 1e5
-    if slow.any():
-        point = take(point, slow)
-        trial = _step(take(equation, slow), point, 1e-3)
-        change = (lifetimes(trial.loop, units[slow], 0.01) / before[slow] - 1).abs().amax(1)
-        good[slow] = (change < 0.05) & (norm(trial.P - point.P) <= 0.05 * norm(point.P))
-    return good
+    if not slow.any():
+        return point, good
+    part = take(point, slow)
+    trial = _step(take(equation, slow), part, ROUGH)
+    change = (lifetimes(trial.loop, units[slow], 0.02) / before[slow] - 1).abs().amax(1)
+    good[slow] = (change < 0.05) & (norm(trial.P - part.P) <= 0.05 * norm(part.P))
+    return put(point, slow, trial), good
 
 
 def _step(equation: Equation, point: Iterate, tolerance: float) -> Iterate:
     return equation.at(point.P + solve_stein(point.loop, point.defect, tolerance))
 
 
-def _forcing(error: Tensor, target: float) -> float:
-    """Return how exactly to solve a step: no better than the linearisation holds, or than the target needs."""
-    return float(torch.maximum(error, 0.1 * target / error).min().clamp(max=0.01))
+def _forcing(error: Tensor, effort: Effort) -> float:
+    """Return how exactly to solve a step: there is no gain in doing better than the linearisation holds."""
+    return min(max(float(error.min()), ROUGH), effort.forcing)

@@ -1,5 +1,6 @@
 """The mean-square stability radius."""
 
+import warnings
 from functools import partial
 
 import torch
@@ -9,7 +10,7 @@ from tsallis_torch._arguments import TensorLike
 from tsallis_torch.control.algebra import balanced_units, close_loop, pull_back, rescale, symmetric
 from tsallis_torch.control.inputs import read
 from tsallis_torch.control.krylov import LinearMap, dominant_modulus
-from tsallis_torch.control.stein import DENSE_LIMIT
+from tsallis_torch.control.stein import DENSE_LIMIT, is_stable
 
 
 def stability_radius(K: TensorLike, A: TensorLike, B: TensorLike, *, noise: TensorLike = None) -> Tensor:
@@ -30,10 +31,9 @@ def stability_radius(K: TensorLike, A: TensorLike, B: TensorLike, *, noise: Tens
 
 def loop_radius(loop: Tensor) -> Tensor:
     """Return the stability radius of each closed loop."""
-    b, channels, m, _ = loop.shape
-    if channels == 1 or b == 0:
+    if not loop[:, 1:].any():
         return _spectral_radius(loop[:, 0]).square()
-    if m <= DENSE_LIMIT:
+    if loop.shape[-1] <= DENSE_LIMIT:
         return _dense_radius(partial(pull_back, loop), loop[:, 0])
     entries = rescale(loop, balanced_units(loop)).split(1)
     return torch.stack([_large_radius(entry) for entry in entries])
@@ -49,13 +49,28 @@ def operator_radius(step: LinearMap, like: Tensor) -> Tensor:
     with torch.no_grad():
         if len(like) <= DENSE_LIMIT:
             return _dense_radius(step, like)
-        return dominant_modulus(lambda X: symmetric(step(X)), like)
+        radius, settled = dominant_modulus(lambda X: symmetric(step(X)), like, restarts=150)
+    if not settled:
+        warnings.warn(
+            "The stability radius is approximate: many eigenvalues are nearly as large.", stacklevel=2
+        )
+    return radius
 
 
 def _large_radius(loop: Tensor) -> Tensor:
-    if not loop[:, 1:].any():  # Without noise, eigenvalues tie for the largest and slow Arnoldi down.
-        return loop_radius(loop[:, :1])[0]
-    return operator_radius(lambda X: pull_back(loop, X.unsqueeze(-3)).squeeze(-3), loop[0, 0])
+    """Return the radius of one loop, (1, 1 + k, m, m), without its m^2-by-m^2 matrix."""
+    radius, settled = dominant_modulus(lambda X: symmetric(pull_back(loop, X)), loop[:, 0], restarts=20)
+    if settled:
+        return radius
+    # Weak noise on an oscillator crowds the eigenvalues round a circle. Test for stability instead.
+    low = loop_radius(loop[:, :1])[0]
+    high = torch.linalg.matrix_norm(loop, 2).square().sum()
+    for _ in range(100):
+        if high - low <= 1e-10 * high:
+            break
+        middle = (low + high) / 2
+        low, high = (low, middle) if is_stable(loop / middle.sqrt()) else (middle, high)
+    return high
 
 
 def _dense_radius(step: LinearMap, like: Tensor) -> Tensor:

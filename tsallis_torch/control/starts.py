@@ -1,5 +1,7 @@
 """First guesses for Newton's method, which needs one whose gain is stabilising."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -9,7 +11,11 @@ from tsallis_torch.control.equation import Equation, Iterate, put, take
 from tsallis_torch.control.stability import loop_radius
 from tsallis_torch.control.stein import is_stable, proves_stable, solve_stein
 
+STABLE = 1 - 1e-12
+"""The largest radius that round-off cannot have brought down from 1."""
+
 _SWEEPS = 6
+_ROUGH = 1e-6  # How well to solve without the noise, which Newton's method then puts back.
 
 
 def doubling_start(equation: Equation, terminal: Tensor | None) -> tuple[Iterate, int]:
@@ -18,9 +24,11 @@ def doubling_start(equation: Equation, terminal: Tensor | None) -> tuple[Iterate
     With noise, each sweep charges the noise at the last P as a running cost, and solves without it.
     """
     if not equation.noisy:
-        P, steps = double(equation.maps[:, 0], equation.cost, terminal, torch.finfo(equation.cost.dtype).eps)
+        P, steps = double(
+            equation.maps[:, 0], equation.cost, terminal, 10 * torch.finfo(equation.cost.dtype).eps
+        )
         return equation.at(P), steps
-    P, steps = double(equation.maps[:, 0], equation.cost, terminal, 1e-2)
+    P, steps = double(equation.maps[:, 0], equation.cost, terminal, _ROUGH)
     point = equation.at(P)
     unstable = _is_unstable(point)
     for _ in range(_SWEEPS):
@@ -29,7 +37,7 @@ def doubling_start(equation: Equation, terminal: Tensor | None) -> tuple[Iterate
         part = take(equation, unstable)
         # Twice the true charge, since the sweeps approach the solution from below.
         cost = part.cost + pull_back(part.maps[:, 1:], 2 * point.P[unstable])
-        P, more = double(part.maps[:, 0], cost, None if terminal is None else terminal[unstable], 1e-2)
+        P, more = double(part.maps[:, 0], cost, None if terminal is None else terminal[unstable], _ROUGH)
         trial = part.at(P)
         point, steps = put(point, unstable, trial), steps + more
         unstable = unstable.index_put((unstable,), _is_unstable(trial))
@@ -39,6 +47,26 @@ def doubling_start(equation: Equation, terminal: Tensor | None) -> tuple[Iterate
 def _is_unstable(point: Iterate) -> Tensor:
     doubtful = ~proves_stable(point.P, point.decrease) & point.K.isfinite().flatten(1).all(1)
     return doubtful.index_put((doubtful,), ~is_stable(point.loop[doubtful])) if doubtful.any() else doubtful
+
+
+def scalar_start(equation: Equation, gram: Tensor) -> tuple[Iterate, int]:
+    """Return a first guess for a system of one state, and the steps taken.
+
+    Along one direction of the actions, the equation is a quadratic in P. Each step takes its larger root
+    along the greedy gain. The first is the gain for a huge P, which has the least radius of all.
+    """
+    P, forms = 1e6 * typical_cost(equation), (equation.cost, gram)
+    for steps in range(1, _SWEEPS + 1):  # noqa: B007
+        K = equation.greedy_gain(P)
+        (q, s, r), (a, b, c) = ((M[:, :1, :1], M[:, :1, 1:] @ K, K.mT @ M[:, 1:, 1:] @ K) for M in forms)
+        # (q + (a - 1) P) (r + c P) = (s + b P)^2
+        square, half, constant = b * b - (a - 1) * c, (q * c + (a - 1) * r) / 2 - s * b, q * r - s * s
+        root = (half * half + square * constant).sqrt()
+        root = torch.where(half > 0, (half + root) / square, constant / (root - half))
+        P, before = root.where(root.isfinite() & (square > 0), P), P
+        if not ((P - before).abs() > 1e-5 * P.abs()).any():
+            break
+    return equation.at(P), steps
 
 
 def typical_cost(equation: Equation) -> Tensor:
@@ -51,21 +79,31 @@ def typical_cost(equation: Equation) -> Tensor:
     return (size.where(size > 0, 1) * 2**0.5)[:, None, None] * identity(equation.cost[..., :m])
 
 
-def stabilising_gain(maps: Tensor) -> tuple[Tensor, float, int]:
-    """Search one system for a stabilising gain. Return the best gain, its radius and the steps taken.
+class Search(NamedTuple):
+    """The best gain found, its radius, the cost matrix that it is greedy for, and the steps taken."""
+
+    K: Tensor
+    radius: float
+    P: Tensor
+    steps: int
+
+
+def stabilising_gain(maps: Tensor) -> Search:
+    """Search one system for a stabilising gain.
 
     This is policy iteration on a unit cost, under a discount just strong enough to keep that cost finite.
     Each better gain lets the discount ease, until none is needed or the radius can fall no further.
     """
-    unit = identity(maps).unsqueeze(0)
-    K = Equation.of(maps, unit).greedy_gain(identity(maps.mT).unsqueeze(0))
+    unit, P = identity(maps).unsqueeze(0), identity(maps.mT).unsqueeze(0)
+    K = Equation.of(maps, unit).greedy_gain(P)
     radius = float(loop_radius(close_loop(maps, K)))
-    best, bound, steps = (K, radius), 2 * radius, 0
-    while 1 - 1e-12 < radius < bound * (1 - 1e-13) and steps < 500:
+    best, bound, steps = Search(K, radius, P, 0), 2 * radius, 0
+    while STABLE < radius < bound * (1 - 1e-13) and steps < 500:
         discounted = maps / bound**0.5
         P = solve_stein(close_loop(discounted, K), close_cost(unit, K), 1e-8)
         K = Equation.of(discounted, unit).greedy_gain(P)
         radius = float(loop_radius(close_loop(maps, K)))
-        best = (K, radius) if radius < best[1] else best
         bound, steps = radius + (bound - radius) / 8, steps + 1
-    return *best, steps
+        if radius < best.radius:
+            best = Search(K, radius, P, steps)
+    return best

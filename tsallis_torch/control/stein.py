@@ -20,12 +20,15 @@ from tsallis_torch.control.krylov import gmres
 DENSE_LIMIT = 12
 """Up to this many states, the m^2-by-m^2 matrix is cheaper than a Krylov method."""
 
+ROUGH = 1e-3
+"""The least relative residual that is worth trying for in single precision."""
+
 MAX_DOUBLINGS = 48
 """A loop that has not died out in 2^48 steps is within round-off of unstable."""
 
 
 def solve_stein(loop: Tensor, W: Tensor, tolerance: float = 1e-14) -> Tensor:
-    """Return X, which means something only where the loop is stable. `tolerance` bounds the Krylov residual."""
+    """Return X, which is a cost only where the loop is stable. `tolerance` bounds GMRES's residual."""
     if loop.shape[1] == 1:
         return _smith(loop[:, 0], W)
     if loop.shape[-1] <= DENSE_LIMIT:
@@ -34,13 +37,15 @@ def solve_stein(loop: Tensor, W: Tensor, tolerance: float = 1e-14) -> Tensor:
     loop, scale = rescale(loop, units), outer(units)
     X = W * scale
     for entry in range(len(X)):
-        X[entry] = _krylov(loop[entry], X[entry], tolerance)
+        one = slice(entry, entry + 1)
+        X[one] = _solve_large(loop[one], X[one], tolerance)
     return symmetric(X) / scale
 
 
-def proves_stable(X: Tensor, decrease: Tensor) -> Tensor:
-    """Return whether x'Xx is a Lyapunov function, with room for round-off, given its decrease in one step."""
-    return is_definite(X) & is_definite(decrease - torch.diag_embed(1e-6 * diagonal(X)))
+def proves_stable(X: Tensor, decrease: Tensor, margin: float = 1e-6) -> Tensor:
+    """Return whether x'Xx is a Lyapunov function whose `decrease` in one step clears a relative margin."""
+    both = torch.cat([X, torch.addcmul(decrease, X, identity(X), value=-margin)])
+    return is_definite(both).view(2, -1).all(0)
 
 
 def lifetimes(loop: Tensor, units: Tensor, tolerance: float) -> Tensor:
@@ -48,8 +53,7 @@ def lifetimes(loop: Tensor, units: Tensor, tolerance: float) -> Tensor:
     loop = rescale(loop, units)
     X = solve_stein(loop, identity(loop).expand_as(loop[:, 0]), tolerance / loop.shape[-1] ** 0.5)
     if loop.shape[1] > 1:
-        decrease = X - pull_back(loop, X)
-        X = nan_unless(is_definite(X) & is_definite(decrease - torch.diag_embed(1e-14 * diagonal(X))), X)
+        X = nan_unless(proves_stable(X, X - pull_back(loop, X), 1e-14), X)
     return diagonal(X)
 
 
@@ -78,23 +82,34 @@ def _dense(loop: Tensor, W: Tensor) -> Tensor:
     return symmetric(X.view(b, m, m))
 
 
+def _solve_large(loop: Tensor, W: Tensor, tolerance: float) -> Tensor:
+    """Solve one equation: in single precision, at twice the speed, when that proves enough."""
+    size = norm(W)
+    if tolerance >= ROUGH and size > 0:
+        X = size * _krylov(loop.float(), (W / size).float(), tolerance).to(W.dtype)
+        if norm(W + pull_back(loop, X) - X) <= 1.5 * tolerance * size:
+            return X
+    return _krylov(loop, W, tolerance)
+
+
 def _krylov(loop: Tensor, W: Tensor, tolerance: float) -> Tensor:
     """Run GMRES on one equation, preconditioned by the series of its noise-free loop."""
-    powers, rest = [], loop[0]
-    while not float(norm(rest)) < 0.3:
-        if len(powers) == MAX_DOUBLINGS:
+    powers: list[Tensor] = []
+    rest = loop[:, 0]
+    while not (size := float(norm(rest))) < 0.5:
+        if len(powers) == MAX_DOUBLINGS or not size < torch.inf:
             return torch.full_like(W, torch.nan)
         powers.append(rest)
         rest = rest @ rest
-    # The series stops short, so what it leaves out acts as one more noise channel.
-    remainder, noise = rest[None, None], loop[None, 1:]
+    remainder, noise = rest.unsqueeze(1), loop[:, 1:]
 
     def series(Y: Tensor) -> Tensor:
         for power in powers:
-            Y = torch.addmm(Y, power.mT, Y @ power)
+            Y = torch.baddbmm(Y, power.mT, torch.bmm(Y, power))
         return Y
 
     def apply(Y: Tensor) -> Tensor:
-        return symmetric(Y - pull_back(remainder, Y[None])[0] - pull_back(noise, series(Y)[None])[0])
+        # The noise-free part undoes the series, but for the terms that the series leaves out.
+        return symmetric(Y - pull_back(remainder, Y) - pull_back(noise, series(Y)))
 
     return series(gmres(apply, symmetric(W), tolerance))

@@ -1,5 +1,8 @@
 """A linear system with multiplicative and additive noise, and its simulator."""
 
+from contextlib import suppress
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -107,8 +110,8 @@ class LinearSystem:
         if x.shape[-1:] == (self.state_dim,) and u.shape[-1:] == (self.action_dim,):
             if x.shape[:-1] == u.shape[:-1]:
                 return x, u
-            if all(i == j or 1 in (i, j) for i, j in zip(x.shape[-2::-1], u.shape[-2::-1], strict=False)):
-                rows = torch.broadcast_shapes(x.shape[:-1], u.shape[:-1])
+            with suppress(ValueError):
+                rows = np.broadcast_shapes(x.shape[:-1], u.shape[:-1])
                 return x.expand(*rows, -1), u.expand(*rows, -1)
         raise ValueError(
             f"x has shape {tuple(x.shape)} and u {tuple(u.shape)}; the system needs (..., {self.state_dim}) "

@@ -1,0 +1,76 @@
+"""Cyclic reduction: doubling at half the cost, for the usual case of a positive definite state cost.
+
+Eliminating the states from the optimality conditions of P = H + A'P(I + GP)^-1 A leaves a positive definite
+block-tridiagonal system in the costates. Each step removes every other block, and the first tends to P^-1.
+"""
+
+import torch
+from torch import Tensor
+
+from tsallis_torch.control.algebra import any_failed, diagonal, identity, nan_unless
+
+_MAX_STEPS = 24
+_MAX_GROWTH = 1e6  # P^-1 comes from H^-1 by subtraction, which loses the digits of their ratio.
+
+
+def cyclic_reduction(A: Tensor, G: Tensor, H: Tensor, tolerance: float) -> tuple[Tensor, int]:
+    """Return P, NaN where the method does not apply or is not accurate, and the steps taken."""
+    b, m, _ = A.shape
+    if m <= 8 and b >= 128:
+        eliminate, eye = _eliminate_across_batch, identity(A).expand_as(A)
+        first, coupling, block = eliminate(H, eye, A.mT)
+    else:
+        eliminate, first = _eliminate, _inverse(H)
+        coupling = torch.bmm(A, first)
+        block = torch.bmm(coupling, A.mT)
+    block = block + first + G
+    sizes = diagonal(first)
+    first_sizes, change, steps = sizes.clone(), 0.0, 1
+    while steps < _MAX_STEPS:
+        before, coupling, after = eliminate(block, coupling, coupling.mT)
+        first.sub_(before)
+        block.sub_(before).sub_(after)
+        changes = (diagonal(before) / sizes).nan_to_num_(0, 0, 0)
+        change, previous, steps = changes.max().item(), change, steps + 1
+        # The changes fall as c r^(2^j), so the last two foretell the one after the closing half step.
+        if change <= tolerance or (change < min(0.1, previous / 3) and change**7 <= tolerance * previous**6):
+            break
+    before = eliminate(block, coupling, coupling[..., :0])[0]
+    P = _inverse(first - before)
+    growth = diagonal(P) * first_sizes
+    if steps == _MAX_STEPS:
+        growth = growth.where(diagonal(before) <= tolerance * sizes, torch.nan)
+    return nan_unless(growth.amax(1) < _MAX_GROWTH, P), steps
+
+
+def _cholesky(M: Tensor) -> Tensor:
+    factor, info = torch.linalg.cholesky_ex(M)
+    return nan_unless(info == 0, factor) if any_failed(info) else factor
+
+
+def _inverse(M: Tensor) -> Tensor:
+    return torch.cholesky_inverse(_cholesky(M))
+
+
+def _eliminate(M: Tensor, U: Tensor, V: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return U'M^-1 U, V'M^-1 U and V'M^-1 V, or NaN where M is not positive definite."""
+    factor = _cholesky(M)
+    U = torch.linalg.solve_triangular(factor, U, upper=False)
+    V = torch.linalg.solve_triangular(factor, V, upper=False)
+    left = V.mT
+    return torch.bmm(U.mT, U), torch.bmm(left, U), torch.bmm(left, V)
+
+
+def _eliminate_across_batch(M: Tensor, U: Tensor, V: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The same for many small matrices, with the batch innermost so that every operation is vectorised."""
+    b, m, _ = M.shape
+    width = m + V.shape[-1]
+    rows = torch.cat([block.permute(1, 2, 0) for block in (M, U, V)], 1).contiguous()
+    products = rows.new_zeros(width, width, b)
+    for j in range(m):
+        row = rows[j, j + 1 :] / rows[j, j].sqrt()
+        below, right = row.split_with_sizes([m - j - 1, width])
+        rows[j + 1 :, j + 1 :].addcmul_(below.unsqueeze(1), row, value=-1)
+        products.addcmul_(right.unsqueeze(1), right)
+    products = products.permute(2, 0, 1)
+    return products[:, :m, :m], products[:, m:, :m], products[:, m:, m:]
