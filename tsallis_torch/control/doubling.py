@@ -1,4 +1,4 @@
-"""The structure-preserving doubling algorithm for the Riccati equation without noise."""
+"""Doubling for the Riccati equation without noise."""
 
 import math
 
@@ -39,6 +39,7 @@ def double(mean: Tensor, cost: Tensor, terminal: Tensor | None, tolerance: float
 
 
 def _double(A: Tensor, G: Tensor, H: Tensor, tolerance: float) -> tuple[Tensor, int]:
+    """Run the structure-preserving doubling algorithm, which asks nothing of G and H but symmetry."""
     eye = identity(A)
     for steps in range(1, MAX_DOUBLINGS + 1):  # noqa: B007
         inverse = torch.linalg.inv_ex(torch.baddbmm(eye, G, H))[0]

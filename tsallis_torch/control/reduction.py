@@ -23,8 +23,9 @@ def cyclic_reduction(A: Tensor, G: Tensor, H: Tensor, tolerance: float) -> tuple
         eliminate, first = _eliminate, _inverse(H)
         coupling = torch.bmm(A, first)
         block = torch.bmm(coupling, A.mT)
+    # The system has `first`, then `block` repeated, on its diagonal, and `coupling` below it.
     block = block + first + G
-    sizes = diagonal(first)
+    sizes = diagonal(first)  # A view, so it follows the updates.
     first_sizes, change, steps = sizes.clone(), 0.0, 1
     while steps < _MAX_STEPS:
         before, coupling, after = eliminate(block, coupling, coupling.mT)

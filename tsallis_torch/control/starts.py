@@ -24,9 +24,8 @@ def doubling_start(equation: Equation, terminal: Tensor | None) -> tuple[Iterate
     With noise, each sweep charges the noise at the last P as a running cost, and solves without it.
     """
     if not equation.noisy:
-        P, steps = double(
-            equation.maps[:, 0], equation.cost, terminal, 10 * torch.finfo(equation.cost.dtype).eps
-        )
+        exact = 10 * torch.finfo(equation.cost.dtype).eps
+        P, steps = double(equation.maps[:, 0], equation.cost, terminal, exact)
         return equation.at(P), steps
     P, steps = double(equation.maps[:, 0], equation.cost, terminal, _ROUGH)
     point = equation.at(P)
@@ -41,6 +40,7 @@ def doubling_start(equation: Equation, terminal: Tensor | None) -> tuple[Iterate
         trial = part.at(P)
         point, steps = put(point, unstable, trial), steps + more
         unstable = unstable.index_put((unstable,), _is_unstable(trial))
+    # A NaN defect keeps Newton's method off the entries that are still unstable.
     return point._replace(defect=nan_unless(~unstable, point.defect)), steps
 
 
