@@ -1,8 +1,8 @@
 """Compare with Stable-Baselines3's SAC: samples and time to 5% suboptimality on the paper's market.
 
-Slow: minutes for each seed. Needs the `sac` extra. Both sides run on one thread for the same budget, and neither
-is charged for the checks. SAC keeps its defaults, but for gamma. It is scored by the linear gain nearest to
-its mean action on |x| <= 1, which forgives its offset and its curvature.
+Slow: minutes for each seed. Needs the `sac` extra. Both sides run on one thread for the same budget, and
+neither is charged for the checks. SAC keeps its defaults, but for gamma. It is scored by the linear gain
+nearest to its mean action on |x| <= 1, which forgives its offset and its curvature.
 """
 
 import time

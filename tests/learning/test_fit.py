@@ -63,17 +63,35 @@ def test_the_policy_and_the_radius_follow_from_the_fit(plant):
     assert fit.stability_radius == pytest.approx(float(radius), abs=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:The data barely moved")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_one_trajectory_that_grows_by_fifteen_orders(plant, dtype):
+def test_one_trajectory_that_grows_by_thirty_orders(plant, dtype):
     p = plant(noise=0, radius=1.2)
     steps = [p.step(p.normal(1, 3), p.normal(1, 2))]
-    for _ in range(199):
+    for _ in range(399):
         steps.append(p.step(steps[-1][2], p.normal(1, 2)))
     data = [torch.cat(part).to(dtype) for part in zip(*steps, strict=True)]
-    assert data[0].abs().max() > 1e15
+    assert data[0].abs().max() > 1e30
     fit = fit_policy(*data, 1, 1, gamma=p.gamma)
     assert fit.policy.gain.dtype == fit.q_function.theta.dtype == fit.gain_stderr.dtype == dtype
     assert p.suboptimality(fit) < 1e-8
+
+
+@pytest.mark.filterwarnings("ignore:The data barely moved")
+def test_many_blocks_of_growing_trajectories_under_additive_noise(plant):
+    p = plant(noise=0, additive=0.1, radius=1.2)
+    steps = [p.step(p.normal(2000, 3), p.normal(2000, 2))]
+    for _ in range(199):
+        steps.append(p.step(steps[-1][2], p.normal(2000, 2)))
+    assert p.suboptimality(p.fit([torch.cat(part).float() for part in zip(*steps, strict=True)])) < 1e-4
+
+
+def test_rows_of_very_different_sizes_under_additive_noise(plant):
+    p = plant(additive=0.3)
+    size = (3 * p.normal(5000, 1)).exp()
+    fit = p.fit(p.step(size * p.normal(5000, 3), size * p.normal(5000, 2)))
+    assert ((fit.policy.gain - p.optimum.K).abs() < 4 * fit.gain_stderr).all()
+    assert p.suboptimality(fit) < 1e-3
 
 
 def test_mild_nonlinearity_gives_nearly_the_linearised_gain(plant):
@@ -136,7 +154,8 @@ GOOD = {"x": X, "u": U, "x_next": 0.5 * X + U, "Q": np.eye(2), "R": np.eye(2), "
     ("change", "message"),
     [
         ({"x_next": 2 * X}, "no gain of finite cost"),
-        ({"u": np.where(np.arange(100)[:, None] == 17, np.nan, U)}, "u has a NaN or an infinity in row 17"),
+        ({"u": np.where(np.arange(100)[:, None] == 17, np.nan, U)}, "u has a NaN.* in row 17"),
+        ({"x_next": 1e200 * X}, "x_next has .* beyond .* in row 0"),
         ({"u": U[:99]}, "100 rows and u has 99"),
         ({"x_next": X[:, :1]}, "2 columns and x_next has 1"),
         ({"x": [[1, 2], [3]]}, "x must be numbers in rows of equal length"),

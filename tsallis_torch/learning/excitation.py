@@ -20,7 +20,8 @@ def robust_scatter(z: Tensor, names: Sequence[str]) -> Tensor:
     Raises:
         ValueError: if the rows do not span every direction.
     """
-    small = z.abs().masked_fill(z == 0, torch.nan).nanquantile(0.1, dim=0).nan_to_num(1.0)
+    # Rows beyond the smallest few count only by their direction.
+    small = z.abs().masked_fill(z == 0, torch.nan).nanquantile(min(0.1, 20 / len(z)), dim=0).nan_to_num(1.0)
     weight = 1 / (1 + (z / small).square().mean(1))
     scatter = (z.T * weight) @ z / weight.sum()
     if still := _quiet_directions(scatter, names, _STILL):

@@ -27,7 +27,7 @@ def fit_policy(
     """Fit the policy that minimises the discounted sum of x'Qx + u'Ru - tau H_q to logged transitions.
 
     Any policy may have gathered them, stabilising or not, if its actions were not a linear function of
-    the state alone. The fit runs in float64; the result has the dtype and device of the tensors given.
+    the state alone. The fit runs in float64; the result has the dtype and device of the data.
 
     Args:
         x: states, (N, m).
@@ -44,7 +44,7 @@ def fit_policy(
         ValueError: for unusable arguments, for data that never moved in some direction, and for data
             that support no gain of finite cost.
     """
-    x, u, x_next, _, _ = as_tensors(x=x, u=u, x_next=x_next, Q=Q, R=R)
+    x, u, x_next = as_tensors(x=x, u=u, x_next=x_next)
     log = Log(*(table[:, None] if table.ndim == 1 else table for table in (x, u, x_next)))
     m, n = log.x.shape[1], log.u.shape[1]
     check_size(m, n)

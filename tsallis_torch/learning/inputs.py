@@ -12,6 +12,8 @@ from tsallis_torch.learning.learner import Batch, Learner
 from tsallis_torch.learning.workers import ALONE, Workers
 
 _BLOCK_ROWS = 65_536
+# Squares of anything larger may overflow once the data are rescaled.
+_HUGE = 1e120
 
 
 def cost_matrix(name: str, value: TensorLike, size: int | None = None) -> Tensor:
@@ -50,11 +52,12 @@ class Log:
                 raise ValueError(f"{name} has shape {tuple(table.shape)}; pass one row for each transition.")
             if len(table) != len(self.x):
                 raise ValueError(f"x has {len(self.x)} rows and {name} has {len(table)}; pass equally many.")
-            # A sum is finite only if every term is, and it needs no mask as large as the table.
-            if not table.sum().isfinite() and len(rows := (~table.isfinite()).any(1).nonzero()):
+            # The extremes show any NaN, and need no mask as large as the table.
+            if len(table) and not all(abs(float(end)) < _HUGE for end in table.detach().aminmax()):
+                rows = (~(table.double().abs() < _HUGE)).any(1).nonzero()
                 raise ValueError(
-                    f"{name} has a NaN or an infinity in row {int(rows[0])} (counting from 0; {len(rows)} "
-                    "such rows in all). Drop or mend those transitions."
+                    f"{name} has a NaN, an infinity or a value beyond {_HUGE:g} in row {int(rows[0])} "
+                    f"(counting from 0; {len(rows)} such rows in all). Drop or mend those transitions."
                 )
         if self.x_next.shape != self.x.shape:
             raise ValueError(

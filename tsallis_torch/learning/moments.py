@@ -79,11 +79,15 @@ class Moments:
         }
         sums: dict[str, Any] = {name: z.new_zeros(shape) for name, shape in shapes.items()}
         moments = cls(weighted, scale, whiten, **sums)
-        # A second pass pays only once there are enough rows to fit the shape of the variance.
-        for _ in range(0 if not weighted else 2 if len(z) > 20 * features else 1):
-            pilot, moments = moments, cls(weighted, scale, whiten, **sums)
+        # Further passes pay only once there are enough rows to fit the shape of the variance.
+        for _ in range(0 if not weighted else 4 if len(z) > 20 * features else 1):
+            pilot = cls(weighted, scale, whiten, **sums)
+            pilot._variance = moments._variance
             pilot.absorb(pilot.prepare(z[::stride], x_next[::stride]))
+            change = pilot._variance.diagonal() / moments._variance.diagonal()
             moments._variance = pilot._variance
+            if change.max() < 3 * change.min():
+                break
         return moments
 
     def state_dict(self) -> dict[str, Any]:

@@ -103,11 +103,14 @@ def floored_variance(form: Tensor, root: Tensor, inverse_root: Tensor, floor: fl
         root: a factor of the second moment of z.
         floor: the share of the typical variance that every row is given, in proportion to its leverage.
     """
+    leverage = inverse_root.T @ inverse_root
+    # Without this, the ever larger rows of a growing mode would gain weight until the sums were singular.
+    leverage.diagonal().add_(0.01 * leverage.diagonal().mean())
     one = root.new_ones(1, 1)
     root, inverse_root = torch.block_diag(one, root), torch.block_diag(one, inverse_root)
     variance = form + negative_part(form, root, inverse_root)
     typical = ((variance @ root) * root).sum() / len(root)
-    variance += floor * typical * (inverse_root.T @ inverse_root)
+    variance += floor * typical * torch.block_diag(one, leverage)
     # For data with no noise at all.
     variance.diagonal().add_(1e-24)
     return variance
