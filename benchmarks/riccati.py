@@ -19,7 +19,7 @@ import quantecon
 import scipy.linalg
 import torch
 
-from tsallis_torch.control import solve_riccati
+from tsallis_torch import solve_riccati
 
 ACCURACY = 1e-12
 
