@@ -7,8 +7,7 @@ which fixes the scale of the cost, and fit the diagonal of Q so that the optimal
 import torch
 from torch import Tensor
 
-from tsallis_torch import QGaussianPolicy, optimal_covariance, solve_riccati
-from tsallis_torch.control import RiccatiSolution
+from tsallis_torch import QGaussianPolicy, RiccatiSolution, optimal_covariance, solve_riccati
 
 A = torch.tensor([[1.0, 0.3, 0.0], [0.0, 0.9, 0.3], [0.2, 0.0, 1.05]], dtype=torch.float64)
 B = torch.tensor([[0.5, 0.0], [0.0, 0.2], [0.1, 0.6]], dtype=torch.float64)
