@@ -26,3 +26,12 @@ def test_messages_name_flags_and_the_flags_work(tmp_path):
     assert market.returns["B"].tolist() == pytest.approx([0, 0.2])
     assert list(market.returns) == ["B"]
     assert "--periods-per-year N" in " ".join(market.notes)
+
+
+@pytest.mark.filterwarnings("error")
+def test_doubts_are_left_to_the_program_and_a_late_listing_names_the_flag(tmp_path):
+    path = tmp_path / "prices.csv"
+    path.write_text("Date,A,B\n2024-01-02,10,\n2024-01-03,11,5\n2024-01-04,33,6\n")
+    market = market_from_flags([str(path)], parse())
+    assert "jumps" in market.warnings[0]
+    assert "with --exclude NAME" in market.notes[-1]

@@ -3,6 +3,7 @@
 import argparse
 import io
 import math
+import os
 import re
 import sys
 from collections.abc import Sequence
@@ -33,11 +34,11 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 
 def _run(args: argparse.Namespace) -> None:
-    inputs = {Path(file).expanduser().resolve() for file in args.files}
+    inputs = {Path(os.path.expanduser(file)).resolve() for file in args.files}
     for path in output_paths(args.out):
         if path.resolve() in inputs:
             raise ValueError(f"The report would overwrite your input, {path}; choose another --out.")
-    market = market_from_flags(args.files, args).complete()
+    market = market_from_flags(args.files, args)
     print(sentences([*market.notes, *(f"Warning: {warning}" for warning in market.warnings)]), flush=True)
     result = plan(market, **_plan_options(args, list(market.returns.columns)))
     trial = backtest(result, **_given(args, ("cost", "lag")))

@@ -1,12 +1,11 @@
 """The flags that override the market reader's decisions."""
 
 import argparse
-import re
 from collections.abc import Sequence
-from dataclasses import replace
 
-from tsallis_torch.portfolio.market import Market, read_market
+from tsallis_torch.portfolio.market import Market
 from tsallis_torch.portfolio.market.options import CHOICES
+from tsallis_torch.portfolio.market.read import read_for_program
 
 # Each keyword of read_market, with a placeholder for its value (unless it has choices) and its help.
 _FLAGS = {
@@ -48,15 +47,6 @@ def add_market_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def market_from_flags(files: Sequence[str], args: argparse.Namespace) -> Market:
-    """Read `files` with the overrides in `args`. Notes, warnings and errors name flags, not keywords."""
+    """Return the complete history in `files`, read with the overrides in `args`. Messages name flags."""
     overrides = {keyword: value for keyword in _FLAGS if (value := getattr(args, keyword)) is not None}
-    try:
-        market = read_market(files, **overrides)
-    except ValueError as error:
-        raise ValueError(_as_flags(str(error))) from None
-    notes, warnings = (tuple(map(_as_flags, texts)) for texts in (market.notes, market.warnings))
-    return replace(market, notes=notes, warnings=warnings)
-
-
-def _as_flags(text: str) -> str:
-    return re.sub(rf"(?<!\S)({'|'.join(_FLAGS)})=", lambda match: f"{_flag(match[1])} ", text)
+    return read_for_program(files, overrides, lambda keyword: f"{_flag(keyword)} ")

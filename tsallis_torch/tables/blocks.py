@@ -23,6 +23,7 @@ from tsallis_torch.tables.table import Table, check_cells, sample_rows
 _SHAPE = str.maketrans("023456789", "1" * 9)
 _SUMMARY = re.compile(r"(?i)(grand total|totals?|sum|mean|average|copyright|source)\b|#\s")
 _LONGEST_CELL = 20  # lines
+_HABIT = 10  # so many rows of one width are no accident
 
 
 @dataclass
@@ -204,7 +205,8 @@ class _Page:
         first = self.cells(data[0])
         if not above and len(data) > 1 and len(first) > 1 and first == [str(at) for at in range(len(first))]:
             above, data = data[:1], data[1:]  # the column numbers that pandas writes for want of names
-        width = int(np.bincount(self.widths[data]).argmax())
+        counts = np.bincount(self.widths[data])
+        width = int(np.flatnonzero(counts >= min(counts.max(), _HABIT))[-1])
         check_cells(len(data), width)
         rows = [self.cells(data[row]) for row in sample_rows(len(data), width)]
         sample = np.array([(row + [""] * width)[:width] for row in rows], object)
@@ -236,6 +238,8 @@ class _Page:
             while top - 1 in spanning and len(rows[top - 1]) >= used:
                 top -= 1
             header = {line: row for line, row in rows.items() if line >= top and len(row) >= used}
+        elif len(names) == used - 1 and self.separator != "," and "Close" in names[:-1]:
+            header = {last: names}  # an exchange's last field may have no name, and is not the one read
         elif spanning and last == above[-1]:
             raise ValueError(
                 f"the header in {self.place} {last + 1} has {counted(_used(names), 'name')}, but the rows "
@@ -260,7 +264,9 @@ class _Page:
         decimal: str,
     ) -> pd.DataFrame:
         widths = self.widths[data]
-        for row in np.flatnonzero(widths != width):
+        # A volume that was not recorded in the early years is left off, which is harmless as it is not read.
+        harmless = (np.bincount(widths)[widths] >= _HABIT) & (widths > max([*texts, *numbers]))
+        for row in np.flatnonzero((widths != width) & ~harmless):
             if widths[row] < named or _used(self.cells(data[row])) > width:
                 raise ValueError(
                     f"{self.place} {data[row] + 1} has {counted(widths[row], 'cell')} where the other rows "

@@ -15,7 +15,7 @@ _LOCALES = ["en", "de", "fr", "es", "it", "pt", "nl", "pl", "sv", "da", "nb", "t
 _FILLERS = {"st", "nd", "rd", "th", "of", "de", "del", "m", "r", "г", "年", "月", "日", "년", "월", "일"}  # noqa: RUF001
 _TIME = re.compile(
     r"(?:t|,? +(?:at )?)(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?(?:([ap])\.?m\.?)?"
-    r" ?(?:[a-z]{1,4})? ?(?:[-+]\d\d?:?(?:\d\d)?)?$"
+    r" ?(?:[a-z]{1,4})? ?(?:[-+]\d\d?:?(?:\d\d)?)?(?: \(.*\))?$"
 )
 _QUARTER = re.compile(r"(\d{4})[-/ :]?q([1-4])|q([1-4])[-/ ]?(\d{4})")
 _MONTH_DOT_YEAR = re.compile(r"\d\d\.\d{4}")  # a date only in a column known to hold dates
@@ -56,6 +56,7 @@ def _split(cell: str) -> _Parts | None:
     if time := _TIME.search(text):
         hour = int(time[1]) % 12 + 12 * (time[4] == "p") if time[4] else int(time[1])
         text, seconds = text[: time.start()], 3600 * hour + 60 * int(time[2]) + float(time[3] or 0)
+        text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", text)
     if quarter := _QUARTER.fullmatch(text):
         return _Parts([quarter[1] or quarter[4]], 3 * int(quarter[2] or quarter[3]), seconds)
     if not re.fullmatch(r"\w[\w\s,./'-]{3,40}", text):

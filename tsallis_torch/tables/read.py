@@ -37,7 +37,7 @@ def read_tables(
             raise ValueError(
                 f"separator={separator} is unknown; give one mark, or one of {list(SEPARATORS)}."
             )
-    data = read_bytes(Path(path).expanduser())
+    data = read_bytes(Path(os.path.expanduser(path)))
     if data.startswith((ZIP, OLD_EXCEL)):
         tables = list(_workbook_tables(data, sheet))
     else:

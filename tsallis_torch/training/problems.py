@@ -90,10 +90,10 @@ def lq(data: str) -> Problem:
 
 def market(data: str | list[str], R: TensorLike, read: dict[str, Any]) -> Problem:
     """Return wealth under the resampled excess returns of a market file."""
-    from tsallis_torch.portfolio.market import read_market
+    from tsallis_torch.portfolio.market.read import read_for_program
     from tsallis_torch.portfolio.simulator import ResampledMarket, default_costs
 
-    history = read_market(data, **read).complete()
+    history = read_for_program(data, read, "+problem.read.{}=".format)
     excess = history.excess_returns()
     rate = 0.0 if history.risk_free is None else float(history.risk_free.mean())
     simulator = ResampledMarket(excess.to_numpy(), 1 + rate)

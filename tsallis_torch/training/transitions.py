@@ -52,7 +52,7 @@ def read_arrays(
 ) -> dict[str, Tensor]:
     """Return the named arrays of an .npz file as finite float64 tensors, less the absent optional ones."""
     with naming(os.fspath(path)):
-        arrays = _load(Path(path).expanduser(), required, optional)
+        arrays = _load(Path(os.path.expanduser(path)), required, optional)
         for key, array in arrays.items():
             check_finite(key, array)
     return arrays
@@ -70,7 +70,7 @@ def read_transitions(
 
     The keywords override what is worked out about a table, as in `read_market`.
     """
-    file = Path(path).expanduser()
+    file = Path(os.path.expanduser(path))
     with naming(os.fspath(path)):
         if _holds_arrays(file):
             return _from_arrays(_load(file, ("x", "u", "x_next"), ("Q", "R")))

@@ -3,6 +3,13 @@ import pandas as pd
 import pytest
 
 
+@pytest.fixture(autouse=True)
+def _doubts_are_checked_in_the_result(recwarn):
+    """Keep the reader's doubts out of pytest's summary, and let no other warning hide among them."""
+    yield
+    assert [caught.message for caught in recwarn if caught.category is not UserWarning] == []
+
+
 @pytest.fixture
 def write(tmp_path):
     """Write text or bytes to a file, and return its path."""

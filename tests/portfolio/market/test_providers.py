@@ -144,6 +144,27 @@ ONE_TICKER = {
         '"{d:%Y-%m-%d}",{o},{h},{l},{x},4,{p}',
         plain,
     ),
+    "euronext, last field unnamed": (
+        '"Historical Data"\nFR0000000000\nDate;Open;High;Low;Last;Close;Number of Shares;Turnover',
+        "{d:%d/%m/%Y};{o};{h};{l};{x};{p};7;8;{x}",
+        plain,
+    ),
+    "nasdaq, with a live quote": ("date,close,volume\n16:00,9.5,100", "{d:%Y/%m/%d},{p},7.0000", plain),
+    "last trade before close": ("Date,Last Price,Close Price", "{d:%d-%b-%Y},{x},{p}", plain),
+    "yahoo de": ("Datum;Hoch;Tief;Schluss*;Ber. Schluss**", "{d:%d.%m.%Y};{h};{l};{x};{p}", german),
+    "yahoo, with tooltips": (
+        "Date,Close Close price adjusted for splits.,Adj Close Adjusted close price adjusted for more.",
+        "{d:%Y-%m-%d},{x},{p}",
+        plain,
+    ),
+    "adjusted in brackets": ("Date,Close,Close (Adjusted)", "{d:%Y%m%d} 16:00:00,{x},{p}", plain),
+    "batchgetsymbols": ("price.close,price.adjusted,ref.date", "{x},{p},{d:%Y-%m-%d}", plain),
+    "compustat": ("gvkey,datadate,tic,ajexdi,prccd", "001690,{d:%Y%m%d},AAA,1,{p}", plain),
+    "index and its change": (
+        "Date,SP500,Change %",
+        "{d:%a %b %d %Y} 00:00:00 GMT+0100 (Central European Time),{p},-0.4%",
+        plain,
+    ),
     "accounts": ("Date;Price", "{d:%A, %B %d, %Y};{p} €", german),
 }
 
@@ -164,6 +185,18 @@ def test_a_ticker_is_named_by_its_column_or_else_by_the_file(prices, write):
     assert list(read_market(write(text.to_csv(), "S&P 500 Historical Data.csv")).returns) == ["S&P 500"]
     assert list(read_market(write(text.to_csv(), "BRK.B.csv")).returns) == ["BRK.B"]
     assert list(read_market(write(text.assign(Symbol="XYZ").to_csv())).returns) == ["XYZ"]
+
+
+def test_files_without_a_header_are_named_after_themselves(prices, write, check):
+    check(read_market([write(prices[name].to_csv(header=False), name) for name in prices]), prices=prices)
+
+
+@pytest.mark.parametrize("without", [15, 45])
+def test_early_rows_may_lack_a_volume_but_not_a_price(without, prices, write, check):
+    rows = [f"{date:%F},{p}{',5' * (row >= without)}" for row, (date, p) in enumerate(prices["AAA"].items())]
+    check(read_market(write("\n".join(["Date,Close,Volume", *rows]))), prices=prices["AAA"], names=False)
+    with pytest.raises(ValueError, match="line 2 has 2 cells"):
+        read_market(write("\n".join(["Date,AAA,BBB", *rows])))
 
 
 def test_the_change_column_shows_that_a_point_marks_thousands(write):
@@ -315,3 +348,8 @@ def test_workbook_sheets(prices, tmp_path, check):
     check(read_market(path, sheet=3), prices=prices + 5)
     with pytest.raises(ValueError, match=r"sheet=Bonds .*Stocks"):
         read_market(path, sheet="Bonds")
+
+
+def test_a_file_name_may_begin_with_a_tilde(prices, write, check, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    check(read_market(write(prices.to_csv(), "~prices.csv").name), prices=prices)

@@ -27,6 +27,20 @@ def jump_warnings(returns: pd.DataFrame, periods_per_year: float) -> list[str]:
     ]
 
 
+def padding_warnings(returns: pd.DataFrame) -> list[str]:
+    """Name the assets that stand still at one end, as when a file fills in the dates outside a listing."""
+    found = []
+    for name, column in zip(returns, returns.to_numpy().T, strict=True):
+        known = column[~np.isnan(column)]
+        moves = np.flatnonzero(known)
+        # Cash, and a price that seldom trades, stand still in the middle too.
+        if len(moves) and len(moves) > 0.8 * (moves[-1] - moves[0]):
+            ends = {"first": moves[0], "last": len(known) - 1 - moves[-1]}
+            found += [f"the {end} {rows:,} rows of {name}" for end, rows in ends.items() if rows >= 10]
+    text = f"The return is exactly 0 in {listing(found)}; if those cells are only filler, empty them."
+    return [text] if found else []
+
+
 def gap_warnings(returns: pd.DataFrame, deferred: pd.DataFrame, periods_per_year: float) -> list[str]:
     """Name the pauses that are too long to be holidays: in every asset at once, or in one."""
     if not isinstance(returns.index, pd.DatetimeIndex):

@@ -35,7 +35,7 @@ def to_grid(table: Table, default_name: str, options: Options, remarks: Remarks)
     date_parts = [column for column, name in enumerate(layout.names) if _is_date_part(name)]
     texts = {*layout.dates, *layout.texts, *date_parts, *([] if layout.asset is None else [layout.asset])}
     values = _wanted_values([value for value in layout.values if value.column not in texts], options)
-    columns = table.load(sorted(texts), {value.column: value.label for value in values})
+    columns = table.load(sorted(texts), {value.column: value.label or default_name for value in values})
     _blank_missing_codes(columns, remarks)
     rows = Rows(table, layout, columns, options, remarks)
     values = [replace(value, asset=value.asset or default_name) for value in values]

@@ -9,7 +9,7 @@ from tsallis_torch.portfolio.market.grid import to_grid
 from tsallis_torch.portfolio.market.options import Options
 from tsallis_torch.portfolio.market.risk_free import Rate, find_rate_column, read_rate
 from tsallis_torch.portfolio.market.values import check_prices, decide_kind, decide_unit, simple_returns
-from tsallis_torch.portfolio.market.vocabulary import excess_names
+from tsallis_torch.portfolio.market.vocabulary import excess_names, names_statistic
 from tsallis_torch.tables import Remarks, Table, listing
 
 
@@ -49,11 +49,10 @@ def read_history(table: Table, default_name: str, options: Options, remarks: Rem
         kind = decide_kind(values, grid, table.title, options, remarks)
     if kind == "prices":
         check_prices(values)
-        if yields := [
-            name for name in values if re.search(r"(?i)^(d?gs\d+|\^(tnx|fvx|tyx))$|bond yield", name)
-        ]:
+        if figures := list(filter(names_statistic, values)):
             remarks.warnings.append(
-                f"{listing(yields)} was read as a price, but its name is that of a yield."
+                f"Read {listing(figures)} as prices, though named like a yield or a statistic; "
+                "keep only what can be bought with assets=A,B."
             )
     else:
         unit = decide_unit(values, kind, grid, options, remarks)

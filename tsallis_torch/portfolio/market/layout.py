@@ -8,6 +8,7 @@ from tsallis_torch.portfolio.market.vocabulary import (
     ASSET_WORDS,
     COUNTER_WORDS,
     DATE_WORDS,
+    NO_ASSET_WORDS,
     Field,
     field_of,
     fold,
@@ -17,6 +18,8 @@ from tsallis_torch.portfolio.market.vocabulary import (
 from tsallis_torch.tables import Remarks, Table, listing
 from tsallis_torch.tables.cells import is_missing, to_numbers
 from tsallis_torch.tables.dates import from_numbers, is_date
+
+_MONTHS = {"jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"}
 
 
 @dataclass(frozen=True)
@@ -55,11 +58,26 @@ def find_layout(table: Table, options: Options, remarks: Remarks) -> Layout:
     numbers = [column for column in numbers if not _counts_rows(table, column, headings[column])]
     if not numbers:
         raise ValueError(f"there is no column of numbers; the first row is {listing(table.sample[0])}.")
+    if {fold(names[column])[:3] for column in numbers} >= _MONTHS:
+        raise ValueError("the columns are months, not assets; give each month a row with its own date.")
     if fields:
         values = [Value(column, names[column], fields[column]) for column in numbers]
     else:
         values = _name_values(names, numbers, options)
-    return Layout(names, dates, texts, asset, _best_fields(table, values, options, remarks))
+    best = _best_fields(table, values, options, remarks)
+    if asset is None and options.value_column is None and field_of(best[0].field) == Field.PRICE:
+        _doubt_fields([value for value in values if not value.asset and value not in best], remarks)
+    return Layout(names, dates, texts, asset, best)
+
+
+def _doubt_fields(unread: list[Value], remarks: Remarks) -> None:
+    """Warn if little but one name, such as Price or Value, says that the other columns are no assets."""
+    unknown = [v.field for v in unread if field_of(v.field) is None and fold(v.field) not in DATE_WORDS]
+    if unknown and len(unread) - len(unknown) < 2:
+        remarks.warnings.append(
+            f"Left out {listing(unknown)}, taken for details of one asset; "
+            "if the columns are separate assets, name them with assets=A,B."
+        )
 
 
 def find_column(names: list[str], option: str, wanted: str) -> int:
@@ -178,12 +196,14 @@ def _counts_rows(table: Table, column: int, heading: list[str]) -> bool:
 
 def _name_values(names: list[str], numbers: list[int], options: Options) -> list[Value]:
     """Say whether each name in a single header row is an asset, a field, or both in one."""
+    if len(numbers) > 1:  # a lone column without a name is named after the file
+        names = [name or f"column {at}" for at, name in enumerate(names, 1)]
     own = {column: names[column] for column in numbers if not options.is_rate(names[column])}
     pairs = _split_names(own)
     if not pairs and _are_fields(list(own.values()), options):
         pairs = {column: ("", name) for column, name in own.items()}
-    pairs |= {column: ("", name) for column, name in own.items() if fold(name) == "volume"}
-    return [Value(at, *pairs.get(at, (names[at] or f"column {at + 1}", ""))) for at in numbers]
+    pairs |= {column: ("", name) for column, name in own.items() if fold(name) in NO_ASSET_WORDS}
+    return [Value(at, *pairs.get(at, (names[at], ""))) for at in numbers]
 
 
 def _split_names(names: dict[int, str]) -> dict[int, tuple[str, str]]:

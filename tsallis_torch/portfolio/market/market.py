@@ -8,7 +8,7 @@ import pandas as pd
 from tsallis_torch.portfolio.market.calendar import when
 from tsallis_torch.tables.remarks import counted, listing
 
-_LEAVE_OUT = "leave assets out with the option exclude"
+_LEAVE_OUT = "leave an asset out with exclude=NAME"
 
 
 @dataclass(frozen=True, eq=False)

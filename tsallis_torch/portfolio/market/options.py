@@ -1,6 +1,5 @@
 """The overrides of `read_market`, checked once."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
@@ -38,8 +37,10 @@ class Options:
             if (value := getattr(self, option)) is not None and value not in choices:
                 raise ValueError(f"{option}={value} is unknown; choose one of {', '.join(choices)}.")
         periods = self.periods_per_year
-        if periods is not None and not (isinstance(periods, Real) and 0 < periods < math.inf):
-            raise ValueError(f"periods_per_year={periods} must be a positive number, such as 12 or 252.")
+        if periods is not None and not (isinstance(periods, Real) and 0 < periods <= 10_000):
+            raise ValueError(
+                f"periods_per_year={periods} must be a positive number up to 10,000, such as 12."
+            )
         if self.assets == ():
             raise ValueError("the list of assets to keep is empty; name at least one, or leave it out.")
 

@@ -1,12 +1,17 @@
 """From files or DataFrames to a Market."""
 
-from collections.abc import Iterable
+import inspect
+import re
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from tsallis_torch.portfolio.market.calendar import when
-from tsallis_torch.portfolio.market.doubts import gap_warnings, jump_warnings
+from tsallis_torch.portfolio.market.doubts import gap_warnings, jump_warnings, padding_warnings
 from tsallis_torch.portfolio.market.history import History, read_history
 from tsallis_torch.portfolio.market.join import align_periods, join_returns, shared_frequency
 from tsallis_torch.portfolio.market.market import Market
@@ -65,6 +70,9 @@ def read_market(
 
     Raises:
         ValueError: If a file cannot be read, or not without a guess that could be wrong.
+
+    Warns:
+        UserWarning: For each doubt, such as an implausible jump. The result's `warnings` keeps them too.
     """
     options = Options(
         kind=kind,
@@ -102,7 +110,31 @@ def read_market(
                 raise ValueError("there is no column of dates, so it cannot be joined to the others.")
         histories.append(history)
     with naming(listing(said, 3)):
-        return _assemble(histories, excess, options, _pool(said))
+        market = _assemble(histories, excess, options, _pool(said))
+    for doubt in market.warnings:
+        warnings.warn(doubt, stacklevel=2)
+    return market
+
+
+def read_for_program(files: Any, overrides: dict[str, Any], spell: Callable[[str], str]) -> Market:
+    """Return the complete history for a program that prints the notes and warnings itself.
+
+    In those and in errors, "keyword=" becomes `spell(keyword)`, which is what the program's users type.
+    """
+    keywords = list(inspect.signature(read_market).parameters)[1:]
+    if unknown := [keyword for keyword in overrides if keyword not in keywords]:
+        raise ValueError(f"The reader has no option {listing(unknown)}; it has {', '.join(keywords)}.")
+
+    def respell(text: str) -> str:
+        return re.sub(rf"(?<!\S)({'|'.join(keywords)})=", lambda match: spell(match[1]), text)
+
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            market = read_market(files, **overrides).complete()
+    except ValueError as error:
+        raise ValueError(respell(str(error))) from None
+    notes, doubts = (tuple(map(respell, texts)) for texts in (market.notes, market.warnings))
+    return replace(market, notes=notes, warnings=doubts)
 
 
 def _text(value: object) -> str | None:
@@ -151,7 +183,7 @@ def _assemble(histories: list[History], excess: object, options: Options, remark
     returns, deferred = returns[rows], deferred[rows]
     if isinstance(returns.index, pd.DatetimeIndex):
         returns.index.name = "date"
-    remarks.warnings += jump_warnings(returns, periods)
+    remarks.warnings += jump_warnings(returns, periods) + padding_warnings(returns)
     summary = (
         f"Read {counted(len(returns), 'return')} of {counted(len(names), 'asset')} ({listing(names)}), "
         f"the first {when(returns.index[0])} and the last {when(returns.index[-1])}."

@@ -1,5 +1,6 @@
 """Lay the parsed rows of a wide, long or undated table out by date and asset."""
 
+import re
 import unicodedata
 from collections import Counter
 from dataclasses import dataclass
@@ -36,6 +37,9 @@ class Rows:
         moments = distinct[cells.codes]
         undated = np.flatnonzero(moments.isna())
         filled = np.any([~np.isnan(self.columns.numbers[value.column][undated]) for value in values], axis=0)
+        if filled[:1].any() and undated[0] == 0 and re.fullmatch(r"\d\d?:\d\d", cells[0]):
+            self.remarks.notes.append(f"Skipped the quote at {cells[0]}, which has a time but no date.")
+            filled[0] = False
         if filled.any():
             row = undated[filled.argmax()]
             problem = (
@@ -146,5 +150,5 @@ class Rows:
         date = str(moments[row]).removesuffix(" 00:00:00")
         raise ValueError(
             f"duplicate date {date} for {asset}, in {self.table.where(first)} and {self.table.where(row)}; "
-            "remove one of the rows."
+            "remove one of the rows or, if they are of different assets, set asset_column=NAME."
         )

@@ -1,9 +1,10 @@
 """From files and DataFrames to one table each."""
 
+import io
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TypeAlias
 
@@ -18,9 +19,8 @@ Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
 
 def list_sources(source: Source | Iterable[Source]) -> list[tuple[str, str, Path | pd.DataFrame]]:
     """Return each source after its label in messages and the name for an asset that it leaves unnamed."""
-    one = isinstance(source, str | bytes | os.PathLike | pd.DataFrame | pd.Series) or not isinstance(
-        source, Iterable
-    )
+    whole = str | bytes | pd.DataFrame | pd.Series | Mapping | io.IOBase
+    one = isinstance(source, whole) or not isinstance(source, Iterable)
     items: list[object] = [source] if one else list(source)  # type: ignore[arg-type]
     if not items:
         raise ValueError("no file was given; name at least one.")

@@ -27,10 +27,15 @@ def _size(values: np.ndarray) -> float:
     return 1.48 * float(np.median(sizes)) if len(sizes) else 0.0
 
 
+def _roughness(values: np.ndarray) -> float:
+    """Return the usual relative change from one positive value to the next."""
+    positive = values[values > 0]
+    return float(np.median(abs(np.diff(np.log(positive))))) if len(positive) > 3 else 0.0
+
+
 def _looks_like_returns(values: np.ndarray) -> bool:
     """Return whether a series is returns. Prices stay near their last value, even if a few are negative."""
-    positive, negatives = values[values > 0], int((values < 0).sum())
-    roughness = np.median(abs(np.diff(np.log(positive)))) if len(positive) > 3 else 0.0
+    roughness, negatives = _roughness(values), int((values < 0).sum())
     if not negatives:
         return roughness > 0.5 and _size(values) < 0.3
     share = negatives / len(values)
@@ -41,7 +46,18 @@ def _persistence(values: np.ndarray) -> float:
     """Return about 1 for a random walk and 0 for independent draws, or NaN if the series cannot tell."""
     if len(values) < 30 or values.std() < 1e-12:
         return np.nan
-    return 1 - np.diff(values).var() / (2 * values.var())
+    ranks = np.sort(values).searchsorted(values)  # so that one mistyped value does not decide
+    return 1 - np.diff(ranks).var() / (2 * ranks.var())
+
+
+def _scatters(values: np.ndarray) -> bool:
+    """Return whether a series forgets its last value as returns do, and is no price that hops on a tick."""
+    return (
+        _size(values) < 15
+        and _roughness(values) > 0.08
+        and _persistence(values) < 0.3
+        and len(set(values)) > 9
+    )
 
 
 def decide_kind(frame: pd.DataFrame, grid: Grid, title: str, options: Options, remarks: Remarks) -> str:
@@ -54,7 +70,7 @@ def decide_kind(frame: pd.DataFrame, grid: Grid, title: str, options: Options, r
     rough = [name for name, values in columns.items() if name in grid.percent or _looks_like_returns(values)]
     small = all(_size(values) < 0.3 for values in columns.values())
     words = " ".join([title, *grid.fields, *frame.columns[:20]])
-    if fields & {Field.ADJUSTED, Field.CLOSE}:
+    if fields & {Field.ADJUSTED, Field.CLOSE, Field.LAST}:
         kind = "prices"
     elif rough or (small and re.search(r"(?i)return|\bret\b", words)):
         _refuse_mixture(frame, columns, rough)
@@ -64,15 +80,21 @@ def decide_kind(frame: pd.DataFrame, grid: Grid, title: str, options: Options, r
                 f"The values of {listing(smooth)} change little from row to row, as yields and cumulative "
                 "returns do, yet they were read as the returns of single periods."
             )
+    elif not fields - {None} and all(
+        abs(np.median(v) - 1) < 0.05 and _persistence(v) < 0.4 for v in columns.values()
+    ):
+        raise ValueError(
+            "the values scatter around 1, so they may be 1 + return rather than prices; "
+            "set kind=gross-returns, kind=returns or kind=prices."
+        )
+    elif Field.PRICE not in fields and all(map(_scatters, columns.values())):
+        remarks.warnings.append(
+            "The values hardly ever fall below zero, but they scatter as no price does, so they were read "
+            "as returns; if that is wrong, set kind=prices."
+        )
+        return "returns"
     else:
         kind = "prices"
-        if not fields - {None} and all(
-            abs(np.median(v) - 1) < 0.05 and _persistence(v) < 0.4 for v in columns.values()
-        ):
-            raise ValueError(
-                "the values scatter around 1, so they may be 1 + return rather than prices; "
-                "set kind=gross-returns or kind=prices."
-            )
     remarks.notes.append(
         f"The values are {kind}; if not, set kind={'returns' if kind == 'prices' else 'prices'}."
     )
@@ -118,14 +140,21 @@ def decide_unit(frame: pd.DataFrame, kind: str, grid: Grid, options: Options, re
         return options.unit
     sizes = {name: _size(values) for name, values in plain.items()}
     size = float(np.median(list(sizes.values())))
-    volatility = size * (options.periods_per_year or asset_frequencies(frame).max()) ** 0.5
+    periods = options.periods_per_year or asset_frequencies(frame).max()
+    volatility = size * periods**0.5
+    # Bonds in percent swing no more than coins in fractions, but no asset steadily doubles every year.
+    drift = periods * np.median([np.median(v) - 2.5 * v.std() / len(v) ** 0.5 for v in plain.values()])
+    drift *= len(frame) >= max(periods, 12)
     ruinous = np.mean([(values < -1).mean() for values in plain.values()]) > 0.02
     labelled = any(re.search(r"(?i)%|percent", name) for name in grid.fields or plain)
+    # Nobody rounds daily or weekly returns to whole percent.
+    coarse = periods >= 52 and all(len(v) >= 30 and (v.round(2) == v).all() for v in plain.values())
     if kind == "gross-returns":
         percent, sure = size > 10, True
     else:
-        percent = volatility > _PERCENT_VOLATILITY or (volatility > 0.5 and (labelled or ruinous))
-        sure = not 1 < volatility < 3 or (percent and (labelled or ruinous))
+        proven = volatility > 3 or (volatility > 0.5 and (labelled or ruinous or coarse))
+        percent = proven or volatility > _PERCENT_VOLATILITY or drift > 1
+        sure = proven or (volatility <= 1 and drift <= 0.5)
     unit, other = ("percent", "fraction") if percent else ("fraction", "percent")
     doubt = "" if sure else f", which makes the yearly volatility {volatility / (100 if percent else 1):.0%}"
     (remarks.notes if sure else remarks.warnings).append(

@@ -7,8 +7,8 @@ from enum import IntEnum
 
 
 def fold(name: str) -> str:
-    """Return the letters of a name in lower case, without accents or a remark in brackets."""
-    name = re.sub(r"\(.*?\)|\[.*?\]", "", name)
+    """Return the letters of a name in lower case, without accents or a remark other than "(adjusted)"."""
+    name = re.sub(r"(?i)\((?!adj).*?\)|\[.*?\]|(?<=close) (adjusted )?close price adjusted.*", "", name)
     letters = unicodedata.normalize("NFKD", name.casefold().replace("ı", "i").replace("ł", "l"))
     return "".join(filter(str.isalpha, letters))
 
@@ -22,20 +22,23 @@ class Field(IntEnum):
 
     ADJUSTED = 0
     CLOSE = 1
-    PRICE = 2
-    RETURN = 3
-    BAR = 4  # open, high and low
-    OTHER = 5
+    LAST = 2  # the last trade, which an exchange may list beside its official close
+    PRICE = 3
+    RETURN = 4
+    BAR = 5  # open, high and low
+    OTHER = 6
 
 
 _FIELD_WORDS = {
     Field.ADJUSTED: """adjclose adjustedclose closeadj closeadjusted adjusted adjprice adjustedprice
         adjcloseprice adjustedcloseprice adjustedclosingprice totalreturnindex totreturnindexgrossdvds
+        priceadjusted adjclosingprice adjnav adjustednav berschluss bereinigterschlusskurs cierreajus
+        cierreajustado clôtureajustée coursdeclôtureajusté fechamentoajustado chiusuraaggiustata
         調整後終値 수정종가""",
-    Field.CLOSE: """close closelast closeprice closingprice closing priceclose pxlast lastprice schluss
-        schlusskurs zuletzt letzter dernier clôture fermeture último cierre fechamento chiusura slot
-        slotkoers laatste zamknięcie ostatnio senaste slutkurs stängningskurs şimdi kapanış terakhir
-        закрытие 收盘 收盘价 收盤 收盤價 收市 終値 종가""",
+    Field.CLOSE: """close closelast closeprice closingprice closing priceclose pxlast prccd prccm schluss
+        schlusskurs clôture fermeture cierre fechamento chiusura slot slotkoers zamknięcie slutkurs
+        stängningskurs kapanış закрытие 收盘 收盘价 收盤 收盤價 收市 終値 종가""",
+    Field.LAST: "lastprice zuletzt letzter dernier último laatste ostatnio senaste şimdi terakhir",
     Field.PRICE: """price prices last nav navpershare value obsvalue prc settle settlement level
         indexlevel priceusd kurs preis cours prix precio preço prezzo koers cena fiyat цена 单位净值
         基準価額""",
@@ -63,9 +66,14 @@ ASSET_WORDS = _words(
     permno tscode code company name series variable id"""
 )
 COUNTER_WORDS = _words("unnamed idx id no nr row obs step")
+NO_ASSET_WORDS = _words("volume change changepercent pctchange marketcap weekday dayofweek")
 
-_RATE_WORDS = _words("rf rfr riskfree riskfreerate riskfreereturn rfrate tbill tbills tbillrate")
+_RATE = re.compile(r"rfr?|rfrate|.*riskfree.*|(us)?(m|mo|month)?(t|treasury)bills?(rate)?")
 _YIELD = re.compile(r"(?i)dtb(3|6|4wk|1yr)|tb[36]ms|d?gs[136]mo?|fedfunds|dff|effr|sofr|\^irx")
+_STATISTIC = re.compile(
+    r"(?i)^(d?gs\d+|\^(tnx|fvx|tyx|vix)|vixcls|cpi(aucsl)?|cape|unrate|earnings)$"
+    r"|bond yield|interest rate|consumer price"
+)
 _FACTORS = _words("smb hml rmw cma mom umd wml strev ltrev bab qmj")
 
 
@@ -99,7 +107,12 @@ def names_yield(name: str) -> bool:
 
 def names_rate(name: str) -> bool:
     """Return whether a name says "risk-free rate"."""
-    return fold(name) in _RATE_WORDS or names_yield(name)
+    return bool(_RATE.fullmatch(fold(name))) or names_yield(name)
+
+
+def names_statistic(name: str) -> bool:
+    """Return whether a name is that of a yield or an economic figure, which nobody can hold."""
+    return bool(_STATISTIC.search(name))
 
 
 def excess_names(names: list[str]) -> list[str]:
