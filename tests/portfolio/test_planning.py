@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -220,3 +221,11 @@ def test_a_window_ignores_older_rows(make_market):
 def test_bad_settings_are_named(make_market, options, message):
     with pytest.raises(ValueError, match=message):
         plan(make_market(), **{"target": 0.05, "years": 5} | options)
+
+
+@pytest.mark.parametrize("last", ["2021-03-01", "2021-03-02"])
+def test_the_latest_rate_does_not_depend_on_the_weekday(last):
+    dates = pd.bdate_range("2020-06-01", last)
+    prices = 100 * np.exp(np.random.default_rng(0).normal(0.001, 0.01, len(dates)).cumsum())
+    result = plan(pd.DataFrame({"A": prices, "DTB3": 5.0}, dates), target=0.08, years=0.25)
+    assert result.risk_free == pytest.approx(0.05, rel=0.05)  # 21 rows span 29 to 31 days, not 30.4.

@@ -12,6 +12,7 @@ import pytest
 
 from tsallis_torch.portfolio import backtest, plan, write_report
 from tsallis_torch.portfolio.report import files, page
+from tsallis_torch.portfolio.report.files import output_paths
 from tsallis_torch.portfolio.report.terminal import summary
 
 NAMES = ["<script>alert(1)</script>", "=1+1", '$x^{$ & "Żółć", 日本', "@red\x1b[31m"]
@@ -141,3 +142,9 @@ def test_a_report_without_dates_limits_or_a_backtest(make_market, tmp_path):
 def test_matplotlib_waits_for_a_report():
     code = "import sys, tsallis_torch.portfolio; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[2]).returncode == 0
+
+
+def test_a_folder_without_permission_is_refused_before_any_work(tmp_path, monkeypatch):
+    monkeypatch.setattr("os.access", lambda *_: False)  # Modes do not bind root, who may run the tests.
+    with pytest.raises(ValueError, match="no permission"):
+        output_paths(tmp_path / "new")

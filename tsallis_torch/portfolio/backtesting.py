@@ -65,7 +65,7 @@ def backtest(plan: Plan, *, cost: float = 0.001, lag: int = 0) -> Backtest:
         raise ValueError(
             f"A cost of {cost:g} is {cost:.1%} of each trade; give 0 to under 10%, as 0.001 for 0.1%."
         )
-    if not (lag >= 0 and float(lag).is_integer()):
+    if not (lag >= 0 and lag % 1 == 0):
         raise ValueError(f"A lag of {lag} is no count of rows; give a whole number, 0 or more.")
     history, lag = plan._history, int(lag)
     goal, window = _fit_to_history(history, plan._goal)

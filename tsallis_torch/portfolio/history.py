@@ -74,8 +74,12 @@ class History:
         return round(years * self.market.periods_per_year)
 
     def rate_before(self, row: int) -> float:
-        """Return the last yearly risk-free rate known when `row` begins."""
-        return float((1 + self.rates[row - 1]) ** self.market.periods_per_year - 1)
+        """Return the yearly risk-free rate over the last month known when `row` begins.
+
+        One daily row will not do: a Monday's holds three days of interest.
+        """
+        month = self.rates[max(row - max(self.rows(1 / 12), 1), 0) : row]
+        return float((1 + month.mean()) ** self.market.periods_per_year - 1)
 
     def moments(self, rows: slice) -> Moments:
         """Return the moments of one step, estimated from `rows` alone."""

@@ -33,15 +33,18 @@ def write_report(plan: Plan, backtest: Backtest, folder: str | os.PathLike[str])
             draft = drafts.enter_context(atomic_write(path))
             draft.write(content)
             draft.flush()
+            os.fsync(draft.fileno())  # A full disk may show only here.
     return paths
 
 
 def output_paths(folder: str | os.PathLike[str]) -> list[Path]:
     """Return the paths of the three files, unless something stands in their way."""
-    folder = Path(folder).expanduser()
+    folder = Path(os.path.expanduser(folder))
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not existing.is_dir():
         raise ValueError(f"{existing} is a file, so the report cannot go in {folder}; name a folder.")
+    if not os.access(existing, os.W_OK | os.X_OK):
+        raise ValueError(f"There is no permission to write in {existing}; name another folder.")
     paths = [folder / name for name in FILE_NAMES]
     for path in paths:
         if path.is_dir():
