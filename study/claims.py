@@ -77,7 +77,7 @@ def verdicts(study: Study) -> str:
 
 def summary(study: Study) -> str:
     """Return the table of every variant's medians, rejected updates and failed runs."""
-    titles = ["experiment", "variant", *MEASURES, "rejected", "failed"]
+    titles = ["experiment", "variant", *MEASURES, "rejected", "above 10%", "infinite"]
     lines = [f"| {' | '.join(titles)} |", "|---" * len(titles) + "|"]
     for name, group in study.items():
         lines += [f"| {name} | {label} | {_cells(runs)} |" for label, runs in group.items()]
@@ -86,6 +86,7 @@ def summary(study: Study) -> str:
 
 def _cells(runs: Runs) -> str:
     medians = [np.median(measure(runs)) for measure in MEASURES.values()]
-    cells = [f"{value:.1e}" if value < 0.1 else f"{value:.2f}" for value in medians]
-    failed = np.isinf(runs.suboptimality[:, -1]).sum()
-    return " | ".join([*cells, f"{runs.rejected[:, -1].sum():,.0f}", str(failed)])
+    cells = [f"{value:.1e}" if not 0.1 <= value < 100 else f"{value:.2f}" for value in medians]
+    final = runs.suboptimality[:, -1]
+    counts = runs.rejected[:, -1].sum(), (final > 0.1).sum(), np.isinf(final).sum()
+    return " | ".join([*cells, *(f"{count:,.0f}" for count in counts)])

@@ -63,16 +63,15 @@ def draw(study: Study, folder: Path) -> None:
     ax.legend(frameon=False, loc="lower left")
 
     figures["extremes"], axes = _figure(2)
-    laws = {f"q = {q}": runs for q, runs in study["q"].items()} | _with(
-        study["equal_covariance"], "recursive"
-    )
+    # q = 1.3 would be hundreds of times off this scale.
+    indices = {f"q = {q}": runs for q, runs in study["q"].items() if float(q) < 1.2}
+    laws = indices | _with(study["equal_covariance"], "recursive")
     for ax, measure in zip(axes, ("largest action", "worst cost"), strict=True):
         for row, runs in enumerate(laws.values()):
             values = MEASURES[measure](runs)
-            ax.plot(values, np.full(len(values), row), "o", color=COLOURS[row >= len(study["q"])], alpha=0.4)
-        ax.set(xscale="log", xlabel=f"{measure} in a run, one dot a seed", yticks=range(len(laws)))
+            ax.plot(values, np.full(len(values), row), "o", color=COLOURS[row >= len(indices)], alpha=0.4)
+        ax.set(xlabel=f"{measure} in a run, one dot a seed", yticks=range(len(laws)))
         ax.set(yticklabels=list(laws), ylim=(len(laws) - 0.5, -0.5))
-        ax.xaxis.set_major_formatter("{x:g}")
     figures["extremes"].suptitle("What bounded support buys: tau = 0.7 in blue, equal covariance in orange")
 
     for name, figure in figures.items():
