@@ -1,8 +1,6 @@
-"""The manual's Python runs, its links lead somewhere, and the import stays light."""
+"""The manual's Python runs, and its links lead somewhere."""
 
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -27,9 +25,3 @@ def test_snippets_run(page, tmp_path, monkeypatch):
 def test_links_lead_to_files(page):
     links = re.findall(r"\]\((?!http|#)([\w./-]+\.\w+)(?:#[\w-]+)?\)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
-
-
-def test_importing_the_library_loads_no_program():
-    code = "import sys, tsallis_torch; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).split()
-    assert not {"lightning", "hydra", "pandas", "matplotlib", "scipy", "daqp", "gymnasium"} & set(loaded)

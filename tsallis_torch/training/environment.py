@@ -12,11 +12,10 @@ class Environment:
     """A Gymnasium environment whose observation is the state. Its rewards are not used."""
 
     def __init__(self, name: str, **arguments: Any) -> None:
-        remedy = 'pip install ".[gym]" in the checkout'
         try:
             import gymnasium
         except ImportError:
-            raise ValueError(f"problem=gym needs Gymnasium: {remedy}.") from None
+            raise ValueError('problem=gym needs Gymnasium: pip install ".[gym]" in the checkout.') from None
         try:
             self.env = gymnasium.make(name, **arguments)
         except gymnasium.error.Error as error:

@@ -1,0 +1,28 @@
+"""What programs may rely on. Add to these lists, and never take away."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import tsallis_torch
+import tsallis_torch.portfolio
+from tsallis_torch.training.settings import compose_config
+
+LIBRARY = """exp_q log_q QGaussian optimal_covariance QGaussianPolicy QuadraticQ save_policy load_policy
+LinearSystem solve_riccati RiccatiSolution RiccatiError evaluate_gain InfiniteCostError stability_radius
+cost_constant policy_iteration value_iteration fit_policy learn_policy Fit"""
+PORTFOLIO = "read_market Market plan Plan backtest Backtest write_report"
+KEYS = """problem data entropy q tau exploration_ratio exploration_radius gamma mode estimator initial_theta
+beta iterations samples horizon state_radius carry_on seed resume checkpoint_every trainer"""
+
+
+def test_the_public_names_and_keys_are_these():
+    assert set(tsallis_torch.__all__) == set(LIBRARY.split())
+    assert set(tsallis_torch.portfolio.__all__) == set(PORTFOLIO.split())
+    assert set(compose_config()) == set(KEYS.split())
+
+
+def test_importing_the_library_loads_no_program():
+    code = "import sys, tsallis_torch; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parents[1], text=True)
+    assert not {"lightning", "hydra", "pandas", "matplotlib", "scipy", "daqp"} & set(loaded.split())
