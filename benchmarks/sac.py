@@ -14,7 +14,7 @@ from stable_baselines3 import SAC
 
 from tsallis_torch.training.experiment import Experiment
 from tsallis_torch.training.problems import portfolio
-from tsallis_torch.training.scoring import Scorer
+from tsallis_torch.training.problems.scoring import Scorer
 from tsallis_torch.training.settings import compose_config, read_settings
 
 MARKET = portfolio()
@@ -57,7 +57,7 @@ def race(advance, gain):
 
 def ours(seed):
     experiment = Experiment(read_settings(compose_config(f"seed={seed}", f"samples={CHECK_EVERY}")))
-    return race(experiment.advance, lambda: experiment.learner.guess.gain)
+    return race(experiment.advance, lambda: experiment.learner.estimate.gain)
 
 
 def sac(seed):

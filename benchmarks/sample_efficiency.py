@@ -15,7 +15,7 @@ from study.bound import cramer_rao, draw
 from tsallis_torch import LinearSystem, fit_policy
 from tsallis_torch.training.experiment import Experiment
 from tsallis_torch.training.problems import portfolio
-from tsallis_torch.training.scoring import Scorer
+from tsallis_torch.training.problems.scoring import Scorer
 from tsallis_torch.training.settings import compose_config, read_settings
 
 
@@ -93,7 +93,7 @@ def trained(overrides, seeds):
             experiment.advance()
         problem, learner = experiment.problem, experiment.learner
         scores.append(
-            Scorer(problem.system, problem.Q, problem.R, learner.gamma).suboptimality(learner.guess.gain)
+            Scorer(problem.system, problem.Q, problem.R, learner.gamma).suboptimality(learner.estimate.gain)
         )
     return scores
 

@@ -1,7 +1,7 @@
 # A problem's file may change these defaults, and an experiment's file those. See docs/training.md.
 defaults:
   - _self_
-  - problem: portfolio
+  - problem: paper
   - experiment: null
 
 data: null # the problem's file, or its Gymnasium id

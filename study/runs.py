@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from tsallis_torch import evaluate_gain, stability_radius
 from tsallis_torch.training.experiment import Experiment
-from tsallis_torch.training.scoring import Scorer
+from tsallis_torch.training.problems.scoring import Scorer
 from tsallis_torch.training.settings import CONFIG_FOLDER, Settings, compose_config, read_settings
 
 EXPERIMENTS = ("entropies", "q", "gamma", "modes", "estimators", "equal_covariance")
@@ -62,11 +62,11 @@ def run(settings: Settings) -> np.ndarray:
     experiment = Experiment(settings)
     experiment.eager = settings.iterations  # The paper refits at every iteration, and measures each step.
     problem, learner = experiment.problem, experiment.learner
-    gains, extremes = [learner.guess.gain], []
+    gains, extremes = [learner.estimate.gain], []
     for _ in range(settings.iterations):
         x, u, _ = experiment.advance()
         cost = (x @ problem.Q * x).sum(1) + (u @ problem.R * u).sum(1)
-        gains.append(learner.guess.gain)
+        gains.append(learner.estimate.gain)
         extremes.append((float(u.norm(dim=1).max()), float(cost.max()), learner.rejected))
 
     optimum = Scorer(problem.system, problem.Q, problem.R, learner.gamma).optimum

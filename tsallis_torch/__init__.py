@@ -8,19 +8,23 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from tsallis_torch._common.warnings import *
     from tsallis_torch.control import *
     from tsallis_torch.entropy import *
+    from tsallis_torch.identification import *
     from tsallis_torch.learning import *
     from tsallis_torch.modules import *
 
 __version__ = "0.2.0"
 
 _NAMES = {
+    "_common.warnings": "AccuracyWarning AssumptionWarning ControllerWarning DataWarning TsallisWarning",
     "entropy": "QGaussian exp_q log_q optimal_covariance",
     "control": "HorizonSolution InfiniteCostError LinearSystem RiccatiError RiccatiSolution cost_constant "
     "evaluate_gain policy_iteration solve_horizon solve_riccati stability_radius value_iteration",
     "modules": "Controller QGaussianHead QGaussianPolicy QuadraticQ load_policy save_policy",
-    "learning": "ControllerFit Fit fit_controller fit_policy learn_policy",
+    "learning": "Fit fit_policy learn_policy",
+    "identification": "ControllerFit fit_controller",
 }
 __all__ = sorted(" ".join(_NAMES.values()).split())
 

@@ -1,17 +1,16 @@
 import json
-import logging
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from tsallis_torch.cli import allocate, status
+from tsallis_torch._common import progress
+from tsallis_torch.cli import allocate
 from tsallis_torch.cli.allocate import main
-from tsallis_torch.portfolio.past import STEPS_PER_YEAR
+from tsallis_torch.portfolio.beliefs.history import STEPS_PER_YEAR
 from tsallis_torch.portfolio.report import page
 from tsallis_torch.portfolio.strategies.registry import OBJECTIVES
 
@@ -19,7 +18,8 @@ from tsallis_torch.portfolio.strategies.registry import OBJECTIVES
 @pytest.fixture
 def prices(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(status, "QUIET_SECONDS", 600)
+    monkeypatch.setattr(progress, "_QUIET_CPU_SECONDS", 600)
+    monkeypatch.setattr(progress, "_QUIET_CLOCK_SECONDS", 600)
     growth = 1.008 + np.random.default_rng(0).normal(0, 0.04, (61, 3))
     dates = pd.date_range("2010-01-31", periods=61, freq="ME", name="Date")
     pd.DataFrame(100 * growth.cumprod(0), dates, ["AAA", "BBB", "CCC"]).round(2).to_csv("prices.csv")
@@ -169,19 +169,6 @@ def test_the_flags_are_read_before_anything_heavy_loads():
     loaded = subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parents[2], text=True)
     assert not {"torch", "pandas", "numpy"} & set(loaded.split())
     assert (tuple(OBJECTIVES), tuple(STEPS_PER_YEAR)) == (allocate._OBJECTIVES, allocate._FREQUENCIES)
-
-
-def test_slow_work_shows_its_latest_step(monkeypatch, capsys):
-    monkeypatch.setattr(status, "QUIET_SECONDS", 0.01)
-    monkeypatch.setattr(status, "_NEW_LINE_SECONDS", 0.01)
-    shown = ""
-    with status.showing_status("slow", "Starting"):
-        logging.getLogger("slow").debug("Step %d", 2)
-        for _ in range(1000):
-            if "Step 2" in (shown := shown + capsys.readouterr().err):
-                break
-            time.sleep(0.01)
-    assert "Step 2 (" in shown
 
 
 def test_a_missing_file_is_named_and_an_input_is_never_overwritten(prices):

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from tsallis_torch import learn_policy
-from tsallis_torch.learning import progress
+from tsallis_torch._common import progress
 from tsallis_torch.learning.exploration import Exploration
 from tsallis_torch.learning.learner import Learner
 from tsallis_torch.learning.loop import Loop
@@ -75,13 +75,8 @@ def test_an_impossible_batch_is_refused_in_one_line(plant, samples, message):
 
 
 @pytest.mark.parametrize("noise", ["any", "additive"])
-def test_a_listener_hears_of_a_long_fit_and_of_no_other(plant, monkeypatch, noise):
+def test_a_listener_hears_of_a_fit_and_of_no_other(plant, noise):
     p, heard = plant(noise=0, additive=0.1), []
-    monkeypatch.setattr(progress, "monotonic", lambda: 0)
-    with progress.listening(heard.append):
-        p.fit(p.data(10_000), noise=noise)
-    assert not heard
-    monkeypatch.setattr(progress, "monotonic", itertools.count().__next__)
     with progress.listening(heard.append):
         p.fit(p.data(10_000), noise=noise)
     assert {"summing 0%", "solving the Riccati equation", "checking the assumptions"} <= set(heard)

@@ -3,7 +3,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tsallis_torch.learning.products import quadratic_sums
+from tsallis_torch.learning.estimators.products import quadratic_sums
 from tsallis_torch.learning.svec import svec, svec_congruence, unsvec
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tsallis_torch.portfolio.estimates import Estimates
+from tsallis_torch.portfolio.beliefs.estimates import Estimates
 
 
 def estimate(excess, shrink=True):

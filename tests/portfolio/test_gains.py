@@ -7,8 +7,8 @@ import torch
 from tsallis_torch.entropy import QGaussian, optimal_covariance
 from tsallis_torch.modules import QGaussianPolicy, save_policy
 from tsallis_torch.portfolio import plan
-from tsallis_torch.portfolio.estimates import Estimates
-from tsallis_torch.portfolio.gains import band_radii, exact_gain
+from tsallis_torch.portfolio.beliefs.estimates import Estimates
+from tsallis_torch.portfolio.beliefs.gains import band_radii, exact_gain
 
 GOAL = {"target": 0.06, "years": 1}
 THETA = np.array([[2.0, 0.9], [0.9, 1.0]])

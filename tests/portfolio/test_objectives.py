@@ -152,8 +152,8 @@ def test_no_risk_is_taken_once_cash_reaches_the_target(make_market, objective):
 def test_a_plan_that_holds_back_for_want_of_history_says_so():
     market = Market(pd.DataFrame({"A": [0.7, -0.5] * 2}), None, 1)
     result = plan(market, target=0.07, years=1, objective="shortfall", expected={"A": 0.09})
-    # The boldest share is the mean over its standard error, 0.09 / 0.3.
-    assert "holds back: its boldest mix is expected to earn 2.7%" in " ".join(result.warnings)
+    # The riskiest share is the mean over its standard error, 0.09 / 0.3.
+    assert "holds back: its riskiest mix is expected to earn 2.7%" in " ".join(result.warnings)
 
 
 def test_the_band_holds_nine_outcomes_in_ten_where_the_means_are_unknown():

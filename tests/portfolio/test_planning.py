@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from tsallis_torch.portfolio import plan
-from tsallis_torch.portfolio.goal import Goal
+from tsallis_torch.portfolio.request.goal import Goal
 
 NO_LIMITS = {"allow_shorts": True, "max_leverage": None}
 

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.io import savemat
 
+from tsallis_torch._common.messages import spelling
 from tsallis_torch.readers.series import read_series, series_option
-from tsallis_torch.readers.tables.messages import spelling
 
 U, Y, D = np.random.default_rng(0).normal([[50], [300], [0]], 5, (3, 60))
 T = 0.5 * np.arange(60)

@@ -13,7 +13,7 @@ ARRAYS = {"x": ROWS[:, :2], "u": ROWS[:, 2:3], "x_next": ROWS[:, 3:]}
 
 
 def joined(transitions):
-    return torch.cat([transitions.log.x, transitions.log.u, transitions.log.x_next], dim=1).numpy()
+    return torch.cat([transitions.x, transitions.u, transitions.x_next], dim=1).numpy()
 
 
 @pytest.fixture
@@ -61,13 +61,13 @@ def test_what_only_looks_like_a_component_is_ignored(other, csv):
 def test_a_comma_that_could_mark_thousands_is_warned_of(csv):
     csv.write_text("x;u;x_next\n1,250;2,500;3,750\n3,750;1,125;2,375\n")
     with pytest.warns(UserWarning, match="decimal=point"):
-        assert read_transitions(csv).log.x[:, 0].tolist() == [1.25, 3.75]
+        assert read_transitions(csv).x[:, 0].tolist() == [1.25, 3.75]
 
 
 def test_x10_comes_after_x9(csv):
     names = [f"{stem}{at}" for stem in ("x", "x_next") for at in range(12)]
     pd.DataFrame([range(25)] * 3, columns=[*names, "u"]).sort_index(axis=1).to_csv(csv, index=False)
-    assert read_transitions(csv).log.x_next[0].tolist() == list(range(12, 24))
+    assert read_transitions(csv).x_next[0].tolist() == list(range(12, 24))
 
 
 @pytest.mark.parametrize(
@@ -125,7 +125,7 @@ def test_a_bad_row_is_named_wherever_it_is(row, cells, csv):
     lines[row] = cells
     csv.write_text("\n".join(lines))
     if cells == ",,,,":  # spreadsheets write their blank rows like this
-        assert len(read_transitions(csv).log.x) == 7
+        assert len(read_transitions(csv).x) == 7
         return
     with pytest.raises(ValueError, match=rf"log\.csv: line {row + 1}\b"):
         read_transitions(csv)
@@ -145,7 +145,7 @@ def test_npz(npz):
 def test_a_reward_called_r_is_not_a_misspelt_cost(npz):
     np.savez(npz, **{key: array.astype("float32") for key, array in ARRAYS.items()}, r=np.ones(8))
     transitions = read_transitions(npz)
-    assert (transitions.R, transitions.log.x.dtype) == (None, torch.float64)
+    assert (transitions.R, transitions.x.dtype) == (None, torch.float64)
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,8 @@ from examples import inverted_pendulum
 from tsallis_torch import load_policy
 from tsallis_torch.learning.rollouts import stream
 from tsallis_torch.learning.sources import Request
-from tsallis_torch.training.environment import Environment
-from tsallis_torch.training.episodes import Episodes, is_positive
+from tsallis_torch.training.problems.environment import Environment
+from tsallis_torch.training.problems.episodes import Episodes, is_positive
 
 
 class Drift(gymnasium.Env):

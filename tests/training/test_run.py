@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from lightning.pytorch import Trainer
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from tsallis_torch import LinearSystem, fit_policy, load_policy
-from tsallis_torch.training import run, waiting
+from tsallis_torch.training import run
+from tsallis_torch.training.engine.module import PolicyIteration
 from tsallis_torch.training.experiment import Experiment
-from tsallis_torch.training.scoring import Scorer
+from tsallis_torch.training.problems.scoring import Scorer
 from tsallis_torch.training.settings import CONFIG_FOLDER, compose_config, read_settings
 
 MATRICES = ("A", "B", "Q", "R", "noise")
@@ -56,10 +58,10 @@ def test_each_entropy_and_mode_learns(entropy, mode):
         batch = experiment.advance()
     problem, learner = experiment.problem, experiment.learner
     # The Cramer-Rao bound is near 1e-3, and the first gain scores 0.18.
-    assert Scorer(problem.system, problem.Q, problem.R, 0.9).suboptimality(learner.guess.gain) < 0.01
+    assert Scorer(problem.system, problem.Q, problem.R, 0.9).suboptimality(learner.estimate.gain) < 0.01
     acted = -torch.linalg.lstsq(batch.x, batch.u).solution.T
     torch.testing.assert_close(
-        acted, learner.guess.gain if mode == "online" else learner.first.gain, atol=0.06, rtol=0
+        acted, learner.estimate.gain if mode == "online" else learner.first.gain, atol=0.06, rtol=0
     )
 
 
@@ -70,7 +72,7 @@ def test_the_guard_keeps_the_papers_algorithm_at_finite_cost():
         for _ in range(30):
             experiment.advance()
         problem, learner = experiment.problem, experiment.learner
-        scores.append(Scorer(problem.system, problem.Q, problem.R, 0.9).suboptimality(learner.guess.gain))
+        scores.append(Scorer(problem.system, problem.Q, problem.R, 0.9).suboptimality(learner.estimate.gain))
         rejected += learner.rejected
     assert rejected > 0
     assert max(scores) < np.inf
@@ -101,17 +103,6 @@ def test_a_log_with_an_offset_gets_no_clean_verdict(train, tmp_path, capsys):
     with pytest.warns(UserWarning, match="fit_controller"):
         assert train(tmp_path, "problem=logged", f"data={tmp_path}/log.npz")["warnings"]
     assert "(mean-square stable)" not in capsys.readouterr().out
-
-
-def test_a_long_step_shows_progress_and_a_short_one_nothing(capsys, monkeypatch):
-    settings = read_settings(compose_config())
-    with waiting.waiting("Reading", settings):
-        pass
-    assert capsys.readouterr().err == ""
-    monkeypatch.setattr(waiting, "_PATIENCE", 0)
-    with waiting.waiting("Reading", settings):
-        pass
-    assert "Reading [00:00]" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -266,3 +257,14 @@ def test_a_bad_setting_names_its_cause(train, tmp_path, monkeypatch, overrides, 
         train(tmp_path, *overrides.split())
     assert "\n" not in str(error.value) or "_target_" in str(error.value)
     assert not (tmp_path / "result.json").exists()
+
+
+def test_lightnings_private_step_counter_still_sets_the_global_step():
+    """`PolicyIteration` advances that counter itself. If Lightning moves it, this says so first."""
+    module = PolicyIteration(Experiment(read_settings(compose_config("iterations=60"))), stride=25)
+    trainer = Trainer(
+        max_steps=60, accelerator="cpu", logger=False, enable_checkpointing=False, enable_progress_bar=False
+    )
+    trainer.fit(module)
+    assert trainer.global_step == module.experiment.iteration == 60
+    assert trainer.fit_loop.total_batch_idx < 59

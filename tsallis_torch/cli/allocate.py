@@ -13,9 +13,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn
 
+from tsallis_torch._common.progress import report, showing_status
 from tsallis_torch.cli import values
 from tsallis_torch.cli.market_flags import add_market_flags, flag_spelling, market_from_flags
-from tsallis_torch.cli.status import showing_status
 
 _PLAN_FLAGS = [
     "target",
@@ -40,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # Not every console can show every asset's name.
     try:
-        with showing_status("tsallis_torch.portfolio", "Starting"), flag_spelling():
+        with showing_status("Planning"), flag_spelling():
             answer = _run(args)
         print(answer)
     except (ValueError, OSError) as error:
@@ -62,7 +62,6 @@ def _fail(message: str) -> NoReturn:
 def _run(args: argparse.Namespace) -> str:
     """Write the files, and return what to print."""
     from tsallis_torch.portfolio import backtest, plan, write_report
-    from tsallis_torch.portfolio.progress import working_on
     from tsallis_torch.portfolio.report.files import output_paths
     from tsallis_torch.portfolio.report.terminal import summary
     from tsallis_torch.portfolio.trades import DEFAULT_WEALTH, check_cost
@@ -73,7 +72,7 @@ def _run(args: argparse.Namespace) -> str:
         if path.resolve() in inputs:
             raise ValueError(f"The report would overwrite your input, {path}; choose another --out.")
     check_cost(args.cost or 0)
-    working_on("Reading the files")
+    report("reading the files")
     market, current, wealth = market_from_flags(args.files, args, complete=False), None, DEFAULT_WEALTH
     if args.holdings:
         current, said = read_holdings(args.holdings, market.last_prices)

@@ -55,7 +55,7 @@ def _prefix(keyword: str) -> str:
 
 def flag_spelling() -> AbstractContextManager[None]:
     """Return a context in which the readers' messages name flags."""
-    from tsallis_torch.readers.tables.messages import spelling
+    from tsallis_torch._common.messages import spelling
 
     return spelling(_prefix)
 

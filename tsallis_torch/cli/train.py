@@ -16,7 +16,8 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from tsallis_torch.training import CONFIG_FOLDER, signals
+from tsallis_torch.training import CONFIG_FOLDER
+from tsallis_torch.training.engine import signals
 
 _DEBUGGING = os.environ.get("HYDRA_FULL_ERROR") == "1"
 # The collector's first threshold. At Python's 700, it spends a sixth of the imports finding no garbage.

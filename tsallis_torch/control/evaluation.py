@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from tsallis_torch._arguments import TensorLike, check_finite, check_gamma
+from tsallis_torch._common.arguments import TensorLike, check_finite, check_gamma
 from tsallis_torch.control._solver.algebra import close_cost, close_loop, epsilon, norm, pull_back, symmetric
 from tsallis_torch.control._solver.arrays import Array, as_result, as_tensor, solving
 from tsallis_torch.control._solver.gradients import attach, eager
-from tsallis_torch.control._solver.inputs import Layout, Problem, first, read_inputs
+from tsallis_torch.control._solver.inputs import BatchLayout, RiccatiProblem, first, read_inputs
 from tsallis_torch.control._solver.shapes import as_matrices, batch_shape
 from tsallis_torch.control._solver.stein import is_stable, proves_stable, solve_stein
 from tsallis_torch.control.stability import loop_radius
@@ -44,12 +44,12 @@ def evaluate_gain(
     return layout.restore("P", attach(*_closed(tracked), as_result(P)) if tracked else P)
 
 
-def _closed(problem: Problem) -> tuple[Array, Array]:
+def _closed(problem: RiccatiProblem) -> tuple[Array, Array]:
     """Return the closed loop and its cost for one step."""
     return close_loop(problem.maps, problem.K), symmetric(close_cost(problem.cost, problem.K))
 
 
-def gain_cost(problem: Problem, layout: Layout) -> Array:
+def gain_cost(problem: RiccatiProblem, layout: BatchLayout) -> Array:
     """Return the cost matrix of each gain, or raise for the first whose loop is not stable."""
     loop, step_cost = _closed(problem)
     P, good = _checked_cost(loop, step_cost)

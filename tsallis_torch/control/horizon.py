@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad  # pad(X, (left, right, top, bottom)) surrounds X with zeros.
 
-from tsallis_torch._arguments import TensorLike, check_finite, check_gamma
+from tsallis_torch._common.arguments import TensorLike, check_finite, check_gamma, check_symmetric
 from tsallis_torch.control._solver.algebra import (
     close_cost,
     close_loop,
@@ -23,8 +23,8 @@ from tsallis_torch.control._solver.algebra import (
 )
 from tsallis_torch.control._solver.fallback import RiccatiError
 from tsallis_torch.control._solver.gradients import eager
-from tsallis_torch.control._solver.inputs import Layout, first, working_dtype
-from tsallis_torch.control._solver.shapes import SHAPES, as_matrices, batch_shape, check_symmetric
+from tsallis_torch.control._solver.inputs import BatchLayout, first, working_dtype
+from tsallis_torch.control._solver.shapes import SHAPES, as_matrices, batch_shape
 from tsallis_torch.control.bellman import backup, factored_gain
 
 _TIMED = ("A", "B", "Q", "R", "noise", "drift", "reference")
@@ -91,7 +91,7 @@ def solve_horizon(
     given, m, n = as_matrices(
         A=A, B=B, Q=Q, R=R, final_cost=final_cost, noise=noise, drift=drift, reference=reference
     )
-    layout = Layout(batch_shape(given, m, n, _TIMED), given["A"].dtype)
+    layout = BatchLayout(batch_shape(given, m, n, _TIMED), given["A"].dtype)
     _check_values(given)
     dtype = working_dtype(given["A"])
     timed = {name: _over_time(name, value.to(dtype), steps) for name, value in given.items()}
@@ -114,7 +114,7 @@ def solve_horizon(
 
 
 def _recurse(
-    stages: list[tuple[Tensor, Tensor]], P: Tensor, gamma: float, layout: Layout
+    stages: list[tuple[Tensor, Tensor]], P: Tensor, gamma: float, layout: BatchLayout
 ) -> tuple[Tensor, Tensor]:
     """Return the gains and the costs to go of each step, from its maps and cost and from the final P."""
     m, gains, values, unsettled = P.shape[-1], [], [P], []
@@ -182,7 +182,7 @@ def _check_values(given: dict[str, Tensor]) -> None:
             check_symmetric(name, given[name], largest(given[name])[..., None, None])
 
 
-def _check_steps(unsettled: Tensor, finite: Tensor, layout: Layout) -> None:
+def _check_steps(unsettled: Tensor, finite: Tensor, layout: BatchLayout) -> None:
     """Raise for the last step that failed, since every earlier one builds on it."""
     good = (~unsettled & finite[..., :-1]).reshape(-1, unsettled.shape[-1])
     if good.all():

@@ -1,12 +1,12 @@
 """The two textbook iterations, for study and comparison. `solve_riccati` is faster and needs less."""
 
-from tsallis_torch._arguments import TensorLike
+from tsallis_torch._common.arguments import TensorLike
 from tsallis_torch.control._solver.algebra import norm, symmetric
 from tsallis_torch.control._solver.arrays import Array, namespace, solving
 from tsallis_torch.control._solver.equation import Equation
 from tsallis_torch.control._solver.fallback import RiccatiError
 from tsallis_torch.control._solver.gradients import eager
-from tsallis_torch.control._solver.inputs import Layout, first, read_inputs
+from tsallis_torch.control._solver.inputs import BatchLayout, first, read_inputs
 from tsallis_torch.control._solver.newton import PATIENT, confirm, refine
 from tsallis_torch.control.evaluation import gain_cost
 from tsallis_torch.control.riccati import RiccatiSolution, as_solution
@@ -79,7 +79,7 @@ def value_iteration(
     return as_solution(inputs, equation, point, steps)
 
 
-def _require(good: Array, layout: Layout, failure: str) -> None:
+def _require(good: Array, layout: BatchLayout, failure: str) -> None:
     if not good.all():
         where = layout.locate(first(~good))
         raise RiccatiError(f"{failure}{where}. solve_riccati finds the solution or says why there is none.")

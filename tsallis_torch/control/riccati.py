@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from tsallis_torch._arguments import TensorLike
+from tsallis_torch._common.arguments import TensorLike
 from tsallis_torch.control._solver.algebra import symmetric
 from tsallis_torch.control._solver.arrays import as_result, as_tensor, solving
 from tsallis_torch.control._solver.equation import Equation, Iterate, put, take
 from tsallis_torch.control._solver.fallback import solve_carefully
 from tsallis_torch.control._solver.gradients import attach, eager
 from tsallis_torch.control._solver.initial_guess import doubling_guess, one_state_guess
-from tsallis_torch.control._solver.inputs import Inputs, Layout, read_inputs
+from tsallis_torch.control._solver.inputs import BatchLayout, Inputs, read_inputs
 from tsallis_torch.control._solver.newton import QUICK, refine
 from tsallis_torch.control.bellman import stationary_gain
 
@@ -88,7 +88,7 @@ def as_solution(inputs: Inputs, equation: Equation, point: Iterate, iterations: 
     return RiccatiSolution(P, K, theta, restore("The residual", residual), iterations)
 
 
-def _solve(equation: Equation, layout: Layout) -> tuple[Iterate, int]:
+def _solve(equation: Equation, layout: BatchLayout) -> tuple[Iterate, int]:
     """Guess, refine by Newton's method, and pass what is still unsolved to the slower routes."""
     if equation.noisy and equation.gram is not None:
         point, steps = one_state_guess(equation, equation.gram)

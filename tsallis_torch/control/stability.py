@@ -1,12 +1,12 @@
 """The mean-square stability radius."""
 
-import warnings
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from tsallis_torch._arguments import TensorLike
+from tsallis_torch._common.arguments import TensorLike
+from tsallis_torch._common.warnings import AccuracyWarning, warn
 from tsallis_torch.control._solver.algebra import close_loop, pull_back, symmetric
 from tsallis_torch.control._solver.arrays import as_tensor
 from tsallis_torch.control._solver.balancing import balanced_units, rescale
@@ -56,9 +56,7 @@ def operator_radius(step: LinearMap, like: Tensor) -> Tensor:
             return _dense_radius(step, like)
         radius, settled = dominant_modulus(lambda X: symmetric(step(X)), like, restarts=150)
     if not settled:
-        warnings.warn(
-            "The stability radius is approximate: many eigenvalues are nearly as large.", stacklevel=2
-        )
+        warn("The stability radius is approximate: many eigenvalues are nearly as large.", AccuracyWarning)
     return radius
 
 

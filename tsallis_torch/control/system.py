@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tsallis_torch._arguments import TensorLike, as_tensors, check_finite
+from tsallis_torch._common.arguments import TensorLike, as_tensors, check_finite, check_symmetric
 from tsallis_torch.control._solver.algebra import diagonal, identity, outer, symmetric
-from tsallis_torch.control._solver.shapes import as_matrices, batch_shape, check_symmetric
+from tsallis_torch.control._solver.shapes import as_matrices, batch_shape
 
 
 class LinearSystem:

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from tsallis_torch._arguments import TensorLike, as_tensors
+from tsallis_torch._common.arguments import TensorLike, as_tensors, check_positive, holds
 from tsallis_torch.entropy.constants import check_q, kappa, log_normaliser
-from tsallis_torch.entropy.factors import cholesky, half_log_det, holds
+from tsallis_torch.entropy.factors import cholesky, half_log_det
 
 
 def optimal_covariance(theta_uu: TensorLike, *, q: float, tau: float | Tensor) -> Tensor:
@@ -20,7 +20,7 @@ def optimal_covariance(theta_uu: TensorLike, *, q: float, tau: float | Tensor) -
         q: The entropic index, 0 <= q < (n + 4) / (n + 2).
         tau: The weight of the entropy, above 0: a number, or a tensor of one that may take a gradient.
     """
-    _check_positive("tau", tau)
+    check_positive("tau", tau)
     factor = cholesky("theta_uu", *as_tensors(theta_uu=theta_uu))
     power, offset = _scale_law(factor, q)
     # s alone may overflow where the covariance does not, so its root goes into the inverse factor.
@@ -40,7 +40,7 @@ def optimal_covariance(theta_uu: TensorLike, *, q: float, tau: float | Tensor) -
 
 def tau_for_scale(theta_uu: TensorLike, *, q: float, scale: float) -> float:
     """Return the tau at which `optimal_covariance` is scale * inv(theta_uu), for one n-by-n matrix."""
-    _check_positive("scale", scale)
+    check_positive("scale", scale)
     factor = cholesky("theta_uu", *as_tensors(theta_uu=theta_uu)).detach()
     if factor.ndim != 2:
         raise ValueError(f"theta_uu has shape {tuple(factor.shape)}; pass one matrix, not a batch.")
@@ -61,8 +61,3 @@ def _scale_law(factor: Tensor, q: float) -> tuple[float, Tensor]:
     return 1 + n * (1 - q) / 2, math.log(kappa(q, n)) + (1 - q) * (
         log_normaliser(q, n) - half_log_det(factor)
     )
-
-
-def _check_positive(name: str, value: float | Tensor) -> None:
-    if not 0 < value < math.inf:
-        raise ValueError(f"{name}={value} is out of range; choose a finite {name} above 0.")

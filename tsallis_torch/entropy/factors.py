@@ -6,15 +6,7 @@ import torch
 from torch import Tensor
 from torch.func import debug_unwrap
 
-from tsallis_torch._arguments import check_finite
-
-# Wide enough for round-off and finite differences, and far too narrow for a factor passed by mistake.
-_ASYMMETRY = 1e-3
-
-
-def holds(condition: Tensor) -> bool:
-    """Return whether every entry is true. Unlike `.all()` it works under vmap, and passes while tracing."""
-    return torch.compiler.is_compiling() or condition.is_meta or bool(debug_unwrap(condition).all())
+from tsallis_torch._common.arguments import check_finite, holds
 
 
 def readable(value: Tensor) -> bool:
@@ -40,18 +32,6 @@ def check_square(name: str, matrix: Tensor) -> None:
     """Raise ValueError unless `matrix` has shape (..., n, n)."""
     if matrix.ndim < 2 or not matrix.shape[-1] == matrix.shape[-2] > 0:
         raise ValueError(f"{name} has shape {tuple(matrix.shape)}; pass a square matrix, (..., n, n).")
-
-
-def check_symmetric(name: str, matrix: Tensor) -> None:
-    """Raise ValueError if a covariance is plainly not symmetric, whatever the units of its rows."""
-    std = matrix.diagonal(dim1=-2, dim2=-1).abs().sqrt()
-    skewed = (matrix - matrix.mT).abs() > _ASYMMETRY * std[..., None] * std[..., None, :]
-    if not holds(~skewed):
-        *batch, i, j = skewed.nonzero()[0].tolist()
-        raise ValueError(
-            f"{name}{[*batch, i, j]} is {matrix[*batch, i, j].item():.6g} but {name}{[*batch, j, i]} is "
-            f"{matrix[*batch, j, i].item():.6g}; pass a symmetric matrix."
-        )
 
 
 def check_factor(name: str, factor: Tensor) -> None:

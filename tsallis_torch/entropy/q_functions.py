@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from tsallis_torch._arguments import TensorLike, as_tensors
+from tsallis_torch._common.arguments import TensorLike, as_tensors
 from tsallis_torch.entropy.constants import check_constant
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 from torch.distributions.utils import lazy_property
 
-from tsallis_torch._arguments import TensorLike, as_tensors, check_finite
+from tsallis_torch._common.arguments import TensorLike, as_tensors, check_finite, check_symmetric, holds
 from tsallis_torch.entropy import factors
 from tsallis_torch.entropy.constants import (
     check_q,
@@ -66,9 +66,9 @@ class QGaussian(Distribution):
         check_q(q, event_shape[0])
         validate = Distribution._validate_args if validate_args is None else validate_args
         if validate:
-            if not (factors.plainly_finite(loc) or factors.holds(loc.isfinite())):
+            if not (factors.plainly_finite(loc) or holds(loc.isfinite())):
                 check_finite("loc", loc)
-            (factors.check_symmetric if scale_tril is None else factors.check_factor)(name, matrix)
+            (check_symmetric if scale_tril is None else factors.check_factor)(name, matrix)
         self.loc, self._q = loc, float(q)
         self._factor = factors.cholesky(name, matrix) if scale_tril is None else matrix
         # The checks above stand in for torch's, which would look at a shared factor once for each row.
@@ -262,12 +262,12 @@ class QGaussian(Distribution):
         return value
 
     def _refuse_nan(self, value: Tensor) -> None:
-        if self._validate_args and not factors.holds(~value.isnan()):
+        if self._validate_args and not holds(~value.isnan()):
             raise ValueError(f"value{value.isnan().nonzero()[0].tolist()} is nan; pass numbers.")
 
     def _validate_sample(self, value: Tensor) -> None:
         self._refuse_nan(value)
-        if self._refuse_outside and not factors.holds(inside := self.support.check(value)):
+        if self._refuse_outside and not holds(inside := self.support.check(value)):
             raise ValueError(
                 f"value{(~inside).nonzero()[0].tolist() or ''} is outside the support of {self}; "
                 "leave validate_args unset to score it as -inf."

@@ -1,7 +1,16 @@
 """Learning from transitions alone."""
 
+from importlib import import_module
+from typing import Any
+
 from tsallis_torch.learning.fit import fit_policy, learn_policy
 from tsallis_torch.learning.learner import Fit
-from tsallis_torch.learning.series import ControllerFit, fit_controller
 
-__all__ = ["ControllerFit", "Fit", "fit_controller", "fit_policy", "learn_policy"]
+__all__ = ["Fit", "fit_policy", "learn_policy"]
+
+
+def __getattr__(name: str) -> Any:
+    """Serve the two names of `identification` that released programs may import from here."""
+    if name in ("ControllerFit", "fit_controller"):
+        return getattr(import_module("tsallis_torch"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

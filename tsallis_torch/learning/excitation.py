@@ -1,10 +1,11 @@
 """Where the data moved: their units, their shape, and the directions they never took."""
 
-import warnings
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+
+from tsallis_torch._common.warnings import AccuracyWarning, warn
 
 # Eigenvalues of a correlation matrix. Below the first, float32 rounding could pass for movement.
 _STILL = 1e-11
@@ -32,7 +33,7 @@ def robust_scatter(z: Tensor, names: Sequence[str]) -> Tensor:
             "start from varied states, and drop states that are zero or that others determine."
         )
     if weak := _quiet_directions(scatter, names, _WEAK):
-        warnings.warn(f"The data barely moved in these directions: {weak}. Explore more.", stacklevel=2)
+        warn(f"The data barely moved in these directions: {weak}. Explore more.", AccuracyWarning)
     return scatter
 
 

@@ -3,22 +3,15 @@
 import contextlib
 import math
 from dataclasses import dataclass
-from numbers import Real
 
 import torch
 from torch import Tensor
 
+from tsallis_torch._common.arguments import check_positive
 from tsallis_torch.entropy import QGaussian, check_q, optimal_covariance, tau_for_scale
 
 # While the gain is near 0, the mean action counts as costing this share of the state's value.
 _IDLE_SHARE = 0.01
-
-
-def check_positive(name: str, value: object, *, auto: bool = False) -> None:
-    """Raise ValueError unless `value` is a positive finite number or, where that is allowed, "auto"."""
-    number = isinstance(value, Real | Tensor) and 0 < float(value) < math.inf
-    if not number and not (auto and value == "auto"):
-        raise ValueError(f"{name}={value} is not usable; choose a positive number{' or auto' * auto}.")
 
 
 def sample_ball(count: int, size: int, generator: torch.Generator) -> Tensor:

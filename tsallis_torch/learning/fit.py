@@ -3,9 +3,9 @@
 from dataclasses import replace
 from functools import partial
 
-from tsallis_torch._arguments import TensorLike, as_tensors, cost_matrix
-from tsallis_torch.learning.exploration import Exploration, check_positive
-from tsallis_torch.learning.learner import Fit, Learner, check_size, uniform_guess
+from tsallis_torch._common.arguments import TensorLike, as_tensors, check_positive, cost_matrix
+from tsallis_torch.learning.exploration import Exploration
+from tsallis_torch.learning.learner import Fit, Learner, check_size, uniform_theta
 from tsallis_torch.learning.loop import Loop
 from tsallis_torch.learning.rollouts import Rollouts, Simulator, stream
 from tsallis_torch.learning.sources import Log
@@ -54,10 +54,10 @@ def fit_policy(
     m, n = log.x.shape[1], log.u.shape[1]
     check_size(m, n, noise)
     Q, R = cost_matrix("Q", Q, m).to(x.device), cost_matrix("R", R, n).to(x.device)
-    guess = uniform_guess(m + n).to(x.device) if noise == "any" else None
+    estimate = uniform_theta(m + n).to(x.device) if noise == "any" else None
     exploration = Exploration(q, tau)
     learner = Learner(
-        Q, R, gamma=gamma, exploration=exploration, estimator=estimator, noise=noise, theta=guess
+        Q, R, gamma=gamma, exploration=exploration, estimator=estimator, noise=noise, theta=estimate
     )
     fit = Loop(learner, log).run()
     return replace(

@@ -1,6 +1,5 @@
 """Guarded policy iteration from transitions: the one step that every way of learning shares."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,12 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tsallis_torch._arguments import check_gamma
+from tsallis_torch._common.arguments import check_gamma, check_positive
+from tsallis_torch._common.warnings import AccuracyWarning, warn
 from tsallis_torch.learning.estimators import ESTIMATORS
 from tsallis_torch.learning.estimators.additive import Additive
-from tsallis_torch.learning.estimators.protocol import Estimator, Guess, Task
+from tsallis_torch.learning.estimators.protocol import Estimator, QEstimate, Task
 from tsallis_torch.learning.excitation import thinning
-from tsallis_torch.learning.exploration import Exploration, check_positive
+from tsallis_torch.learning.exploration import Exploration
 from tsallis_torch.learning.sources import Batch, Behaviour
 from tsallis_torch.learning.svec import svec_size, unsvec
 from tsallis_torch.learning.workers import ALONE, Workers
@@ -47,7 +47,7 @@ class Fit:
     samples: int
 
 
-def uniform_guess(size: int, entry: float = 0.8) -> Tensor:
+def uniform_theta(size: int, entry: float = 0.8) -> Tensor:
     """Return the paper's first guess of Theta, which has one number in every svec entry."""
     return unsvec(torch.full((svec_size(size),), entry, dtype=torch.float64))
 
@@ -115,10 +115,10 @@ class Learner:
         self.method = estimator
         self.names = names or variable_names("x", m) + variable_names("u", n)
         if theta is None:
-            theta = self.H if Guess.of(self.H, m) else torch.eye(m + n).to(Q)
-        if (first := Guess.of(theta, m)) is None:
+            theta = self.H if QEstimate.of(self.H, m) else torch.eye(m + n).to(Q)
+        if (first := QEstimate.of(theta, m)) is None:
             raise ValueError("The first guess of Theta has no greedy gain; choose a positive initial_theta.")
-        self.guess = self.first = first
+        self.estimate = self.first = first
         build = Additive if noise == "additive" else ESTIMATORS[estimator]
         self.estimator: Estimator = build(Task(self.H, self.gamma, first, beta, self.names))
         # Fixed by the first batch: were it to follow the states, exploring would feed on itself.
@@ -136,11 +136,11 @@ class Learner:
 
     def covariance(self) -> tuple[Tensor, float | None]:
         """Return the policy's covariance and its tau."""
-        return self.exploration.covariance(*self.guess, self.state_moment)
+        return self.exploration.covariance(*self.estimate, self.state_moment)
 
     def behaviour(self, *, online: bool = True) -> Behaviour:
         """Return the policy to gather data with: around the current gain or, offline, the first."""
-        gain = (self.guess if online else self.first).gain
+        gain = (self.estimate if online else self.first).gain
         root = torch.linalg.cholesky(self.covariance()[0])
         return lambda x, generator: self.exploration.sample(x @ -gain.T, root, generator)
 
@@ -155,61 +155,63 @@ class Learner:
 
     def improve(self, workers: Workers = ALONE) -> None:
         """Take a step if its Theta has a minimum in u and its gain a finite cost, or keep the last policy."""
-        self.guess, accepted = self.estimator.improve(self.guess, self.accepted > 0, workers)
+        self.estimate, accepted = self.estimator.improve(self.estimate, self.accepted > 0, workers)
         self.accepted, self.rejected = self.accepted + accepted, self.rejected + (not accepted)
 
     def settle(self) -> None:
         """Step until the gain stops moving, with no new data."""
         for _ in range(self.estimator.settling_steps):
-            previous = self.guess.gain
+            previous = self.estimate.gain
             self.improve()
-            if torch.allclose(self.guess.gain, previous, rtol=1e-10, atol=0):
+            if torch.allclose(self.estimate.gain, previous, rtol=1e-10, atol=0):
                 break
 
     def bellman_residual(self, batch: Batch) -> float:
         """Return the spread of the temporal differences on a batch, relative to the mean Q-value."""
-        z, theta = batch.z, self.guess.theta
-        ahead = (batch.x_next @ self.guess.value * batch.x_next).sum(1)
+        z, theta = batch.z, self.estimate.theta
+        ahead = (batch.x_next @ self.estimate.value * batch.x_next).sum(1)
         errors = (z @ (theta - self.H) * z).sum(1) - self.gamma * ahead
         return float(errors.std(correction=0) / (z @ theta * z).sum(1).mean().abs())
 
     def result(self) -> Fit:
         """Return the policy with its diagnostics, or raise ValueError if there is no good policy."""
-        guess, count = self.guess, self.estimator.count
+        estimate, count = self.estimate, self.estimator.count
         method = "noise=additive" if self.noise == "additive" else f"estimator={self.method}"
         samples = f"With {method}, the {count} samples support no"
         self.estimator.check_noise()
         stderr = excess = None
-        if not self.estimator.has_finite_cost(guess.gain, guess):
+        if not self.estimator.has_finite_cost(estimate.gain, estimate):
             fault = (
                 f"{samples} gain of finite cost at gamma={self.gamma}. Either the system cannot be "
                 "stabilised, or they are too few: add samples, explore more, or lower gamma."
             )
             if not self.accepted:
                 raise ValueError(fault)
-            warnings.warn(f"{fault} This is the last gain that fewer samples supported.", stacklevel=5)
+            warn(f"{fault} This is the last gain that fewer samples supported.", AccuracyWarning)
         elif not self.accepted:
-            warnings.warn(f"{samples} update, so this is still the first gain.", stacklevel=5)
+            warn(f"{samples} update, so this is still the first gain.", AccuracyWarning)
         else:
-            stderr, excess = self.estimator.uncertainty(guess) or (None, None)
+            stderr, excess = self.estimator.uncertainty(estimate) or (None, None)
         if (excess or 0) > _DOUBTFUL:
-            warnings.warn(
+            warn(
                 f"{count} samples leave the gain uncertain: its cost may be {excess:.0%} above the "
                 "optimum, or infinite. Add samples, or explore more.",
-                stacklevel=5,
+                AccuracyWarning,
             )
         covariance, tau = self.covariance()
         # With no entropy the policy records the exploration's covariance, on the tightest support there is.
-        policy = QGaussianPolicy.from_gain(guess.gain, covariance, q=self.exploration.q or 0.0)
-        q_function = QuadraticQ.from_theta(guess.theta, self.state_dim)
-        return Fit(policy, q_function, stderr, excess, self.estimator.stability_radius(guess), tau, count)
+        policy = QGaussianPolicy.from_gain(estimate.gain, covariance, q=self.exploration.q or 0.0)
+        q_function = QuadraticQ.from_theta(estimate.theta, self.state_dim)
+        return Fit(policy, q_function, stderr, excess, self.estimator.stability_radius(estimate), tau, count)
 
     def state_dict(self) -> dict[str, Any]:
         """Return all that has been learned, as tensors and plain values."""
         state = {name: getattr(self, name) for name in _STORED}
-        return self.guess._asdict() | state | self.estimator.state_dict()
+        return self.estimate._asdict() | state | self.estimator.state_dict()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Carry on from `state_dict` of a learner with the same arguments."""
-        vars(self).update({name: state[name] for name in _STORED}, guess=Guess(state["theta"], state["gain"]))
+        vars(self).update(
+            {name: state[name] for name in _STORED}, estimate=QEstimate(state["theta"], state["gain"])
+        )
         self.estimator.load_state_dict(state)

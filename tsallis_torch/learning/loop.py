@@ -1,6 +1,5 @@
 """The one loop of every way to learn: gather a batch, learn from it, and repeat."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -8,9 +7,10 @@ from typing import Any
 
 import torch
 
+from tsallis_torch._common.memory import check_batch_fits
+from tsallis_torch._common.warnings import AssumptionWarning, warn
 from tsallis_torch.learning.assumptions import diagnose
 from tsallis_torch.learning.learner import Fit, Learner
-from tsallis_torch.learning.memory import check_batch_fits
 from tsallis_torch.learning.rollouts import stream
 from tsallis_torch.learning.sources import Batch, Behaviour, Log, Request, Source
 from tsallis_torch.learning.workers import ALONE, Workers
@@ -84,7 +84,7 @@ class Loop:
         """Return what was learned, after a warning if the source is a log that breaks the assumptions."""
         learner = self.learner
         if isinstance(self.source, Log) and (fault := diagnose(self.source, learner.H, learner.gamma)):
-            warnings.warn(fault, stacklevel=4)
+            warn(fault, AssumptionWarning)
         return learner.result()
 
     def run(self) -> Fit:

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tsallis_torch._arguments import as_tensors
-from tsallis_torch.learning.exploration import check_positive, sample_ball
+from tsallis_torch._common.arguments import as_tensors, check_positive
+from tsallis_torch.learning.exploration import sample_ball
 from tsallis_torch.learning.sources import Batch, Request, Source
 
 # A trajectory this many radii from the origin restarts, so that an unstable loop cannot overflow.

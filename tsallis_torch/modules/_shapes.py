@@ -4,7 +4,7 @@ from numbers import Integral
 
 from torch import Tensor
 
-from tsallis_torch._arguments import TensorLike, as_tensors
+from tsallis_torch._common.arguments import TensorLike, as_tensors
 
 
 def check_dims(**dims: int) -> None:

@@ -6,9 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
-from tsallis_torch._arguments import TensorLike, check_finite
+from tsallis_torch._common.arguments import TensorLike, check_finite, holds
 from tsallis_torch.entropy.constants import support_radius
-from tsallis_torch.entropy.factors import holds
 from tsallis_torch.modules.policy import QGaussianPolicy
 
 

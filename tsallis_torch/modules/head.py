@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.types import Device
 
-from tsallis_torch._arguments import TensorLike, as_tensors
+from tsallis_torch._common.arguments import TensorLike, as_tensors
 from tsallis_torch.entropy import QGaussian, check_q
 from tsallis_torch.entropy.constants import support_radius
 from tsallis_torch.entropy.products import widen

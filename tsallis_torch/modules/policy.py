@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.types import Device
 
-from tsallis_torch._arguments import TensorLike, as_tensors, check_finite
+from tsallis_torch._common.arguments import TensorLike, as_tensors, check_finite, check_symmetric
 from tsallis_torch.entropy import QGaussian, check_q
-from tsallis_torch.entropy.factors import check_symmetric, cholesky, readable
+from tsallis_torch.entropy.factors import cholesky, readable
 from tsallis_torch.entropy.products import matmul, widen
 from tsallis_torch.entropy.sampling import stretch
 from tsallis_torch.modules._shapes import as_input, check_dims

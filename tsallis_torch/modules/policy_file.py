@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tsallis_torch._arguments import check_finite
-from tsallis_torch._files import atomic_write
-from tsallis_torch._torch_files import load_checked
+from tsallis_torch._common.arguments import check_finite
+from tsallis_torch._common.files import atomic_write
+from tsallis_torch._common.torch_files import load_checked
 from tsallis_torch.modules.controller import Controller
 from tsallis_torch.modules.policy import QGaussianPolicy
 

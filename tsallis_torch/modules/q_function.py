@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.types import Device
 
-from tsallis_torch._arguments import TensorLike, as_tensors, check_finite
+from tsallis_torch._common.arguments import TensorLike, as_tensors, check_finite
 from tsallis_torch.control.bellman import factored_gain
 from tsallis_torch.entropy.factors import cholesky
 from tsallis_torch.modules._shapes import check_dims, check_width

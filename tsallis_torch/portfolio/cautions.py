@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tsallis_torch.portfolio.forecast import target_within_reach
+from tsallis_torch._common.messages import counted, listing, option
 from tsallis_torch.portfolio.result import Plan
+from tsallis_torch.portfolio.simulation.forecast import target_within_reach
 from tsallis_torch.portfolio.strategies.dynamic import DynamicProgram
 from tsallis_torch.portfolio.strategies.tracking import Tracking
-from tsallis_torch.portfolio.wording import count, money
-from tsallis_torch.readers.tables import listing, option
+from tsallis_torch.portfolio.wording import money
 
 _SHORT_HISTORY_YEARS = 10
 _YEARS_WITHOUT_INFLATION = 10
@@ -75,15 +75,17 @@ def _held_back(plan: Plan, best_rate: float, asked: str) -> Iterator[str]:
     lag = ((plan.forecast["target"] - plan.forecast["mean"]) / goal.scale[-1]).max()
     if isinstance(rule, Tracking) and rule.all_in and lag > 0.001:
         yield (
-            f"{asked} is at the edge of reach: for {count(len(rule.all_in) / goal.steps_per_year, 'year')} "
-            "of the plan, even the boldest holdings allowed leave mean wealth below its path."
+            f"{asked} is at the edge of reach: for {counted(len(rule.all_in) / goal.steps_per_year, 'year')} "
+            "of the plan, even the riskiest holdings allowed leave mean wealth below its path."
         )
     if isinstance(rule, DynamicProgram) and model.estimates.guarded and plan.shortfall_chance > 0.5:
-        earns = (model.gross_rate + rule.menu.table[1][-1] @ model.estimates.mean) ** goal.steps_per_year - 1
+        earns = (
+            model.gross_rate + rule.frontier.table[1][-1] @ model.estimates.mean
+        ) ** goal.steps_per_year - 1
         if earns < min(goal.target, (rate + best_rate) / 2):
             yield (
                 f"{asked} needs large bets on means that this history leaves in doubt. The plan holds back: "
-                f"its boldest mix is expected to earn {earns:z.1%}. Ask for less, or use a longer history."
+                f"its riskiest mix is expected to earn {earns:z.1%}. Ask for less, or use a longer history."
             )
 
 
@@ -100,7 +102,7 @@ def _holdings(plan: Plan) -> Iterator[str]:
     reward, risk = x @ estimates.mean * per_year, float(estimates.volatility(x)) * math.sqrt(per_year)
     if round(years, 1) < _SHORT_HISTORY_YEARS:
         error = f": the plan's may be off by {2 * risk / math.sqrt(years):.1%} a year" if risk else ""
-        yield f"A history of {count(round(years, 1), 'year')} says little about mean returns{error}."
+        yield f"A history of {counted(round(years, 1), 'year')} says little about mean returns{error}."
     if reward > _PLAUSIBLE_SHARPE * risk:
         yield (
             f"The estimates have today's holdings earn {reward:.1%} a year over cash, with a volatility of "

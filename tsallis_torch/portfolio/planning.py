@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tsallis_torch._common.progress import report
 from tsallis_torch.modules import QGaussianPolicy
+from tsallis_torch.portfolio.beliefs.gains import DEFAULT_Q, band_radii, learned_gain, saved_gain
+from tsallis_torch.portfolio.beliefs.history import History
+from tsallis_torch.portfolio.beliefs.model import MarketModel
 from tsallis_torch.portfolio.cautions import cautions
-from tsallis_torch.portfolio.forecast import MEAN_TOLERANCE, best_rate, fan
-from tsallis_torch.portfolio.gains import DEFAULT_Q, band_radii, learned_gain, saved_gain
-from tsallis_torch.portfolio.goal import Goal, check_rate
-from tsallis_torch.portfolio.limits import ByAsset, Groups, Limits, by_asset
-from tsallis_torch.portfolio.model import Model
-from tsallis_torch.portfolio.past import Past
-from tsallis_torch.portfolio.progress import working_on
+from tsallis_torch.portfolio.request.goal import Goal, check_rate
+from tsallis_torch.portfolio.request.limits import ByAsset, Groups, Limits, by_asset
 from tsallis_torch.portfolio.result import Plan
+from tsallis_torch.portfolio.simulation.forecast import MEAN_TOLERANCE, best_rate, fan
 from tsallis_torch.portfolio.strategies.protocol import Today, amounts
 from tsallis_torch.portfolio.strategies.registry import OBJECTIVES
 from tsallis_torch.portfolio.trades import starting_point
@@ -90,25 +90,25 @@ def plan(
     if objective not in OBJECTIVES:
         raise ValueError(f"objective={objective!r} is unknown; choose from {', '.join(OBJECTIVES)}.")
     market = market if isinstance(market, Market) else read_market(market)
-    past = Past.of(market, risk_free, inflation, rebalance, shrink, window)
+    past = History.of(market, risk_free, inflation, rebalance, shrink, window)
     held, wealth = starting_point(current, wealth, past)
     goal = Goal.checked(wealth, target, final_amount, contribution, years, past.steps_per_year)
     limits = Limits.checked(
         past.assets, allow_shorts, max_leverage, max_weight, min_weight, groups, past.left_out
     )
 
-    working_on("Estimating the returns")
+    report("estimating the returns")
     cash, views = past.cash_to_come(risk_free), _views(expected, past)
-    model = Model(past.estimates(past.recent, cash, views), limits, cash, goal.steps_per_year, seed)
+    model = MarketModel(past.estimates(past.recent, cash, views), limits, cash, goal.steps_per_year, seed)
     model = replace(model, rate_volatility=past.rate_volatility(past.recent, risk_free is not None))
     if gain == "learned":
-        working_on("Learning the gain")
+        report("learning the gain")
         learned = learned_gain(model.estimates, model.gross_rate, goal.steps_per_year, q, samples, seed)
         model = replace(model, given_gain=learned)
     elif gain != "exact":
         model = replace(model, given_gain=saved_gain(gain, past.assets, model.gain))
 
-    working_on("Solving and forecasting the plan")
+    report("solving and forecasting the plan")
     strategy = OBJECTIVES[objective](model, goal)
     assets = pd.Index(past.assets, name="asset")
     holdings = pd.Series(amounts(strategy, Today(goal, 0, model.gross_rate), wealth), assets, name="amount")
@@ -156,7 +156,7 @@ def _check_draws(q: float | None, tau: float | None, seed: int) -> None:
         raise ValueError(f"seed={seed} must be a whole number from 0 to 2^63 - 1.")
 
 
-def _views(expected: Mapping[str, float] | None, past: Past) -> np.ndarray:
+def _views(expected: Mapping[str, float] | None, past: History) -> np.ndarray:
     """Return the yearly return that the user expects of each asset, or NaN."""
     views = by_asset("an expected return", expected, past.assets, past.left_out, math.nan)
     for name, view in zip(past.assets, views, strict=True):
@@ -167,7 +167,7 @@ def _views(expected: Mapping[str, float] | None, past: Past) -> np.ndarray:
     return views
 
 
-def _yearly_returns(past: Past, model: Model, views: np.ndarray) -> pd.DataFrame:
+def _yearly_returns(past: History, model: MarketModel, views: np.ndarray) -> pd.DataFrame:
     rows, per_year, estimates = past.recent, past.market.periods_per_year, model.estimates
     total = past.excess[rows] * (1 + past.inflation[rows, None]) + past.rates[rows, None]
     table = {
@@ -181,7 +181,7 @@ def _yearly_returns(past: Past, model: Model, views: np.ndarray) -> pd.DataFrame
 
 
 def _band(
-    model: Model, holdings: pd.Series, wealth: float, q: float | None, tau: float | None
+    model: MarketModel, holdings: pd.Series, wealth: float, q: float | None, tau: float | None
 ) -> tuple[pd.DataFrame | None, list[str]]:
     """Return the band and its note if entropy is on: by q, by tau, or by the policy that gave the gain."""
     q = model.gain.q if q is None else q

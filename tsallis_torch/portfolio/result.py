@@ -6,11 +6,11 @@ from functools import cached_property
 
 import pandas as pd
 
-from tsallis_torch.portfolio.forecast import frontier, horizon
-from tsallis_torch.portfolio.goal import Goal
-from tsallis_torch.portfolio.model import Model
-from tsallis_torch.portfolio.past import Past
-from tsallis_torch.portfolio.progress import working_on
+from tsallis_torch._common.progress import report
+from tsallis_torch.portfolio.beliefs.history import History
+from tsallis_torch.portfolio.beliefs.model import MarketModel
+from tsallis_torch.portfolio.request.goal import Goal
+from tsallis_torch.portfolio.simulation.forecast import frontier, horizon
 from tsallis_torch.portfolio.strategies.protocol import Strategy, Today, amounts
 from tsallis_torch.portfolio.strategies.registry import OBJECTIVES
 from tsallis_torch.portfolio.trades import DEFAULT_COST, orders
@@ -59,9 +59,9 @@ class Plan:
     ruin_chance: float
     returns: pd.DataFrame
     current: pd.Series | None
-    past: Past
+    past: History
     goal: Goal
-    model: Model
+    model: MarketModel
     strategy: Strategy
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -92,7 +92,7 @@ class Plan:
         """Final wealth and its risk under each objective, in the same futures."""
         rows = {}
         for name in OBJECTIVES:
-            working_on("Forecasting the objective %s", name)
+            report(f"forecasting the objective {name}")
             rows[name] = self._horizon if name == self.objective else horizon(self.model, name, self.goal)
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("objective")
 

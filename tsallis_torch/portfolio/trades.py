@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from tsallis_torch.portfolio.past import Past
-from tsallis_torch.readers.tables import listing
+from tsallis_torch._common.messages import listing
+from tsallis_torch.portfolio.beliefs.history import History
 
 DEFAULT_WEALTH = 100_000.0
 DEFAULT_COST = 0.001
@@ -15,7 +15,7 @@ _CASH_NAMES = ("cash", "(cash)")
 
 
 def starting_point(
-    current: Mapping[str, float] | None, wealth: float | None, past: Past
+    current: Mapping[str, float] | None, wealth: float | None, past: History
 ) -> tuple[pd.Series | None, float]:
     """Return the amounts now held, by asset and then by any that was left out, and total wealth."""
     if current is None:

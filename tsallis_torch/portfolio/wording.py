@@ -5,14 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tsallis_torch.portfolio.estimates import PRIOR_SHARPE, PRIOR_VOLATILITY, PRIOR_YEARS
-from tsallis_torch.portfolio.gains import BAND_RISK
-from tsallis_torch.portfolio.goal import Goal
-from tsallis_torch.portfolio.limits import Limits, percent
-from tsallis_torch.portfolio.past import STEPS_PER_YEAR, date_label
+from tsallis_torch._common.messages import counted, listing
+from tsallis_torch.portfolio.beliefs.estimates import PRIOR_SHARPE, PRIOR_VOLATILITY, PRIOR_YEARS
+from tsallis_torch.portfolio.beliefs.gains import BAND_RISK
+from tsallis_torch.portfolio.beliefs.history import STEPS_PER_YEAR, date_label
+from tsallis_torch.portfolio.request.goal import Goal
+from tsallis_torch.portfolio.request.limits import Limits, percent
 from tsallis_torch.portfolio.result import Plan
 from tsallis_torch.portfolio.strategies.dynamic import MARGIN
-from tsallis_torch.readers.tables import listing
 
 PURPOSES = {
     "track": "keep mean wealth on the target path, with the least variance along the way",
@@ -32,11 +32,6 @@ def money(amount: float, goal: Goal) -> str:
     return f"{amount:z,.{0 if size >= 1000 else 2 if size >= 10 else 4}f}"
 
 
-def count(number: float, noun: str) -> str:
-    """Return "1 year" or "2.5 years"."""
-    return f"{round(number, 2):,g} {noun}{'' if round(number, 2) == 1 else 's'}"
-
-
 def how_often(steps_per_year: float) -> str:
     """Return "monthly", or the like."""
     names = (name for name, steps in STEPS_PER_YEAR.items() if abs(steps_per_year / steps - 1) <= 0.1)
@@ -48,7 +43,7 @@ def assumptions(plan: Plan, years_asked: float, *, rate_given: bool) -> Iterator
     past, goal, model = plan.past, plan.goal, plan.model
     dates = past.market.returns.index[past.recent]
     yield (
-        f"Estimates come from {len(dates):,} returns of {count(len(past.assets), 'asset')}, "
+        f"Estimates come from {len(dates):,} returns of {counted(len(past.assets), 'asset')}, "
         f"{date_label(dates[0])} to {date_label(dates[-1])}."
     )
     yield from _guards(plan)
@@ -57,7 +52,8 @@ def assumptions(plan: Plan, years_asked: float, *, rate_given: bool) -> Iterator
     yield from _cash(plan, rate_given)
     yield f"Limits: {_limits(model.limits)}."
     if not math.isclose(goal.years, years_asked, rel_tol=1e-3):
-        yield f"The horizon is rounded to {count(goal.years, 'year')}, a whole number of rebalancing periods."
+        horizon = counted(goal.years, "year")
+        yield f"The horizon is rounded to {horizon}, a whole number of rebalancing periods."
     if goal.contribution:
         moved = "added" if goal.contribution > 0 else "withdrawn"
         yield f"{money(abs(goal.flow), goal)} is {moved} at the end of each rebalancing period."
@@ -141,5 +137,5 @@ def _limits(limits: Limits) -> str:
         if len(finite) == len(bounds) and np.ptp(finite) == 0:
             parts.append(f"each asset at {side} {percent(finite[0])} of wealth")
         elif len(finite):
-            parts.append(f"{kind} on {count(len(finite), 'asset')}")
+            parts.append(f"{kind} on {counted(len(finite), 'asset')}")
     return ", ".join([*parts, *map(str, limits.groups)])

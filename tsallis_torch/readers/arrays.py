@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tsallis_torch._arguments import check_finite
-from tsallis_torch.readers.tables import listing, naming
+from tsallis_torch._common.arguments import check_finite
+from tsallis_torch._common.messages import listing, naming
 from tsallis_torch.readers.tables.files import check_size, opened
 
 MAX_ARRAY_BYTES = 4_000_000_000

@@ -6,7 +6,9 @@ import re
 import numpy as np
 import pandas as pd
 
-from tsallis_torch.readers.tables import Messages, Table, listing, naming, read_tables
+from tsallis_torch._common.messages import listing, naming
+from tsallis_torch._common.warnings import Messages
+from tsallis_torch.readers.tables import Table, read_tables
 
 CASH = "(cash)"
 _NAMES = re.compile(r"(asset|symbol|ticker|fund|name|security|instrument|holding|code|isin)s?\b")

@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,9 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tsallis_torch.learning.sources import Log
+from tsallis_torch._common.arguments import as_transitions
+from tsallis_torch._common.messages import listing, naming
+from tsallis_torch._common.warnings import DataWarning, Messages, warn
 from tsallis_torch.readers.arrays import holds_arrays, load_tensors
-from tsallis_torch.readers.tables import Messages, Table, listing, naming, read_tables
+from tsallis_torch.readers.tables import Table, read_tables
 
 _STATE = r"(?:x|states?|obs|observations?)"
 _ACTION = r"(?:u|actions?|act|controls?)"
@@ -34,7 +35,9 @@ _EXAMPLE = "name the columns like x0, x1, u0, x_next0, x_next1"
 class Transitions:
     """A file's transitions in float64, and its Q and R, as stored, if it has them."""
 
-    log: Log
+    x: Tensor
+    u: Tensor
+    x_next: Tensor
     Q: Tensor | None
     R: Tensor | None
     state_names: tuple[str, ...]
@@ -67,14 +70,21 @@ def read_transitions(
         [] if "".join(transitions.state_names + transitions.action_names).isascii() else messages.warnings
     )
     for text in doubts + [text for table in tables for text in table.messages.warnings]:
-        warnings.warn(f"{os.fspath(path)}: {text}", stacklevel=2)
+        warn(f"{os.fspath(path)}: {text}", DataWarning)
     return transitions
 
 
 def _from_arrays(arrays: dict[str, Tensor]) -> Transitions:
-    log = Log(arrays["x"], arrays["u"], arrays["x_next"])
-    states, actions = (tuple(f"{s}{at}" for at in range(v.shape[1])) for s, v in (("x", log.x), ("u", log.u)))
-    return Transitions(log, arrays.get("Q"), arrays.get("R"), states, actions)
+    x, u, x_next = as_transitions(arrays["x"], arrays["u"], arrays["x_next"])
+    return Transitions(
+        x,
+        u,
+        x_next,
+        Q=arrays.get("Q"),
+        R=arrays.get("R"),
+        state_names=tuple(f"x{at}" for at in range(x.shape[1])),
+        action_names=tuple(f"u{at}" for at in range(u.shape[1])),
+    )
 
 
 def _plain(name: str) -> str:
@@ -112,8 +122,14 @@ def _from_tables(tables: list[Table]) -> Transitions:
         _finite_rows(table, columns) for table, row in named if row == names and table.sheet == best.sheet
     ]
     rows = torch.from_numpy(np.concatenate(parts))
-    log = Log(*(part.contiguous() for part in rows.split([len(states), len(actions), len(states)], dim=1)))
-    return Transitions(log, None, None, *(tuple(names[at] for at in group) for group in (states, actions)))
+    x, u, x_next = rows.split([len(states), len(actions), len(states)], dim=1)
+    return Transitions(
+        *as_transitions(x.contiguous(), u.contiguous(), x_next.contiguous()),
+        Q=None,
+        R=None,
+        state_names=tuple(names[at] for at in states),
+        action_names=tuple(names[at] for at in actions),
+    )
 
 
 def _columns(names: list[str]) -> tuple[list[int], list[int], list[int]]:
@@ -156,7 +172,8 @@ def _finite_rows(table: Table, columns: dict[int, str]) -> np.ndarray:
     numbers = table.load([], columns).numbers
     rows = np.column_stack([numbers[column] for column in columns])
     bad = np.isnan(rows)
-    for row, at in np.argwhere(bad)[:1]:
+    if bad.any():
+        row, at = np.argwhere(bad)[0]
         more = f", as are cells in {count - 1:,} more rows" if (count := bad.any(axis=1).sum()) > 1 else ""
         raise ValueError(
             f"{table.where(row)}: {list(columns.values())[at]} is missing or NaN{more}; "

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import torch
 
-from tsallis_torch.learning.learner import Learner, check_size, uniform_guess, variable_names
+from tsallis_torch.learning.learner import Learner, check_size, uniform_theta, variable_names
 from tsallis_torch.learning.loop import Loop
 from tsallis_torch.learning.rollouts import stream
 from tsallis_torch.training.problems import build_problem
@@ -33,7 +33,7 @@ class Experiment(Loop):
             gamma=gamma,
             exploration=settings.exploration,
             estimator=settings.estimator,
-            theta=None if settings.initial_theta is None else uniform_guess(m + n, settings.initial_theta),
+            theta=None if settings.initial_theta is None else uniform_theta(m + n, settings.initial_theta),
             beta=settings.beta,
             noise=settings.noise,
             names=[*(problem.state_names or states), *(problem.action_names or actions)],

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from tsallis_torch.training.folder import claimed
-from tsallis_torch.training.resuming import resumed_settings
+from tsallis_torch.training.artifacts.folder import claimed
+from tsallis_torch.training.artifacts.resuming import resumed_settings
 from tsallis_torch.training.settings import SERIES, read_settings
 
 
@@ -28,7 +28,7 @@ def train(config: DictConfig, folder: Path, overrides: Sequence[str] = ()) -> fl
             return run_series(settings, folder)
     if settings.resume:
         settings, checkpoint = resumed_settings(settings, overrides)
-    from tsallis_torch.training.trainer import Run
+    from tsallis_torch.training.engine.trainer import Run
 
     run = Run(settings, folder, checkpoint)
     if not run.trainer.is_global_zero:

@@ -1,7 +1,6 @@
 """`problem=series`: fit a controller to a plant's log, save it, and say how far to trust it."""
 
 import json
-import warnings
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -9,15 +8,16 @@ from typing import Any
 import numpy as np
 from torch.utils.tensorboard import SummaryWriter
 
-from tsallis_torch._files import atomic_write
-from tsallis_torch.learning.series.fit import ControllerFit, fit_record
-from tsallis_torch.learning.series.record import Names, read_record
+from tsallis_torch._common.files import atomic_write
+from tsallis_torch._common.messages import spelling
+from tsallis_torch._common.progress import showing_status
+from tsallis_torch._common.warnings import TsallisWarning, warn
+from tsallis_torch.identification.fit import ControllerFit, fit_record
+from tsallis_torch.identification.record import Names, read_record
 from tsallis_torch.modules import save_policy
-from tsallis_torch.readers.series import Series, read_series, series_option
-from tsallis_torch.readers.tables.messages import spelling
-from tsallis_torch.training.picture import draw, step_responses
+from tsallis_torch.readers.series import PlantLog, read_series, series_option
+from tsallis_torch.training.artifacts.picture import draw, step_responses
 from tsallis_torch.training.settings import Settings
-from tsallis_torch.training.waiting import waiting
 
 FORMAT_VERSION = 2
 _COLUMN_KEYS = ("inputs", "outputs", "disturbances")
@@ -45,14 +45,14 @@ def run_series(settings: Settings, folder: Path) -> float:
         for key in set(given) - known:
             choices = ", ".join(sorted(known - {"_target_"}))
             raise ValueError(f"{prefix}.{key} is no setting of problem=series; choose from {choices}.")
-    with spelling(series_option), waiting("Reading the log", settings):
+    with spelling(series_option), showing_status("Reading the log", enabled=settings.shows_progress):
         log = read_series(
             keys["data"], *(keys[key] for key in _COLUMN_KEYS), time=keys["time"], **keys["read"]
         )
     for note in log.notes:
         print(note)
     try:
-        with waiting("Fitting the controller", settings):
+        with showing_status("Fitting the controller", enabled=settings.shows_progress):
             names = Names(log.output_names, log.input_names, log.disturbance_names)
             record = read_record(log.y, log.u, log.disturbances, names)
             options = {key: keys[key] for key in ("Q", "R", "setpoint", "limits", "integral", "order")}
@@ -61,7 +61,7 @@ def run_series(settings: Settings, folder: Path) -> float:
     except ValueError as error:  # What was odd in the file is the likely cause.
         raise ValueError(" ".join([str(error), *log.warnings])) from None
 
-    with waiting("Drawing the result", settings):
+    with showing_status("Drawing the result", enabled=settings.shows_progress):
         result, steps = describe(fit, log, settings), step_responses(fit, record)
         text, figure = json.dumps(result, indent=1, allow_nan=False), draw(fit, record, steps, log)
         save_policy(fit.controller, folder / "policy.pt")
@@ -73,11 +73,11 @@ def run_series(settings: Settings, folder: Path) -> float:
     print(summarise(result))
     print(f"Saved in {folder}: policy.pt, result.json, fit.png and TensorBoard events.", flush=True)
     for message in result["warnings"]:
-        warnings.warn(message, stacklevel=1)
+        warn(message, TsallisWarning)
     return 1 - float(fit.prediction_fit.mean())
 
 
-def describe(fit: ControllerFit, log: Series, settings: Settings) -> dict[str, Any]:
+def describe(fit: ControllerFit, log: PlantLog, settings: Settings) -> dict[str, Any]:
     """Return the contents of result.json."""
     controller = fit.controller
     vectors = ("setpoint", "rest_output", "rest_action", "rest_disturbance")
@@ -135,7 +135,7 @@ def summarise(result: dict[str, Any]) -> str:
     return "\n".join(["", *(f"{name:<28}{value}" for name, value in facts.items()), ""])
 
 
-def _write_curves(folder: Path, fit: ControllerFit, log: Series, steps: np.ndarray) -> None:
+def _write_curves(folder: Path, fit: ControllerFit, log: PlantLog, steps: np.ndarray) -> None:
     with SummaryWriter(str(folder)) as writer:
         for i, name in enumerate(log.output_names):
             curves = {

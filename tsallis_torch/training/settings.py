@@ -10,7 +10,8 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import ConfigKeyError, MissingMandatoryValue, ValidationError
 
-from tsallis_torch.learning.exploration import Exploration, check_positive
+from tsallis_torch._common.arguments import check_positive
+from tsallis_torch.learning.exploration import Exploration
 from tsallis_torch.training import CONFIG_FOLDER
 
 # The values of `problem._target_` that are treated apart.
@@ -59,6 +60,10 @@ class Settings:
             raise ValueError(f"trainer.{missing[0]} cannot be removed; give it another value.")
         if self.initial_theta is not None:
             check_positive("initial_theta", self.initial_theta)
+
+    @property
+    def shows_progress(self) -> bool:
+        return bool(self.trainer.get("enable_progress_bar", True))
 
     def check_data(self) -> None:
         """Raise ValueError unless `data` is given just if the problem reads it."""

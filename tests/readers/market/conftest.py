@@ -2,12 +2,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tsallis_torch import DataWarning
+
 
 @pytest.fixture(autouse=True)
 def _doubts_are_checked_in_the_result(recwarn):
     """Keep the reader's doubts out of pytest's summary, and let no other warning hide among them."""
     yield
-    assert [caught.message for caught in recwarn if caught.category is not UserWarning] == []
+    assert [caught.message for caught in recwarn if caught.category is not DataWarning] == []
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tsallis_torch.readers.tables import Messages
+from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.tables.dates import is_date, parse_dates
 
 

@@ -7,7 +7,8 @@ import zipfile
 import openpyxl
 import pytest
 
-from tsallis_torch.readers.tables import Messages, files, read_tables
+from tsallis_torch._common.warnings import Messages
+from tsallis_torch.readers.tables import files, read_tables
 
 TEXT = "day,Café,B\n2024-01-15,1.5,2\n2024-01-16,2.5,3\n2024-01-17,3.5,4\n2024-01-18,4.5,5\n"
 

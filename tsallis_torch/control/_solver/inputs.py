@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tsallis_torch._arguments import TensorLike, check_finite, check_gamma
+from tsallis_torch._common.arguments import TensorLike, check_finite, check_gamma, check_symmetric
 
 from .algebra import largest, symmetric
 from .arrays import Array, as_result, as_tensor, for_solving, namespace
 from .gradients import is_tracked
-from .shapes import SHAPES, as_matrices, batch_shape, check_symmetric
+from .shapes import SHAPES, as_matrices, batch_shape
 
 
-class Layout(NamedTuple):
+class BatchLayout(NamedTuple):
     """The caller's leading dimensions and dtype, which the solvers replace with (b,) and float64."""
 
     shape: tuple[int, ...]
@@ -47,7 +47,7 @@ def first(mask: Array) -> int:
     return mask.tolist().index(True)
 
 
-class Problem(NamedTuple):
+class RiccatiProblem(NamedTuple):
     """The maps, the cost and the gain, of which the last two are None if they were not given."""
 
     maps: Array
@@ -58,16 +58,16 @@ class Problem(NamedTuple):
 class Inputs(NamedTuple):
     """Checked arguments in double precision."""
 
-    layout: Layout
-    problem: Problem  # For the solvers, without gradients.
-    tracked: Problem | None  # The same as tensors in the caller's graph, if there is one.
+    layout: BatchLayout
+    problem: RiccatiProblem  # For the solvers, without gradients.
+    tracked: RiccatiProblem | None  # The same as tensors in the caller's graph, if there is one.
 
 
 def read_inputs(gamma: float, **named: TensorLike) -> Inputs:
     """Check A, B and any of Q, R, S, noise and K, and stack them."""
     check_gamma(gamma)
     given, m, n = as_matrices(**named)
-    layout, dtype = Layout(batch_shape(given, m, n), given["A"].dtype), working_dtype(given["A"])
+    layout, dtype = BatchLayout(batch_shape(given, m, n), given["A"].dtype), working_dtype(given["A"])
     flat = {name: _flatten(name, value, layout.shape, dtype) for name, value in given.items()}
     problem = _stack(dict(zip(flat, for_solving(flat.values(), m, n, "noise" in flat), strict=True)), gamma)
 
@@ -89,7 +89,7 @@ def working_dtype(like: Tensor) -> torch.dtype:
     return torch.float32 if like.is_mps else torch.float64
 
 
-def _stack(flat: dict[str, Array], gamma: float) -> Problem:
+def _stack(flat: dict[str, Array], gamma: float) -> RiccatiProblem:
     xp = namespace(flat["A"])
     maps, cost = xp.concatenate([flat["A"], flat["B"]], 2)[:, None], None
     if "noise" in flat:
@@ -97,7 +97,7 @@ def _stack(flat: dict[str, Array], gamma: float) -> Problem:
     if "Q" in flat:
         S = flat["S"] if "S" in flat else xp.zeros_like(flat["B"])
         cost = xp.concatenate([xp.concatenate([flat["Q"], S], 2), xp.concatenate([S.mT, flat["R"]], 2)], 1)
-    return Problem(maps if gamma == 1 else maps * gamma**0.5, cost, flat.get("K"))
+    return RiccatiProblem(maps if gamma == 1 else maps * gamma**0.5, cost, flat.get("K"))
 
 
 def _flatten(name: str, value: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:

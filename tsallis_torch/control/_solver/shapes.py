@@ -3,10 +3,9 @@
 from collections.abc import Collection
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from tsallis_torch._arguments import TensorLike, as_tensors
+from tsallis_torch._common.arguments import TensorLike, as_tensors
 
 # There are m states, n actions, d = m + n of both, and any number k of noise channels.
 _REQUIRED = {"A": "mm", "B": "mn", "Q": "mm", "R": "nn", "K": "nm", "P": "mm", "theta": "dd"}
@@ -14,7 +13,6 @@ _OPTIONAL = {"S": "mn", "noise": "kmd", "additive_cov": "mm", "covariance": "nn"
 _HORIZON = {"final_cost": "mm", "drift": "m", "reference": "m"}
 SHAPES = _REQUIRED | _OPTIONAL | _HORIZON
 _MAY_BE_DIAGONAL = {"Q", "R", "final_cost", "additive_cov", "covariance"}
-_ASYMMETRY = 1e-3  # Far above round-off and finite-difference steps, far below a mistake.
 
 
 def as_matrices(**named: TensorLike) -> tuple[dict[str, Tensor], int, int]:
@@ -81,16 +79,3 @@ def batch_shape(matrices: dict[str, Tensor], m: int, n: int, timed: Collection[s
     except ValueError:
         found = ", ".join(f"{name} {shape}" for name, shape in leading.items())
         raise ValueError(f"The batch shapes do not broadcast: {found}.") from None
-
-
-def check_symmetric(name: str, value: Tensor, size: Tensor) -> None:
-    """Raise ValueError if a matrix is further from symmetric than round-off in entries of `size` explains."""
-    tolerance = max(_ASYMMETRY, 2 * torch.finfo(value.dtype).eps)
-    uneven = (value - value.mT).abs() > tolerance * size
-    if uneven.any():
-        *batch, i, j = index = uneven.nonzero()[0].tolist()
-        value = value.detach().expand_as(uneven)
-        raise ValueError(
-            f"{name} is not symmetric: {name}{index} is {value[*batch, i, j]:.6g} but {name}{[*batch, j, i]} "
-            f"is {value[*batch, j, i]:.6g}. Pass ({name} + {name}') / 2 if that is what you mean."
-        )

@@ -5,10 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from tsallis_torch._common.messages import counted
+from tsallis_torch._common.progress import report
 from tsallis_torch.learning.assumptions.effect import action_change
-from tsallis_torch.learning.assumptions.history import History, ancestors, distinct_rows, history
+from tsallis_torch.learning.assumptions.history import LaggedRows, ancestors, distinct_rows, history
 from tsallis_torch.learning.assumptions.regression import beyond, coefficients, extended, significant
-from tsallis_torch.learning.progress import report
 from tsallis_torch.learning.sources import Log
 
 # A misfit that moves the optimal action by less than this share is harmless, however significant it is.
@@ -55,22 +56,22 @@ def diagnose(log: Log, H: Tensor, gamma: float) -> str | None:
     )
 
 
-def _present(data: History) -> Tensor:
+def _present(data: LaggedRows) -> Tensor:
     """Return an orthonormal basis of the constant, x and u."""
     return extended(data.one / data.one.norm(), data.x, data.u)
 
 
-def _centred(data: History) -> History:
+def _centred(data: LaggedRows) -> LaggedRows:
     unit = data.one / data.one.norm()
 
     def centre(columns: Tensor) -> Tensor:
         return columns - unit @ (unit.T @ columns)
 
     x, u, x_next = map(centre, (data.x, data.u, data.x_next))
-    return History(data.one, x, u, x_next, [*map(centre, data.states)], [*map(centre, data.actions)])
+    return LaggedRows(data.one, x, u, x_next, [*map(centre, data.states)], [*map(centre, data.actions)])
 
 
-def _steps_that_predict(data: History) -> int:
+def _steps_that_predict(data: LaggedRows) -> int:
     """Return how many steps back the past still predicts the next state; 0 if it does not."""
     if not data.actions:
         return 0
@@ -86,18 +87,18 @@ def _steps_that_predict(data: History) -> int:
     return int(significant(candidates, residual, basis).any())
 
 
-def _is_faint(data: History, steps: int) -> bool:
+def _is_faint(data: LaggedRows, steps: int) -> bool:
     past = beyond(torch.cat([data.states[0], *data.actions[:steps]], 1), _present(data))
     moves = data.x_next - data.x
     return bool(((past.T @ moves).norm(dim=0) <= _FAINT * moves.norm(dim=0)).all())
 
 
-def _has_offset(data: History) -> bool:
+def _has_offset(data: LaggedRows) -> bool:
     basis = extended(data.x[:, :0], data.x, data.u, *data.states, *data.actions)
     return bool(significant(beyond(data.one, basis), beyond(data.x_next, basis), basis).any())
 
 
-def _cause(data: History) -> str:
+def _cause(data: LaggedRows) -> str:
     """Name the simplest fault that accounts for nearly all that the past predicts."""
     basis, past = _present(data), torch.cat([*data.states, *data.actions], 1)
     residual, rows = beyond(data.x_next, basis), len(past)
@@ -118,7 +119,7 @@ def _cause(data: History) -> str:
     by_sensor = predicted(reading) if weights.trace() > 0 else -math.inf
 
     chance = 3 * math.sqrt(2 * past.shape[1] * residual.shape[1]) / rows
-    steps = f"{delay} step{'s' * (delay > 1)}"
+    steps = counted(delay, "step")
     if max(by_delay, by_sensor) >= (1 - _UNEXPLAINED) * predicted(past) - chance:
         return _SENSOR if by_sensor > by_delay else f"a delay (an action takes effect {steps} late)"
     # An action with no effect at once may also act through a hidden state.

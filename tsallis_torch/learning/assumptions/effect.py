@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from tsallis_torch.control import solve_riccati
-from tsallis_torch.learning.assumptions.history import History
+from tsallis_torch.learning.assumptions.history import LaggedRows
 from tsallis_torch.learning.assumptions.regression import coefficients
 
 # A constant never dies out, so its cost is finite only under a discount.
 _LARGEST_GAMMA = 0.995
 
 
-def action_change(data: History, H: Tensor, gamma: float, *, offset: bool, steps: int) -> float:
+def action_change(data: LaggedRows, H: Tensor, gamma: float, *, offset: bool, steps: int) -> float:
     """Return how far the optimal action moves on the logged rows, as a share of its standard deviation.
 
     It compares the linear model of x+ from x and u with one that also has a constant, if `offset`, and the

@@ -13,7 +13,7 @@ _STEPS, _ENTRIES = 16, 32
 _MANY_STATES = 32
 
 
-class History(NamedTuple):
+class LaggedRows(NamedTuple):
     """Transitions with their past, one a row. A row's entries are all multiplied by its weight, `one`.
 
     Attributes:
@@ -52,7 +52,7 @@ def ancestors(log: Log, rows: Tensor) -> list[Tensor]:
     return chain
 
 
-def history(log: Log, chain: list[Tensor]) -> History:
+def history(log: Log, chain: list[Tensor]) -> LaggedRows:
     """Return the first rows of `chain` with the others as their past, weighted so that none dominates."""
     x, u, x_next = (table[chain[0]].double() for table in (log.x, log.u, log.x_next))
     # The weight depends on z alone, so it leaves the noise with mean zero.
@@ -61,7 +61,7 @@ def history(log: Log, chain: list[Tensor]) -> History:
     one = 1 / size.hypot(3 * _low_decile(size))
     one /= one.max()
     states = [one * log.x[rows] for rows in chain[1 : 2 if x.shape[1] > _MANY_STATES else 3]]
-    return History(one, one * x, one * u, one * x_next, states, [one * log.u[rows] for rows in chain[1:]])
+    return LaggedRows(one, one * x, one * u, one * x_next, states, [one * log.u[rows] for rows in chain[1:]])
 
 
 def _low_decile(sizes: Tensor) -> Tensor:

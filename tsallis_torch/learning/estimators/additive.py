@@ -1,18 +1,18 @@
 """Least squares for x+ = Fz + e, where the noise e does not grow with z. Its sums are only quadratic."""
 
 import math
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from tsallis_torch._common.progress import report
+from tsallis_torch._common.warnings import AssumptionWarning, warn
 from tsallis_torch.control import RiccatiError, solve_riccati
 from tsallis_torch.control.bellman import lift, state_value
-from tsallis_torch.learning.estimators.protocol import Guess, Task
+from tsallis_torch.learning.estimators.growth import growing_with, growth_sums
+from tsallis_torch.learning.estimators.protocol import QEstimate, Task
 from tsallis_torch.learning.excitation import correlation, robust_scatter, thinning
-from tsallis_torch.learning.growth import growing_with, growth_sums
-from tsallis_torch.learning.progress import report
 from tsallis_torch.learning.sources import Batch
 from tsallis_torch.learning.workers import Workers
 
@@ -56,24 +56,24 @@ class Additive:
         stride = thinning(len(batch.x), size)
         self._audit(self._weighted([part[::stride] for part in batch]), workers)
 
-    def improve(self, guess: Guess, warm: bool, workers: Workers) -> tuple[Guess, bool]:
+    def improve(self, estimate: QEstimate, warm: bool, workers: Workers) -> tuple[QEstimate, bool]:
         report("solving the Riccati equation")
         m, H = self.state_dim, self.task.H * self._units
         A, B = self._F.tensor_split([m], 1)
         try:
             theta = solve_riccati(A, B, H[:m, :m], H[m:, m:], gamma=self.task.gamma).theta
         except RiccatiError:
-            return guess, False
-        better = Guess.of(theta / self._units, m)
-        return better or guess, better is not None
+            return estimate, False
+        better = QEstimate.of(theta / self._units, m)
+        return better or estimate, better is not None
 
-    def has_finite_cost(self, gain: Tensor, near: Guess) -> bool:
+    def has_finite_cost(self, gain: Tensor, near: QEstimate) -> bool:
         return self.task.gamma * self._radius(gain) < 1
 
-    def uncertainty(self, guess: Guess) -> tuple[Tensor, float] | None:
+    def uncertainty(self, estimate: QEstimate) -> tuple[Tensor, float] | None:
         """Carry draws of the error in F through the Riccati equation, to first order."""
         m, gamma = self.state_dim, self.task.gamma
-        theta, K = guess.theta * self._units, guess.gain / self._gain_units
+        theta, K = estimate.theta * self._units, estimate.gain / self._gain_units
         Z, P = lift(K), state_value(theta, K)
         loop, B = self._F @ Z, self._F[:, m:]
         powers = _squarings(math.sqrt(gamma) * loop)
@@ -94,13 +94,13 @@ class Additive:
             variance += errors.square().sum(0) / draws
             regret += errors.flatten(0, 1).T @ (theta[m:, m:] @ errors).flatten(0, 1) / draws
         excess = float((_discounted_sum(regret, powers) / self._units[:m, :m]).trace())
-        value = float(guess.value.trace())
+        value = float(estimate.value.trace())
         # Student's correction for a variance that comes from few draws and few spare rows.
         variance *= 1 + 2.5 / draws + 2.5 / max(self.count - len(theta), 1)
         return variance.sqrt() * self._gain_units, abs(excess / value) if value else 0.0
 
-    def stability_radius(self, guess: Guess) -> float:
-        return self._radius(guess.gain)
+    def stability_radius(self, estimate: QEstimate) -> float:
+        return self._radius(estimate.gain)
 
     def conditioning(self) -> float:
         values = torch.linalg.eigvalsh(correlation(self.state["moments"][:, : len(self.task.H)])[0])
@@ -108,10 +108,10 @@ class Additive:
 
     def check_noise(self) -> None:
         if name := growing_with(self.state["growth"], self.task.names):
-            warnings.warn(
+            warn(
                 f"The residuals grow with {name}, so the noise is not additive, or the system is not linear. "
                 "noise=additive ignores that, and its gain may be too bold or unstable. Use noise=any.",
-                stacklevel=6,
+                AssumptionWarning,
             )
 
     def state_dict(self) -> dict[str, Any]:

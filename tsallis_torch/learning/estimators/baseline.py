@@ -8,8 +8,8 @@ from torch import Tensor
 
 from tsallis_torch.control.bellman import lift
 from tsallis_torch.learning.estimators.instrumental import WeightedInstrumental
-from tsallis_torch.learning.estimators.protocol import Guess, Task
-from tsallis_torch.learning.products import quadratic_sums
+from tsallis_torch.learning.estimators.products import quadratic_sums
+from tsallis_torch.learning.estimators.protocol import QEstimate, Task
 from tsallis_torch.learning.sources import Batch
 from tsallis_torch.learning.svec import svec, svec_congruence
 from tsallis_torch.learning.workers import Workers
@@ -42,18 +42,18 @@ class Baseline(WeightedInstrumental, ABC):
         columns = batch.x.new_ones(1, len(batch.x)), batch.z.T.contiguous(), batch.x_next.T.contiguous()
         self.add(workers.sum(quadratic_sums(*columns, square=True))[0])
 
-    def improve(self, guess: Guess, warm: bool, workers: Workers) -> tuple[Guess, bool]:
-        start: Guess | None = guess
+    def improve(self, estimate: QEstimate, warm: bool, workers: Workers) -> tuple[QEstimate, bool]:
+        start: QEstimate | None = estimate
         # Only a gain of finite cost has a Theta.
-        if not self.has_finite_cost(guess.gain, guess):
-            if self.has_finite_cost(self.task.first.gain, guess):
-                start = guess = self.task.first
+        if not self.has_finite_cost(estimate.gain, estimate):
+            if self.has_finite_cost(self.task.first.gain, estimate):
+                start = estimate = self.task.first
             else:
-                start = self.solve(guess, warm)
-        better = start and Guess.of(self.evaluate(start.gain), self.state_dim)
-        return (better, True) if better and self.has_finite_cost(better.gain, guess) else (guess, False)
+                start = self.solve(estimate, warm)
+        better = start and QEstimate.of(self.evaluate(start.gain), self.state_dim)
+        return (better, True) if better and self.has_finite_cost(better.gain, estimate) else (estimate, False)
 
-    def uncertainty(self, guess: Guess) -> None:
+    def uncertainty(self, estimate: QEstimate) -> None:
         return None
 
     def state_dict(self) -> dict[str, Any]:

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from tsallis_torch.control.bellman import lift, state_value
-from tsallis_torch.learning.estimators.protocol import Guess, Task
+from tsallis_torch.learning.estimators.protocol import QEstimate, Task
+from tsallis_torch.learning.estimators.sums import PooledSums
 from tsallis_torch.learning.sources import Batch
-from tsallis_torch.learning.sums import PooledSums
 from tsallis_torch.learning.workers import Workers
 
 
@@ -30,28 +30,30 @@ class WeightedInstrumental:
         if first:
             self.sums.check_squares(self.task.names)
 
-    def improve(self, guess: Guess, warm: bool, workers: Workers) -> tuple[Guess, bool]:
-        better = self.solve(guess, warm)
-        self.sums.audit(self._columns, self._scaled_value(better or guess), workers)
-        return better or guess, better is not None
+    def improve(self, estimate: QEstimate, warm: bool, workers: Workers) -> tuple[QEstimate, bool]:
+        better = self.solve(estimate, warm)
+        self.sums.audit(self._columns, self._scaled_value(better or estimate), workers)
+        return better or estimate, better is not None
 
-    def solve(self, guess: Guess, warm: bool) -> Guess | None:
+    def solve(self, estimate: QEstimate, warm: bool) -> QEstimate | None:
         """Return the optimum of the pooled model, or None if it has no gain of finite cost."""
-        theta = self.sums.model.solve(self._H, self.task.gamma, guess.theta * self._units if warm else None)
-        return Guess.of(None if theta is None else theta / self._units, self.state_dim)
+        theta = self.sums.model.solve(
+            self._H, self.task.gamma, estimate.theta * self._units if warm else None
+        )
+        return QEstimate.of(None if theta is None else theta / self._units, self.state_dim)
 
-    def has_finite_cost(self, gain: Tensor, near: Guess) -> bool:
+    def has_finite_cost(self, gain: Tensor, near: QEstimate) -> bool:
         model, P = self.sums.model, self._scaled_value(near)
         value = model.evaluate(gain / self._gain_units, self._H, self.task.gamma, P, model.repair(P))
         return value is not None
 
-    def uncertainty(self, guess: Guess) -> tuple[Tensor, float] | None:
+    def uncertainty(self, estimate: QEstimate) -> tuple[Tensor, float] | None:
         """Carry the model's error through the Riccati equation, to first order.
 
         The variance is a sandwich estimate: it holds whether or not the weights were right.
         """
         model, m, gamma = self.sums.model, self.state_dim, self.task.gamma
-        theta, K = guess.theta * self._units, guess.gain / self._gain_units
+        theta, K = estimate.theta * self._units, estimate.gain / self._gain_units
         Z, P = lift(K), state_value(theta, K)
         closed_loop = model.closed_loop(K, P, model.repair(P))
         direct = gamma * self.sums.lookahead_errors(P)
@@ -61,11 +63,11 @@ class WeightedInstrumental:
         gain_errors = torch.linalg.solve(theta[m:, m:], theta_errors[:, m:] @ Z)
         regret = (gain_errors.mT @ theta[m:, m:] @ gain_errors).mean(0, keepdim=True)
         excess = float((model.accumulate(regret, closed_loop, gamma)[0] / self._units[:m, :m]).trace())
-        value = float(guess.value.trace())
+        value = float(estimate.value.trace())
         return gain_errors.square().mean(0).sqrt() * self._gain_units, abs(excess / value) if value else 0.0
 
-    def stability_radius(self, guess: Guess) -> float:
-        return float(self.sums.model.radius(guess.gain / self._gain_units, self._scaled_value(guess)))
+    def stability_radius(self, estimate: QEstimate) -> float:
+        return float(self.sums.model.radius(estimate.gain / self._gain_units, self._scaled_value(estimate)))
 
     def conditioning(self) -> float:
         return self.sums.conditioning()
@@ -86,8 +88,8 @@ class WeightedInstrumental:
         self.sums, self._units, self._gain_units = sums, scale.outer(scale), scale[m:, None] / scale[:m]
         self._H, self.count = self.task.H * self._units, sums.count
 
-    def _scaled_value(self, guess: Guess) -> Tensor:
-        P = guess.value * self._units[: self.state_dim, : self.state_dim]
+    def _scaled_value(self, estimate: QEstimate) -> Tensor:
+        P = estimate.value * self._units[: self.state_dim, : self.state_dim]
         return P if P.trace() > 0 else torch.eye(self.state_dim).to(P)
 
 

@@ -10,7 +10,7 @@ from tsallis_torch.learning.sources import Batch
 from tsallis_torch.learning.workers import Workers
 
 
-class Guess(NamedTuple):
+class QEstimate(NamedTuple):
     """A Theta and its greedy gain."""
 
     theta: Tensor
@@ -18,7 +18,7 @@ class Guess(NamedTuple):
 
     @classmethod
     def of(cls, theta: Tensor | None, state_dim: int) -> Self | None:
-        """Return the guess of this Theta, or None if it has no minimum in u."""
+        """Return the estimate with this Theta, or None if it has no minimum in u."""
         if theta is None or (gain := greedy_gain(theta, state_dim)) is None:
             return None
         return cls(theta, gain)
@@ -34,13 +34,13 @@ class Task(NamedTuple):
 
     H: Tensor
     gamma: float
-    first: Guess
+    first: QEstimate
     beta: float
     names: Sequence[str]
 
 
 class Estimator(Protocol):
-    """Keeps sums over the transitions so far, and turns them into a better guess."""
+    """Keeps sums over the transitions so far, and turns them into a better estimate."""
 
     count: int  # The transitions taken in, over all workers.
     settling_steps: int  # How many more times `improve` may help once the data have ended.
@@ -49,16 +49,16 @@ class Estimator(Protocol):
     def absorb(self, batch: Batch, workers: Workers) -> None:
         """Take in this worker's part of a batch."""
 
-    def improve(self, guess: Guess, warm: bool, workers: Workers) -> tuple[Guess, bool]:
-        """Return the guess to go on with, and whether it is new. `warm` says that `guess` came from data."""
+    def improve(self, estimate: QEstimate, warm: bool, workers: Workers) -> tuple[QEstimate, bool]:
+        """Return the next estimate, and whether it is new. `warm` says that `estimate` came from data."""
 
-    def has_finite_cost(self, gain: Tensor, near: Guess) -> bool:
+    def has_finite_cost(self, gain: Tensor, near: QEstimate) -> bool:
         """Return whether the data give this gain a finite cost, for values shaped like those of `near`."""
 
-    def uncertainty(self, guess: Guess) -> tuple[Tensor, float] | None:
+    def uncertainty(self, estimate: QEstimate) -> tuple[Tensor, float] | None:
         """Return the gain's standard errors and the suboptimality that they imply, if known."""
 
-    def stability_radius(self, guess: Guess) -> float:
+    def stability_radius(self, estimate: QEstimate) -> float:
         """Return the mean-square radius of the gain, as the data have it."""
 
     def conditioning(self) -> float:

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from tsallis_torch.portfolio.backtesting import Backtest
 from tsallis_torch.portfolio.result import Plan
+from tsallis_torch.portfolio.simulation.backtesting import Backtest
 from tsallis_torch.portfolio.strategies.protocol import Today
 
 _BLUE = "#0b5cad"
@@ -36,8 +36,12 @@ def rule_map(plan: Plan, stocks: np.ndarray) -> Figure:
     goal, top = plan.goal, 1.25 * plan.goal.scale.max()
     wealth, shares = top * (np.arange(200) + 0.5) / 200, []
     for step in np.linspace(0, goal.steps, min(goal.steps, 240), endpoint=False).round().astype(int):
-        stake, menu, boldness = plan.strategy.choose(Today(goal, step, plan.model.gross_rate), wealth)
-        shares.append(stake / wealth * np.interp(boldness, menu.table[0], menu.table[1] @ stocks))
+        stake, frontier, risk_tolerance = plan.strategy.choose(
+            Today(goal, step, plan.model.gross_rate), wealth
+        )
+        shares.append(
+            stake / wealth * np.interp(risk_tolerance, frontier.table[0], frontier.table[1] @ stocks)
+        )
     low, high = min(np.min(shares), 0), max(np.max(shares), 1)
     picture = axes.imshow(
         np.transpose(shares),

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from tsallis_torch._files import atomic_write
-from tsallis_torch.portfolio.backtesting import Backtest
-from tsallis_torch.portfolio.progress import working_on
+from tsallis_torch._common.files import atomic_write
+from tsallis_torch._common.progress import report
 from tsallis_torch.portfolio.report.record import record
 from tsallis_torch.portfolio.result import Plan
+from tsallis_torch.portfolio.simulation.backtesting import Backtest
 
 FILE_NAMES = ("report.html", "plan.json", "holdings.csv")
 
@@ -22,7 +22,7 @@ def write_report(plan: Plan, backtest: Backtest, folder: str | os.PathLike[str])
 
     paths = output_paths(folder)
     text = json.dumps(record(plan, backtest), indent=1, allow_nan=False) + "\n"
-    working_on("Drawing the report")
+    report("drawing the report")
     contents = [render_page(plan, backtest).encode(), text.encode(), _holdings_csv(plan, backtest.cost)]
     # No earlier file is replaced until every new one has been written out in full.
     with ExitStack() as drafts:

@@ -7,11 +7,12 @@ import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
+from tsallis_torch._common.messages import counted
 from tsallis_torch.portfolio import wording
-from tsallis_torch.portfolio.backtesting import Backtest
-from tsallis_torch.portfolio.past import date_label
+from tsallis_torch.portfolio.beliefs.history import date_label
 from tsallis_torch.portfolio.report import charts, tables
 from tsallis_torch.portfolio.result import Plan
+from tsallis_torch.portfolio.simulation.backtesting import Backtest
 
 
 def render_page(plan: Plan, backtest: Backtest) -> str:
@@ -23,7 +24,7 @@ def render_page(plan: Plan, backtest: Backtest) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(image=_data_url, date=date_label, count=wording.count)
+    environment.filters.update(image=_data_url, date=date_label, count=counted)
     page = environment.get_template("report.html.jinja")
     return page.render(plan=plan, backtest=backtest, charts=charts, tables=tables, wording=wording)
 

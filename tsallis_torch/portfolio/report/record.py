@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from tsallis_torch.portfolio.backtesting import Backtest
-from tsallis_torch.portfolio.past import date_label
+from tsallis_torch.portfolio.beliefs.history import date_label
 from tsallis_torch.portfolio.result import Plan
+from tsallis_torch.portfolio.simulation.backtesting import Backtest
 from tsallis_torch.portfolio.strategies.dynamic import DynamicProgram
 from tsallis_torch.portfolio.strategies.tracking import Tracking
 
@@ -76,9 +76,9 @@ def _rule(plan: Plan) -> dict[str, Any]:
             {"period": int(start), "wealth": wealth.tolist(), "mix": mix.tolist()}
             for start, (wealth, mix) in zip(rule.starts, rule.rules, strict=True)
         ]
-        return {"mixes": rule.menu.table[1].tolist(), "dates": dates}
+        return {"mixes": rule.frontier.table[1].tolist(), "dates": dates}
     assert isinstance(rule, Tracking)
-    gaps, weights = rule.menu.table
+    gaps, weights = rule.frontier.table
     return {
         "gain_source": plan.model.gain.source,
         "gain": plan.gain.tolist(),

@@ -6,12 +6,12 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from tsallis_torch.portfolio.backtesting import Backtest
-from tsallis_torch.portfolio.past import date_label
+from tsallis_torch._common.messages import counted, listing
+from tsallis_torch.portfolio.beliefs.history import date_label
 from tsallis_torch.portfolio.result import Plan
+from tsallis_torch.portfolio.simulation.backtesting import Backtest
 from tsallis_torch.portfolio.strategies.tracking import Tracking
-from tsallis_torch.portfolio.wording import count, how_often, money
-from tsallis_torch.readers.tables import listing
+from tsallis_torch.portfolio.wording import how_often, money
 
 Table = list[list[str]]
 
@@ -41,7 +41,7 @@ def headline(plan: Plan) -> str:
         flow = f", {verb} {money(abs(plan.contribution), goal)} a year"
     real = " in today's money" * plan.past.in_todays_money
     return (
-        f"From {money(plan.wealth, goal)} to {money(goal.path[-1], goal)} in {count(plan.years, 'year')}"
+        f"From {money(plan.wealth, goal)} to {money(goal.path[-1], goal)} in {counted(plan.years, 'year')}"
         f"{real}: a target of {plan.target:z.2%} a year{flow}, rebalanced {how_often(goal.steps_per_year)}."
     )
 
@@ -160,7 +160,7 @@ def schedule(plan: Plan) -> Table:
     steps = np.unique(np.round(np.arange(0, plan.years, every) * goal.steps_per_year).astype(int))
     rows = [["Year", "Target", "Aim"]]
     for step in steps[steps < goal.steps]:
-        aim = "boldest mix" if step in rule.all_in else money(rule.aims[step], goal)
+        aim = "riskiest mix" if step in rule.all_in else money(rule.aims[step], goal)
         rows.append([f"{round(step / goal.steps_per_year, 2):g}", money(goal.path[step], goal), aim])
     return rows
 
@@ -174,7 +174,7 @@ def later_holdings(plan: Plan, most: int = 15) -> tuple[float, Table]:
     held = largest_first(shares.abs().sum(axis=1))
     lines = [(name, shares.loc[name]) for name in held[:most]]
     if len(held) > most:
-        lines.append((count(len(held) - most, "other"), shares.loc[held[most:]].sum()))
+        lines.append((counted(len(held) - most, "other"), shares.loc[held[most:]].sum()))
     lines.append(("Cash", 1 - shares.sum()))
     rows = [["", *levels.index], ["Wealth", *(money(level, goal) for level in levels)]]
     return year, rows + [[name, *(f"{share:z.0%}" for share in line)] for name, line in lines]

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable
 
-from tsallis_torch.portfolio.backtesting import Backtest
+from tsallis_torch._common.messages import counted
 from tsallis_torch.portfolio.report import tables
 from tsallis_torch.portfolio.result import Plan
-from tsallis_torch.portfolio.wording import count
+from tsallis_torch.portfolio.simulation.backtesting import Backtest
 
 _MOST_ASSETS = 8
 _BACKTEST_MEASURES = ("shortfall_chance", "shortfall_gap")
@@ -22,12 +22,12 @@ def summary(plan: Plan, backtest: Backtest) -> str:
         answer = _columns(tables.holdings(plan, names[:_MOST_ASSETS]))
         closing, noun = "", "smaller holding"
     if len(names) > _MOST_ASSETS:
-        closing = f"And {count(len(names) - _MOST_ASSETS, noun)}: see holdings.csv. {closing}".strip()
+        closing = f"And {counted(len(names) - _MOST_ASSETS, noun)}: see holdings.csv. {closing}".strip()
     outlook = [f"{label}: {value}." for label, value in tables.outlook(plan)]
     forecast = [" ".join(outlook[:2]), " ".join(outlook[2:])]
     if backtest.years:
         rows = tables.comparison(backtest, _BACKTEST_MEASURES)
-        rows[0][0] = f"Backtest, {count(len(backtest.episodes.loc['plan']), 'episode')}"
+        rows[0][0] = f"Backtest, {counted(len(backtest.episodes.loc['plan']), 'episode')}"
         forecast.append(_columns(rows))
     warnings = sentences([*plan.warnings, *backtest.warnings, *plan.past.market.warnings], "Warning: ")
     parts = [sentences([tables.headline(plan)]), f"{answer}\n{closing}", "\n".join(forecast), warnings]

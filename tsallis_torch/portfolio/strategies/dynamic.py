@@ -1,4 +1,4 @@
-"""The least expected loss at the horizon, by backward induction over a grid of wealth and a menu of mixes.
+"""The least expected loss at the horizon, by backward induction over a grid of wealth and a set of mixes.
 
 The grid is even in the logarithm of wealth. A mix then moves every wealth by the same numbers of cells, and
 the expected values of all wealths and mixes are one product of two matrices.
@@ -12,10 +12,10 @@ from itertools import pairwise
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from tsallis_torch.portfolio.estimates import Estimates, standardised
-from tsallis_torch.portfolio.goal import Goal
-from tsallis_torch.portfolio.menus import COARSE, Menu
-from tsallis_torch.portfolio.model import Model
+from tsallis_torch.portfolio.beliefs.estimates import Estimates, standardised
+from tsallis_torch.portfolio.beliefs.model import MarketModel
+from tsallis_torch.portfolio.request.goal import Goal
+from tsallis_torch.portfolio.strategies.frontiers import COARSE, Frontier
 from tsallis_torch.portfolio.strategies.protocol import Choice, Today
 
 MARGIN = 0.01
@@ -49,11 +49,11 @@ class DynamicProgram:
         rules: For each stage, rising amounts of wealth and the number of the mix to hold at each.
     """
 
-    def __init__(self, model: Model, goal: Goal, loss: Loss) -> None:
+    def __init__(self, model: MarketModel, goal: Goal, loss: Loss) -> None:
         stride = max(min(round(goal.steps_per_year / 12), math.ceil(goal.steps / 120)), 1)
-        self.menu, self.starts = _by_volatility(model, stride), np.arange(0, goal.steps, stride)
+        self.frontier, self.starts = _by_volatility(model, stride), np.arange(0, goal.steps, stride)
         self.rules: list[tuple[np.ndarray, np.ndarray]] = []
-        moves = _Moves(model.estimates, self.menu.table[1], model.gross_rate, stride)
+        moves = _Moves(model.estimates, self.frontier.table[1], model.gross_rate, stride)
 
         safe, scale = _aim(goal, model.gross_rate), goal.scale[-1]
         value = partial(_final_loss, loss, safe, scale)
@@ -83,7 +83,7 @@ class DynamicProgram:
 
     def choose(self, today: Today, wealth: np.ndarray) -> Choice:
         stage = self.starts.searchsorted(today.step, "right") - 1
-        return Choice(wealth.clip(0), self.menu, np.interp(wealth, *self.rules[stage]))
+        return Choice(wealth.clip(0), self.frontier, np.interp(wealth, *self.rules[stage]))
 
 
 class _Moves:
@@ -129,15 +129,15 @@ class _Moves:
         return first, odds.reshape(-1, mixes) / len(growth)
 
 
-def _by_volatility(model: Model, stride: int) -> Menu:
-    """Return mixes of the efficient menu from the safest to the boldest, closer together at low risk."""
+def _by_volatility(model: MarketModel, stride: int) -> Frontier:
+    """Return mixes of the efficient frontier from the safest to the riskiest, closer together at low risk."""
     levels, mixes = model.efficient.tabulate(COARSE)  # Only to place the mixes, which are then solved for.
     volatility = np.maximum.accumulate(model.estimates.volatility(mixes))
     unborrowed = volatility[np.abs(mixes).sum(1) <= 1 + 1e-9].max(initial=volatility[0])
     top = min(volatility[-1], max(_HIGHEST_BORROWED_VOLATILITY / stride**0.5, unborrowed))
     wanted = volatility[0] + (top - volatility[0]) * np.linspace(0, 1, MIXES) ** 1.5
     chosen = np.append(0, np.interp(wanted[1:], volatility, levels))
-    return Menu(np.arange(MIXES, dtype=float), np.array([model.efficient.at(level) for level in chosen]))
+    return Frontier(np.arange(MIXES, dtype=float), np.array([model.efficient.at(level) for level in chosen]))
 
 
 def _aim(goal: Goal, gross_rate: float) -> float:

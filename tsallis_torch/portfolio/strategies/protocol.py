@@ -4,8 +4,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from tsallis_torch.portfolio.goal import Goal
-from tsallis_torch.portfolio.menus import Menu
+from tsallis_torch.portfolio.request.goal import Goal
+from tsallis_torch.portfolio.strategies.frontiers import Frontier
 
 
 class Today(NamedTuple):
@@ -18,11 +18,11 @@ class Today(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """For each wealth, hold `stake` times the mix that `menu` has at `boldness`."""
+    """For each wealth, hold `stake` times the mix that `frontier` has at `risk_tolerance`."""
 
     stake: np.ndarray
-    menu: Menu
-    boldness: np.ndarray = np.zeros(1)
+    frontier: Frontier
+    risk_tolerance: np.ndarray = np.zeros(1)
 
 
 class Strategy(Protocol):
@@ -32,5 +32,5 @@ class Strategy(Protocol):
 
 def amounts(strategy: Strategy, today: Today, wealth: float) -> np.ndarray:
     """Return what a strategy holds of each asset at one wealth."""
-    stake, menu, boldness = strategy.choose(today, np.array([wealth], dtype=float))
-    return stake[0] * menu.at(boldness[0]) + 0.0  # The sum turns -0.0 into 0.0.
+    stake, frontier, risk_tolerance = strategy.choose(today, np.array([wealth], dtype=float))
+    return stake[0] * frontier.at(risk_tolerance[0]) + 0.0  # The sum turns -0.0 into 0.0.

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from functools import partial
 
-from tsallis_torch.portfolio.goal import Goal
-from tsallis_torch.portfolio.model import Model
+from tsallis_torch.portfolio.beliefs.model import MarketModel
+from tsallis_torch.portfolio.request.goal import Goal
 from tsallis_torch.portfolio.strategies.baselines import EqualWeight, StaticMarkowitz
 from tsallis_torch.portfolio.strategies.dynamic import DynamicProgram, amount_missing, missed
 from tsallis_torch.portfolio.strategies.protocol import Strategy
 from tsallis_torch.portfolio.strategies.tracking import Tracking
 
-Builder = Callable[[Model, Goal], Strategy]
+Builder = Callable[[MarketModel, Goal], Strategy]
 
 OBJECTIVES: dict[str, Builder] = {
     "track": Tracking,

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tsallis_torch.portfolio.futures import simulate
-from tsallis_torch.portfolio.goal import Goal
-from tsallis_torch.portfolio.model import Model
+from tsallis_torch.portfolio.beliefs.model import MarketModel
+from tsallis_torch.portfolio.request.goal import Goal
+from tsallis_torch.portfolio.simulation.futures import simulate
 from tsallis_torch.portfolio.strategies.protocol import Choice, Today
 
 
@@ -19,11 +19,11 @@ class Tracking:
 
     Attributes:
         aims: The aim of each step.
-        all_in: The steps in which no aim keeps mean wealth on the path, so the boldest mix is held.
+        all_in: The steps in which no aim keeps mean wealth on the path, so the riskiest mix is held.
     """
 
-    def __init__(self, model: Model, goal: Goal) -> None:
-        self.menu, self.unlimited, gain = model.nearest, model.limits.unlimited, model.gain
+    def __init__(self, model: MarketModel, goal: Goal) -> None:
+        self.frontier, self.unlimited, gain = model.nearest, model.limits.unlimited, model.gain
         usual_rate = model.cash.real_rate if model.usual_rate is None else model.usual_rate
         self.reverses = model.limits.symmetric and goal.target > usual_rate
         self._premium = float(model.estimates.mean @ gain.K)
@@ -38,7 +38,7 @@ class Tracking:
         if self._linear:
             self.aims = [self._linear_aim(Today(goal, step, model.gross_rate)) for step in range(goal.steps)]
         else:  # `choose` solves each aim when it first meets the step, on the wealth of all the futures.
-            self._means = self.menu.table[1] @ model.estimates.mean
+            self._means = self.frontier.table[1] @ model.estimates.mean
             deque(simulate(model, self, goal), maxlen=0)
 
     def choose(self, today: Today, wealth: np.ndarray) -> Choice:
@@ -49,9 +49,9 @@ class Tracking:
     def _choice(self, aim: float, wealth: np.ndarray) -> Choice:
         gap = aim - wealth if self.reverses else np.maximum(aim - wealth, 0)
         if self.unlimited:
-            return Choice(gap, self.menu)
+            return Choice(gap, self.frontier)
         multiples = np.divide(np.abs(gap), wealth, out=np.zeros_like(gap), where=wealth > 0)
-        return Choice(np.copysign(wealth.clip(0), gap), self.menu, multiples)
+        return Choice(np.copysign(wealth.clip(0), gap), self.frontier, multiples)
 
     def _linear_aim(self, today: Today) -> float:
         """Return the aim for which mean wealth moves from d_t to d_(t+1), if nothing limits the rule."""
@@ -62,18 +62,18 @@ class Tracking:
 
     def _solve_aim(self, today: Today, wealth: np.ndarray) -> float:
         """Return the aim that lands the mean of `wealth` on the next target, or else comes closest."""
-        goal, levels, scale = today.goal, self.menu.table[0], today.goal.scale[today.step + 1]
+        goal, levels, scale = today.goal, self.frontier.table[0], today.goal.scale[today.step + 1]
         needed = goal.path[today.step + 1] - today.gross_rate * wealth.mean() - goal.flow
         ranked = np.sort(wealth)  # Interpolation is several times faster in order.
 
         def surplus(aim: float) -> float:
-            stake, _, boldness = self._choice(aim, ranked)
-            return float((stake * np.interp(boldness, levels, self._means)).mean() - needed)
+            stake, _, risk_tolerance = self._choice(aim, ranked)
+            return float((stake * np.interp(risk_tolerance, levels, self._means)).mean() - needed)
 
         guess = self._linear_aim(today)
         if self._premium <= 1e-20 or not (self.unlimited or ranked[-1] > 0):
             return guess
-        # The aims at which every future holds an end of the menu.
+        # The aims at which every future holds an end of the frontier.
         highest = np.inf if self.unlimited else float(ranked[-1] * (1 + levels[-1]))
         lowest = -highest if self.reverses else float(ranked[0])
         if np.isfinite(lowest) and surplus(lowest) >= 0:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsallis_torch.portfolio.menus import only
+from tsallis_torch._common.messages import listing
+from tsallis_torch.portfolio.strategies.frontiers import Frontier
 from tsallis_torch.portfolio.strategies.protocol import Choice, Today
-from tsallis_torch.readers.tables import listing
 
 ShareFunction = Callable[[pd.DataFrame, float, float], Any]
 """From the returns so far, wealth and the years into the episode to shares of wealth by asset."""
@@ -29,7 +29,7 @@ class UserStrategy:
         past, year = self.returns.iloc[: today.row].copy(), today.step / today.goal.steps_per_year
         answer = self.function(past, float(wealth[0]), year)
         try:
-            return Choice(wealth.clip(0), only(self._shares(answer)))
+            return Choice(wealth.clip(0), Frontier.single(self._shares(answer)))
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"The strategy {self.name!r} returned {' '.join(repr(answer).split()):.80} in year "

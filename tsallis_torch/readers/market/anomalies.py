@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from tsallis_torch._common.messages import listing
 from tsallis_torch.readers.market.calendar import DAYS_A_YEAR, days, is_dated, when
-from tsallis_torch.readers.tables import listing
 
 
 def jump_warnings(returns: pd.DataFrame, periods_per_year: float) -> list[str]:

@@ -3,17 +3,18 @@
 import numpy as np
 import pandas as pd
 
-from tsallis_torch.readers.market.fields import Value
+from tsallis_torch._common.messages import listing, option
+from tsallis_torch._common.warnings import Messages
+from tsallis_torch.readers.market.fields import NumericColumn
 from tsallis_torch.readers.market.vocabulary import Field, field_of
-from tsallis_torch.readers.tables import Messages, listing, option
 from tsallis_torch.readers.tables.table import Columns
 
 _MOST_COMPARED = 100  # columns
 
 
 def close_of_bars(
-    values: list[Value], columns: Columns, moments: pd.DatetimeIndex, messages: Messages
-) -> Value | None:
+    values: list[NumericColumn], columns: Columns, moments: pd.DatetimeIndex, messages: Messages
+) -> NumericColumn | None:
     """Return the close if the columns are one asset's open, high, low and close under unknown names."""
     if not 4 <= len(values) <= 15 or any(value.field for value in values):
         return None
@@ -46,7 +47,7 @@ def close_of_bars(
     return None
 
 
-def workings(values: list[Value], columns: Columns, messages: Messages) -> list[Value]:
+def derived_columns(values: list[NumericColumn], columns: Columns, messages: Messages) -> list[NumericColumn]:
     """Return the columns that a spreadsheet works out from its returns, such as the growth of $100."""
     read = [value for value in values[:_MOST_COMPARED] if value.column in columns.numbers and not value.field]
     numbers = [columns.numbers[value.column][:500] for value in read]

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tsallis_torch._common.messages import listing, option
+from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.market.options import Options, among, check_known
 from tsallis_torch.readers.market.vocabulary import (
     DATE_WORDS,
@@ -21,14 +23,14 @@ from tsallis_torch.readers.market.vocabulary import (
     split_field,
     without_terms,
 )
-from tsallis_torch.readers.tables import Messages, Table, listing, option
+from tsallis_torch.readers.tables import Table
 from tsallis_torch.readers.tables.cells import to_numbers
 
 _RATIO = re.compile(r"(?i)ratio|cape|\bp/?e|yield")  # these move with the price too
 
 
 @dataclass(frozen=True)
-class Value:
+class NumericColumn:
     """A column of numbers. `asset` is "" if the header names none, and `field` if it names nothing else."""
 
     column: int
@@ -56,7 +58,7 @@ class Value:
         return detail_of(self.field) or (detail_of(words[0]) if len(words) == 1 else None)
 
 
-def name_values(table: Table, names: dict[int, str], options: Options) -> list[Value]:
+def name_values(table: Table, names: dict[int, str], options: Options) -> list[NumericColumn]:
     """Say whether the name of each column of numbers is an asset, a field, or both in one."""
     headings = {at: tuple(row[at] for row in table.header if row[at]) for at in names}
     names, uses = dict(names), Counter(names.values())
@@ -84,7 +86,8 @@ def name_values(table: Table, names: dict[int, str], options: Options) -> list[V
     }
     stacked = len(table.header) > 1
     return [
-        Value(at, *pairs.get(at, (name, "")), headings[at] if stacked else ()) for at, name in names.items()
+        NumericColumn(at, *pairs.get(at, (name, "")), headings[at] if stacked else ())
+        for at, name in names.items()
     ]
 
 
@@ -152,7 +155,9 @@ def _details_of_lone_price(table: Table, names: dict[int, str]) -> list[int]:
     return list(filter(describes, details))
 
 
-def choose_values(table: Table, values: list[Value], options: Options, messages: Messages) -> list[Value]:
+def choose_values(
+    table: Table, values: list[NumericColumn], options: Options, messages: Messages
+) -> list[NumericColumn]:
     """Keep one column for each asset that has several."""
     by_asset = defaultdict(list)
     for value in values:
@@ -198,10 +203,10 @@ def choose_values(table: Table, values: list[Value], options: Options, messages:
     return sorted(kept, key=lambda value: value.column)
 
 
-def _best(table: Table, candidates: list[Value], needed: bool) -> Value | None:
+def _best(table: Table, candidates: list[NumericColumn], needed: bool) -> NumericColumn | None:
     """Return the one of an asset's columns that says most about its return."""
 
-    def rank(value: Value) -> tuple[bool, bool, float]:
+    def rank(value: NumericColumn) -> tuple[bool, bool, float]:
         field = field_of(value.field)
         # CRSP's RET counts dividends and splits, and the PRC beside it does not.
         usefulness = 0.5 if fold(value.field) == "ret" else Field.OTHER if field is None else field
@@ -219,12 +224,12 @@ def _best(table: Table, candidates: list[Value], needed: bool) -> Value | None:
     return _nominal(table, best, others) if is_real(best.title) else best
 
 
-def _nominal(table: Table, real: Value, others: list[Value]) -> Value:
+def _nominal(table: Table, real: NumericColumn, others: list[NumericColumn]) -> NumericColumn:
     """Return the column, under whatever name, whose moves are those of a real price; failing that, `real`."""
     with np.errstate(all="ignore"):
         moves = np.diff(np.log(_sampled(table, real.column)))
 
-        def distance(value: Value) -> float:
+        def distance(value: NumericColumn) -> float:
             gaps = np.diff(np.log(_sampled(table, value.column))) - moves
             known = np.isfinite(gaps)
             return float(gaps[known].var() / moves[known].var()) if known.sum() > 5 else np.inf
@@ -238,7 +243,9 @@ def _nominal(table: Table, real: Value, others: list[Value]) -> Value:
     return replace(close[0], asset=real.asset or close[0].title)
 
 
-def _without_real_twins(assets: list[Value], options: Options, messages: Messages) -> list[Value]:
+def _without_real_twins(
+    assets: list[NumericColumn], options: Options, messages: Messages
+) -> list[NumericColumn]:
     """Drop an asset in real terms, such as "Gold (real)", if the table has it in nominal terms too."""
     nominal = {without_terms(value.asset) for value in assets if not is_real(value.asset)}
     real = [
@@ -251,7 +258,7 @@ def _without_real_twins(assets: list[Value], options: Options, messages: Message
     return [value for value in assets if value not in real]
 
 
-def warn_of_unread(unread: list[Value], messages: Messages) -> None:
+def warn_of_unread(unread: list[NumericColumn], messages: Messages) -> None:
     """Warn if little but one name, such as Price or Value, says that the other columns are no assets."""
     unknown = [
         v.field

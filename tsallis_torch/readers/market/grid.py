@@ -8,13 +8,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from tsallis_torch.readers.market.derived import close_of_bars, workings
-from tsallis_torch.readers.market.fields import Value
+from tsallis_torch._common.messages import listing, option
+from tsallis_torch._common.warnings import Messages
+from tsallis_torch.readers.market.derived import close_of_bars, derived_columns
+from tsallis_torch.readers.market.fields import NumericColumn
 from tsallis_torch.readers.market.layout import Layout, find_layout
 from tsallis_torch.readers.market.options import Options, check_asset_count, check_grid
 from tsallis_torch.readers.market.rows import MAX_SPARE, Rows, blank_missing_codes
 from tsallis_torch.readers.market.vocabulary import DATE_WORDS, Detail, field_of, fold, names_price_index
-from tsallis_torch.readers.tables import Messages, Table, listing, option
+from tsallis_torch.readers.tables import Table
 from tsallis_torch.readers.tables.cells import is_missing
 from tsallis_torch.readers.tables.table import Columns
 
@@ -29,7 +31,7 @@ class Grid:
     percent: set[str]  # the columns that had percent signs, and are fractions by now
     fields: set[str]  # the names of the value columns, where they are not the assets'
     names: list[str]  # every asset in the table, kept or not
-    details: dict[str, list[tuple[Value, np.ndarray]]]  # each asset's dividends, changes and so on
+    details: dict[str, list[tuple[NumericColumn, np.ndarray]]]  # each asset's dividends, changes and so on
     others: dict[str, pd.Series] = field(default_factory=dict)  # columns that may be a price index
 
 
@@ -62,7 +64,7 @@ def to_grid(table: Table, default_name: str, options: Options, messages: Message
     )
     blank_missing_codes(columns, values, messages)
     if options.assets is None and layout.asset is None:
-        derived = workings(listed, columns, messages)
+        derived = derived_columns(listed, columns, messages)
         values, spare = [value for value in values if value not in derived], spare + derived
     for value in spare:
         if value.column in columns.faults and value.detail not in (None, Detail.CLOSE, Detail.CHANGE):
@@ -77,7 +79,7 @@ def to_grid(table: Table, default_name: str, options: Options, messages: Message
     return grid
 
 
-def _spare(layout: Layout, values: list[Value]) -> list[Value]:
+def _spare(layout: Layout, values: list[NumericColumn]) -> list[NumericColumn]:
     """Return the columns to parse besides `values`: their details, and what may be a price index."""
     assets, read = {"", *(value.asset for value in values)}, {value.column for value in values}
     unread = [value for value in (*layout.unread, *layout.values) if value.column not in read]
@@ -93,7 +95,7 @@ def _spare(layout: Layout, values: list[Value]) -> list[Value]:
     return details + unnamed + [value for value in unknown if names_price_index(value.label)][:MAX_SPARE]
 
 
-def _arrange(rows: Rows, values: list[Value], spare: list[Value], default_name: str) -> Grid:
+def _arrange(rows: Rows, values: list[NumericColumn], spare: list[NumericColumn], default_name: str) -> Grid:
     layout, messages = rows.layout, rows.messages
     if not layout.dates:
         _mention_texts(rows, None)
@@ -111,7 +113,7 @@ def _arrange(rows: Rows, values: list[Value], spare: list[Value], default_name: 
     sound = [value for value in values if value.column in rows.columns.numbers]
     named = any(rows.options.asks_for(value.asset) for value in values)
     if not named and (close := close_of_bars(sound, rows.columns, moments, messages)):
-        values = [Value(close.column, "", "close")]
+        values = [NumericColumn(close.column, "", "close")]
     if tickers is not None and len(values) == 1 and not is_missing(ticker := rows.columns.texts[tickers][0]):
         values = [replace(values[0], asset=ticker)]
     values = _usable(rows, values, default_name)
@@ -119,21 +121,21 @@ def _arrange(rows: Rows, values: list[Value], spare: list[Value], default_name: 
     return _wide(rows, frame, values, spare, default_name)
 
 
-def _named(values: list[Value], default_name: str) -> list[Value]:
+def _named(values: list[NumericColumn], default_name: str) -> list[NumericColumn]:
     return [replace(value, asset=value.asset or default_name) for value in values]
 
 
-def _assets(rows: Rows, values: list[Value]) -> list[Value]:
+def _assets(rows: Rows, values: list[NumericColumn]) -> list[NumericColumn]:
     """Return the readable columns that the user keeps, whose faults alone are a reason to refuse a table."""
     long = rows.layout.asset is not None
     kept = [value for value in values if long or not value.asset or rows.options.keeps(value.asset)]
     return [value for value in kept if value.column in rows.columns.numbers]
 
 
-def _usable(rows: Rows, values: list[Value], default_name: str) -> list[Value]:
+def _usable(rows: Rows, values: list[NumericColumn], default_name: str) -> list[NumericColumn]:
     """Return one readable column for each name. Raise ValueError if that cannot be had of a kept asset."""
     options, columns = rows.options, rows.columns
-    first: dict[str, Value] = {}
+    first: dict[str, NumericColumn] = {}
     for value in values:
         name = value.asset or default_name
         earlier, fault = first.get(name), columns.faults.get(value.column)
@@ -158,7 +160,7 @@ def _usable(rows: Rows, values: list[Value], default_name: str) -> list[Value]:
     return list(first.values())
 
 
-def _by_own_dates(rows: Rows, values: list[Value], spare: list[Value]) -> pd.DataFrame:
+def _by_own_dates(rows: Rows, values: list[NumericColumn], spare: list[NumericColumn]) -> pd.DataFrame:
     """Return the columns by date, where each has its dates on its left."""
     read, assets, frames = {value.column for value in values}, _assets(rows, values), []
     for dates, group in rows.by_dates(
@@ -177,7 +179,11 @@ def _by_own_dates(rows: Rows, values: list[Value], spare: list[Value]) -> pd.Dat
 
 
 def _wide(
-    rows: Rows, frame: pd.DataFrame, values: list[Value], spare: list[Value], default_name: str
+    rows: Rows,
+    frame: pd.DataFrame,
+    values: list[NumericColumn],
+    spare: list[NumericColumn],
+    default_name: str,
 ) -> Grid:
     """Return the grid for a frame whose columns are labelled by position."""
     spare = [value for value in spare if value.column in frame]
@@ -204,15 +210,19 @@ def _wide(
 
 
 def _long(
-    rows: Rows, moments: pd.DatetimeIndex, tickers: int, values: list[Value], spare: list[Value]
+    rows: Rows,
+    moments: pd.DatetimeIndex,
+    tickers: int,
+    values: list[NumericColumn],
+    spare: list[NumericColumn],
 ) -> Grid:
     """Return the grid of a table that has one row for each asset and date."""
     shared = [v for v in values if rows.options.is_rate(v.asset) or names_price_index(v.asset)]
-    value, *rivals = [value for value in values if value not in shared] or values
-    if rivals:
+    value, *others = [value for value in values if value not in shared] or values
+    if others:
         raise ValueError(
             "each row is one asset's, but it is unclear which of "
-            f"{listing(v.field or v.asset for v in (value, *rivals))} holds its price or return; set "
+            f"{listing(v.field or v.asset for v in (value, *others))} holds its price or return; set "
             f"{option('value_column', 'NAME')}."
         )
     if value.column in rows.columns.faults:

@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from tsallis_torch._common.messages import counted, listing, option
+from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.market.calendar import (
     NAMES,
     PERIODS,
@@ -19,7 +21,6 @@ from tsallis_torch.readers.market.calendar import (
 )
 from tsallis_torch.readers.market.options import check_grid
 from tsallis_torch.readers.market.table_history import TableHistory, merge_rows
-from tsallis_torch.readers.tables import Messages, counted, listing, option
 
 _LONGEST_HOLIDAY = 14  # days
 _SLACK = 0.08  # exchanges open on 240 to 261 days a year, and all count as 252

@@ -3,7 +3,9 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from tsallis_torch.readers.market.fields import Value, choose_values, name_values, warn_of_unread
+from tsallis_torch._common.messages import listing
+from tsallis_torch._common.warnings import Messages
+from tsallis_torch.readers.market.fields import NumericColumn, choose_values, name_values, warn_of_unread
 from tsallis_torch.readers.market.options import Options, among
 from tsallis_torch.readers.market.vocabulary import (
     ASSET_WORDS,
@@ -14,7 +16,7 @@ from tsallis_torch.readers.market.vocabulary import (
     fold,
     is_real,
 )
-from tsallis_torch.readers.tables import Messages, Table, listing
+from tsallis_torch.readers.tables import Table
 from tsallis_torch.readers.tables.cells import is_missing, position, to_numbers
 from tsallis_torch.readers.tables.dates import from_numbers, is_date
 
@@ -27,8 +29,8 @@ class Layout:
     dates: list[int]  # none, one, or more if each asset has its own
     texts: list[int]
     asset: int | None  # the column that the header says holds tickers
-    values: list[Value]  # one for each asset
-    unread: list[Value]  # the other columns of numbers
+    values: list[NumericColumn]  # one for each asset
+    unread: list[NumericColumn]  # the other columns of numbers
 
 
 def find_layout(table: Table, options: Options, messages: Messages) -> Layout:
@@ -50,7 +52,7 @@ def find_layout(table: Table, options: Options, messages: Messages) -> Layout:
     if not numbers:
         raise ValueError(f"there is no column of numbers; the first row is {listing(table.sample[0])}.")
     if fields:
-        values = [Value(column, names[column], fields[column]) for column in numbers]
+        values = [NumericColumn(column, names[column], fields[column]) for column in numbers]
     else:
         values = _name_values(table, {column: names[column] for column in numbers}, options)
     best = choose_values(table, values, options, messages)
@@ -61,7 +63,7 @@ def find_layout(table: Table, options: Options, messages: Messages) -> Layout:
     return Layout(names, dates, texts, asset, best, unread)
 
 
-def _name_values(table: Table, names: dict[int, str], options: Options) -> list[Value]:
+def _name_values(table: Table, names: dict[int, str], options: Options) -> list[NumericColumn]:
     """Name the columns. A nominal price that is asked for by its heading keeps its dividends."""
     if options.assets and any(is_real(cell) for row in table.header for cell in row):
         unasked = replace(options, assets=None)

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from tsallis_torch._common.messages import counted, listing, option
 from tsallis_torch.readers.market.calendar import when
 from tsallis_torch.readers.market.options import among
-from tsallis_torch.readers.tables import counted, listing, option
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from tsallis_torch._common.messages import listing, option
+from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.market.options import Options
-from tsallis_torch.readers.tables import Messages, Table, listing, option
+from tsallis_torch.readers.tables import Table
 from tsallis_torch.readers.tables.cells import is_missing, spell
 from tsallis_torch.readers.tables.dates import month_of
 from tsallis_torch.readers.tables.table import from_frame

@@ -4,9 +4,9 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from numbers import Real
 
+from tsallis_torch._common.messages import listing, option
 from tsallis_torch.readers.market.vocabulary import names_rate
 from tsallis_torch.readers.market_choices import CHOICES
-from tsallis_torch.readers.tables import listing, option
 from tsallis_torch.readers.tables.cells import clean
 from tsallis_torch.readers.tables.table import check_cells
 

@@ -1,6 +1,5 @@
 """From files or DataFrames to a Market."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -8,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tsallis_torch._common.messages import counted, listing, naming, option, spelling
+from tsallis_torch._common.warnings import DataWarning, Messages, warn
 from tsallis_torch.readers.market.anomalies import gap_warnings, jump_warnings, padding_warnings
 from tsallis_torch.readers.market.calendar import is_dated, when
 from tsallis_torch.readers.market.inflation import inflation_on
@@ -17,9 +18,8 @@ from tsallis_torch.readers.market.options import Options, among, as_names, check
 from tsallis_torch.readers.market.risk_free import rate_on
 from tsallis_torch.readers.market.sources import Source, choose_table, list_sources
 from tsallis_torch.readers.market.table_history import TableHistory, read_history
-from tsallis_torch.readers.tables import Messages, counted, listing, naming, option, read_tables
+from tsallis_torch.readers.tables import read_tables
 from tsallis_torch.readers.tables.files import check_size
-from tsallis_torch.readers.tables.messages import spelling
 from tsallis_torch.readers.tables.read import decimal_mark
 from tsallis_torch.readers.tables.table import from_frame
 
@@ -73,11 +73,11 @@ def read_market(
         ValueError: If a file cannot be read, or not without a guess that could be wrong.
 
     Warns:
-        UserWarning: For each doubt, such as an implausible jump. The result's `warnings` keeps them too.
+        DataWarning: For each doubt, such as an implausible jump. The result's `warnings` keeps them too.
     """
     market = _read(**locals())
     for doubt in market.warnings:
-        warnings.warn(doubt, stacklevel=2)
+        warn(doubt, DataWarning)
     return market
 
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from tsallis_torch._common.messages import counted, option
+from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.market.calendar import DAYS_A_YEAR, days, frequency
 from tsallis_torch.readers.market.options import Options
 from tsallis_torch.readers.market.vocabulary import names_yield
-from tsallis_torch.readers.tables import Messages, counted, option
 
 _USUAL_RATE, _HIGHEST_RATE = 0.03, 0.16  # yearly, on average over a history
 

@@ -9,11 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from tsallis_torch.readers.market.fields import Value
+from tsallis_torch._common.messages import counted, listing, option
+from tsallis_torch._common.warnings import Messages
+from tsallis_torch.readers.market.fields import NumericColumn
 from tsallis_torch.readers.market.layout import Layout
 from tsallis_torch.readers.market.options import Options, check_asset_count, check_grid
 from tsallis_torch.readers.market.vocabulary import fold, names_price_index
-from tsallis_torch.readers.tables import Messages, Table, counted, listing, option
+from tsallis_torch.readers.tables import Table
 from tsallis_torch.readers.tables.cells import is_missing
 from tsallis_torch.readers.tables.dates import parse_dates
 from tsallis_torch.readers.tables.table import Columns, check_cells
@@ -22,7 +24,7 @@ MAX_SPARE = 60  # of the columns that are not asked for, so many are kept in cas
 _MISSING_CODES = (-99.99, -999.0, -9999.0)
 
 
-def blank_missing_codes(columns: Columns, values: list[Value], messages: Messages) -> None:
+def blank_missing_codes(columns: Columns, values: list[NumericColumn], messages: Messages) -> None:
     """Replace the numbers that stand for a missing value, and count those among `values`."""
     count, read = 0, {value.column for value in values}
     for column, numbers in columns.numbers.items():
@@ -43,7 +45,7 @@ class Rows:
     options: Options
     messages: Messages
 
-    def moments(self, column: int, values: list[Value]) -> pd.DatetimeIndex:
+    def moments(self, column: int, values: list[NumericColumn]) -> pd.DatetimeIndex:
         """Return the date and time of each row, which is NaT only where the row holds none of `values`."""
         cells = self._date_cells(column)
         try:
@@ -82,9 +84,9 @@ class Rows:
         parts = [self.columns.texts[column], *(named[part] for part in ("month", "day") if part in named)]
         return pd.Categorical(["-".join(row) for row in zip(*parts, strict=True)])
 
-    def by_dates(self, values: list[Value]) -> dict[int, list[Value]]:
+    def by_dates(self, values: list[NumericColumn]) -> dict[int, list[NumericColumn]]:
         """Group the value columns by the nearest column of dates on their left, if each group has one."""
-        groups: dict[int, list[Value]] = {}
+        groups: dict[int, list[NumericColumn]] = {}
         for value in values:
             left = max((column for column in self.layout.dates if column < value.column), default=-1)
             groups.setdefault(left, []).append(value)
@@ -101,7 +103,9 @@ class Rows:
             )
         return pd.DataFrame(self.columns.numbers)
 
-    def wide(self, moments: pd.DatetimeIndex, columns: Iterable[int], assets: list[Value]) -> pd.DataFrame:
+    def wide(
+        self, moments: pd.DatetimeIndex, columns: Iterable[int], assets: list[NumericColumn]
+    ) -> pd.DataFrame:
         """Return some columns by date, labelled by position. Those of `assets` must have one value a date."""
         frame = pd.DataFrame({column: self.columns.numbers[column] for column in columns}, moments)
         dated = np.flatnonzero(moments.notna())
@@ -114,7 +118,7 @@ class Rows:
         return frame.groupby(level=0).max()
 
     def long(
-        self, moments: pd.DatetimeIndex, tickers: int, value: Value, details: list[Value]
+        self, moments: pd.DatetimeIndex, tickers: int, value: NumericColumn, details: list[NumericColumn]
     ) -> tuple[dict[int, pd.DataFrame], list[str]]:
         """Return a grid of dates by assets for the column `value` and for each detail, and all the assets."""
         numbers, cells = self.columns.numbers[value.column], self.columns.texts[tickers]
@@ -144,7 +148,7 @@ class Rows:
         self.messages.note(f"Each row is one asset's, named in {self.layout.names[tickers] or 'a column'}.")
         return grids, list(names)
 
-    def load_needed(self, tickers: int, value: Value) -> None:
+    def load_needed(self, tickers: int, value: NumericColumn) -> None:
         """Parse a long table's values again for the needed assets alone, as the others may be spoilt."""
         cells = self.columns.texts[tickers]
         needed = np.array([self.options.needs(name) for name in cells.categories])[cells.codes]
@@ -157,7 +161,7 @@ class Rows:
         self.columns.percent |= again.percent
         blank_missing_codes(self.columns, [value], self.messages)
 
-    def shared(self, moments: pd.DatetimeIndex, value: Value) -> pd.Series | None:
+    def shared(self, moments: pd.DatetimeIndex, value: NumericColumn) -> pd.Series | None:
         """Return a column of a long table by date, or None if it differs from asset to asset."""
         by_date = pd.Series(self.columns.numbers[value.column]).groupby(moments)
         return None if (by_date.max() > by_date.min()).any() else by_date.max()
@@ -176,7 +180,12 @@ class Rows:
         return names
 
     def _check_repeats(
-        self, rows: np.ndarray, slots: np.ndarray, values: list[Value], moments: pd.Index, asset: Callable
+        self,
+        rows: np.ndarray,
+        slots: np.ndarray,
+        values: list[NumericColumn],
+        moments: pd.Index,
+        asset: Callable,
     ) -> None:
         """Raise ValueError if `rows` with one slot in the grid differ in `values`. `asset` names a row's."""
         repeated = pd.Index(slots).duplicated(keep=False)

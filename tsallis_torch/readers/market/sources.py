@@ -10,7 +10,9 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from tsallis_torch.readers.tables import Messages, Table, listing, option
+from tsallis_torch._common.messages import listing, option
+from tsallis_torch._common.warnings import Messages
+from tsallis_torch.readers.tables import Table
 from tsallis_torch.readers.tables.cells import clean
 from tsallis_torch.readers.tables.dates import from_numbers, is_date
 

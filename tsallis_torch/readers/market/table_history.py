@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tsallis_torch._common.messages import listing, option
+from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.market.calendar import is_dated
 from tsallis_torch.readers.market.captions import excess_assets, seems_price_only
 from tsallis_torch.readers.market.grid import Grid, to_grid
@@ -17,7 +19,7 @@ from tsallis_torch.readers.market.risk_free import Rate, find_rate_column, read_
 from tsallis_torch.readers.market.total_return import payout_factors
 from tsallis_torch.readers.market.values import check_prices, decide_kind, decide_unit, simple_returns
 from tsallis_torch.readers.market.vocabulary import Detail, Field, excess_names, field_of, names_statistic
-from tsallis_torch.readers.tables import Messages, Table, listing, option
+from tsallis_torch.readers.tables import Table
 
 
 @dataclass(frozen=True)

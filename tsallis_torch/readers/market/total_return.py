@@ -10,10 +10,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from tsallis_torch._common.messages import counted, listing, option
+from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.market.calendar import days, frequency, when
-from tsallis_torch.readers.market.fields import Value
+from tsallis_torch.readers.market.fields import NumericColumn
 from tsallis_torch.readers.market.vocabulary import Detail, fold
-from tsallis_torch.readers.tables import Messages, counted, listing, option
 
 _AGREEMENT = 0.7  # the share of rows in which a column must match the prices to be believed in the others
 _LARGE = 0.15  # a log difference that no rounding and hardly any missing day explains
@@ -50,7 +51,7 @@ class _Asset:
 
 def payout_factors(
     prices: pd.DataFrame,
-    details: dict[str, list[tuple[Value, np.ndarray]]],
+    details: dict[str, list[tuple[NumericColumn, np.ndarray]]],
     as_given: bool,
     periods_per_year: float | None,
     messages: Messages,
@@ -82,7 +83,7 @@ def payout_factors(
     return factors
 
 
-def _correct(asset: _Asset, details: list[tuple[Value, np.ndarray]]) -> None:
+def _correct(asset: _Asset, details: list[tuple[NumericColumn, np.ndarray]]) -> None:
     def of(*kinds: Detail) -> list[tuple[str, np.ndarray]]:
         return [(value.title, column) for kind in kinds for value, column in details if value.detail == kind]
 

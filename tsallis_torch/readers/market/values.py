@@ -5,11 +5,12 @@ import re
 import numpy as np
 import pandas as pd
 
+from tsallis_torch._common.messages import listing, option
+from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.market.calendar import asset_frequencies, when
 from tsallis_torch.readers.market.grid import Grid
 from tsallis_torch.readers.market.options import Options
 from tsallis_torch.readers.market.vocabulary import Field, field_of
-from tsallis_torch.readers.tables import Messages, listing, option
 
 # Yearly volatility is below this as a fraction, for all but the wildest coins, and above it in percent.
 _PERCENT_VOLATILITY = 2.0

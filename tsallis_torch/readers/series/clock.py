@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tsallis_torch.readers.tables import Messages
+from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.tables.dates import is_date, parse_dates
 
 _CLOCK = r"(?:(\d+) days?,? )?(?:(\d+):)?(\d+):(\d\d(?:\.\d+)?) ?(?:([ap])\.?m\.?)?"

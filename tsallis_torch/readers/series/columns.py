@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tsallis_torch._common.messages import listing, option
+from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.series.clock import direction, judge
-from tsallis_torch.readers.series.recordings import Recording, label, split_unit
-from tsallis_torch.readers.tables import Messages, listing, option
+from tsallis_torch.readers.series.recordings import ColumnSource, label, split_unit
 from tsallis_torch.readers.tables.cells import clean
 
 _TIME = re.compile(
@@ -29,14 +30,14 @@ class Clock(NamedTuple):
     unit: str | None
 
 
-def describe(recording: Recording) -> str:
+def describe(recording: ColumnSource) -> str:
     """Return "1 time, 2 u and 3 y"."""
     if not any(recording.names):
         return f"1 to {len(recording.names)}, with no names"
     return listing((f"{at + 1} {name or '(no name)'}" for at, name in enumerate(recording.names)), 60)
 
 
-def find(recording: Recording, keyword: str, wanted: object) -> list[int]:
+def find(recording: ColumnSource, keyword: str, wanted: object) -> list[int]:
     """Return the column with this name or position from 1, or all the columns of a matrix with this name."""
     names, text = recording.names, clean(str(wanted))
     columns = range(len(names))
@@ -61,7 +62,7 @@ def find(recording: Recording, keyword: str, wanted: object) -> list[int]:
     )
 
 
-def named_clock(recording: Recording, wanted: object, messages: Messages) -> Clock:
+def named_clock(recording: ColumnSource, wanted: object, messages: Messages) -> Clock:
     """Return the time column that the user chose."""
     clock = _read_clock(recording, find(recording, "time", wanted)[0], messages)
     if not direction(clock.times):
@@ -72,7 +73,7 @@ def named_clock(recording: Recording, wanted: object, messages: Messages) -> Clo
     return clock
 
 
-def guess_clock(recording: Recording, used: list[int], rows: int, messages: Messages) -> Clock | None:
+def guess_clock(recording: ColumnSource, used: list[int], rows: int, messages: Messages) -> Clock | None:
     """Return the unused column that most looks like the time, if any does."""
     unused = [column for column in range(len(recording.names)) if column not in used]
     names = {column: split_unit(recording.names[column])[0].casefold() for column in unused}
@@ -105,7 +106,7 @@ def guess_clock(recording: Recording, used: list[int], rows: int, messages: Mess
     return max(clocks, key=lambda pair: pair[0])[1] if clocks else None
 
 
-def _read_clock(recording: Recording, column: int, messages: Messages) -> Clock:
+def _read_clock(recording: ColumnSource, column: int, messages: Messages) -> Clock:
     name = label(recording, column)
     if recording.is_stamped(column):
         return Clock(name, recording.seconds(column), "s")
@@ -113,7 +114,7 @@ def _read_clock(recording: Recording, column: int, messages: Messages) -> Clock:
     return Clock(name, np.where(abs(times) < 1e100, times, np.nan), split_unit(name)[1])
 
 
-def experiment_changes(recording: Recording, used: list[int], rows: int) -> np.ndarray:
+def experiment_changes(recording: ColumnSource, used: list[int], rows: int) -> np.ndarray:
     """Return the steps at which a column that numbers the experiments, such as `run`, changes."""
     changes = np.zeros(rows - 1, bool)
     for column, name in enumerate(recording.names):

@@ -4,18 +4,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tsallis_torch._common.messages import counted, listing, option
+from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.series import columns
 from tsallis_torch.readers.series.clock import direction, judge
 from tsallis_torch.readers.series.columns import Clock
-from tsallis_torch.readers.series.recordings import Recording, label
-from tsallis_torch.readers.tables import Messages, counted, listing, option
+from tsallis_torch.readers.series.recordings import ColumnSource, label
 
 _NO_READING = (-999, -9999, -99999, -999.9, -999.25, -32768, 9999, 99999)
 _JITTER = 0.1  # of a step
 SHORT = 10  # rows
 
 
-class Experiment(NamedTuple):
+class Stretch(NamedTuple):
     """Rows in succession. `names` has a tuple for each role, and `place` says where the rows begin."""
 
     values: np.ndarray  # The inputs, the outputs and then the disturbances.
@@ -25,7 +26,7 @@ class Experiment(NamedTuple):
     place: str
 
 
-def split(recording: Recording, groups: list[list[int]], time: Any, messages: Messages) -> list[Experiment]:
+def split(recording: ColumnSource, groups: list[list[int]], time: Any, messages: Messages) -> list[Stretch]:
     """Return a recording's experiments."""
     used = [column for group in groups for column in group]
     values = _values(recording, used, messages)
@@ -61,11 +62,11 @@ def split(recording: Recording, groups: list[list[int]], time: Any, messages: Me
         step, unit = None, ""
         if clock is not None and clock.unit is not None:
             step, unit = _step(clock.times[piece]), clock.unit
-        experiments.append(Experiment(values[piece], names, step, unit, recording.where(piece[0])))
+        experiments.append(Stretch(values[piece], names, step, unit, recording.where(piece[0])))
     return experiments
 
 
-def _values(recording: Recording, used: list[int], messages: Messages) -> np.ndarray:
+def _values(recording: ColumnSource, used: list[int], messages: Messages) -> np.ndarray:
     arrays = recording.numbers(used, messages)
     names = [label(recording, column) for column in used]
     if len(set(map(len, arrays))) > 1:
@@ -87,7 +88,7 @@ def _values(recording: Recording, used: list[int], messages: Messages) -> np.nda
     return values
 
 
-def _interruptions(recording: Recording, rows: int) -> np.ndarray:
+def _interruptions(recording: ColumnSource, rows: int) -> np.ndarray:
     """Return the steps that pass over a blank row, a comment or the header again."""
     if (lines := recording.lines()) is None:
         return np.zeros(rows - 1, bool)
@@ -110,7 +111,7 @@ def _time_order(clock: Clock, values: np.ndarray, messages: Messages) -> np.ndar
     return order
 
 
-def _check_clock(clock: Clock, order: np.ndarray, recording: Recording, messages: Messages) -> np.ndarray:
+def _check_clock(clock: Clock, order: np.ndarray, recording: ColumnSource, messages: Messages) -> np.ndarray:
     """Return the steps at which time breaks the series, and tell of them and of jitter."""
     times = clock.times[order]
     ticks = judge(times)

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from tsallis_torch._common.messages import counted, listing, naming, option
+from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.series import columns
-from tsallis_torch.readers.series.experiments import SHORT, Experiment, split
-from tsallis_torch.readers.series.recordings import Recording, TableRecording, label, open_recordings
-from tsallis_torch.readers.tables import Messages, counted, listing, naming, option
+from tsallis_torch.readers.series.experiments import SHORT, Stretch, split
+from tsallis_torch.readers.series.recordings import ColumnSource, TableColumns, label, open_recordings
 
 File = str | os.PathLike[str]
 Choice = str | int | Sequence[str | int] | None
@@ -23,7 +24,7 @@ _SAMPLE_TIME = re.compile(r"(?i)(?:.*\.)?(?:ts|t_s|dt|sampl(?:e|ing)[ _]?(?:time
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class PlantLog:
     """A plant's log.
 
     Attributes:
@@ -64,7 +65,7 @@ def read_series(
     separator: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
-) -> Series:
+) -> PlantLog:
     """Read the chosen columns of one or more tables, .npz files or .mat files.
 
     An experiment ends with its file or table, at a missing value, and where time jumps or starts again.
@@ -108,7 +109,7 @@ def read_series(
     )
     edges = np.cumsum([0, *map(len, names)])
     u, y, d = ([e.values[:, edges[at] : edges[at + 1]].copy() for e in experiments] for at in range(3))
-    return Series(y, u, d if names[2] else None, names[1], names[0], names[2], step, unit, notes, warnings)
+    return PlantLog(y, u, d if names[2] else None, names[1], names[0], names[2], step, unit, notes, warnings)
 
 
 def _as_list(choice: Choice) -> list[Any]:
@@ -117,14 +118,14 @@ def _as_list(choice: Choice) -> list[Any]:
 
 def _read_file(
     path: Path, wanted: list[list[Any]], time: Any, options: dict[str, Any], messages: Messages
-) -> list[Experiment]:
+) -> list[Stretch]:
     decoding = Messages()
     recordings, scalars = open_recordings(path, decoding, **options)
     chosen = _choose(recordings, wanted)
     experiments = []
     for recording, groups in chosen:
         experiments += split(recording, groups, time, messages)
-        if isinstance(recording, TableRecording):
+        if isinstance(recording, TableColumns):
             messages.notes += recording.table.messages.notes
     if len(chosen) < len(recordings):
         messages.note(f"Left out {counted(len(recordings) - len(chosen), 'table')} with other columns.")
@@ -137,7 +138,9 @@ def _read_file(
     return [e._replace(step=stated) if e.step is None else e for e in experiments]
 
 
-def _choose(recordings: list[Recording], wanted: list[list[Any]]) -> list[tuple[Recording, list[list[int]]]]:
+def _choose(
+    recordings: list[ColumnSource], wanted: list[list[Any]]
+) -> list[tuple[ColumnSource, list[list[int]]]]:
     """Return the recordings that have the wanted columns, each with the columns of every role."""
     longest = max(recordings, key=lambda recording: recording.rows)
     if absent := [role for role, choice in zip(_ROLES[:2], wanted, strict=False) if not choice]:
@@ -167,7 +170,7 @@ def _choose(recordings: list[Recording], wanted: list[list[Any]]) -> list[tuple[
 
 
 def _stated_sample_time(
-    recording: Recording, groups: list[list[int]], scalars: dict[str, float]
+    recording: ColumnSource, groups: list[list[int]], scalars: dict[str, float]
 ) -> float | None:
     """Return the one value of a variable or an unused column with a name such as Ts."""
     values = [value for name, value in scalars.items() if _SAMPLE_TIME.fullmatch(name)]
@@ -181,7 +184,7 @@ def _stated_sample_time(
     return values[0] if len(values) == 1 and 0 < values[0] < np.inf else None
 
 
-def _sample_time(experiments: list[Experiment]) -> tuple[float | None, str]:
+def _sample_time(experiments: list[Stretch]) -> tuple[float | None, str]:
     """Return the sample time and its unit, or raise ValueError if the experiments disagree on it."""
     timed = [(experiment.step, experiment) for experiment in experiments if experiment.step is not None]
     if not timed:

@@ -11,10 +11,12 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from tsallis_torch._common.messages import counted, listing
+from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.arrays import holds_arrays, open_archive, real
 from tsallis_torch.readers.matlab import is_matlab, read_variables
 from tsallis_torch.readers.series.clock import is_timestamp, to_seconds
-from tsallis_torch.readers.tables import Messages, Table, counted, listing, read_tables
+from tsallis_torch.readers.tables import Table, read_tables
 from tsallis_torch.readers.tables.cells import is_missing
 from tsallis_torch.readers.tables.table import check_cells
 
@@ -28,7 +30,7 @@ def split_unit(name: str) -> tuple[str, str]:
     return (name[: unit.start()], unit[1].strip()) if unit else (name, "")
 
 
-class Recording(Protocol):
+class ColumnSource(Protocol):
     """Columns that were logged together.
 
     Attributes:
@@ -58,7 +60,7 @@ class Recording(Protocol):
         """Return a row's place, for a message."""
 
 
-class TableRecording:
+class TableColumns:
     """A table. Under a header of several rows, a column answers to its cell in any of them."""
 
     def __init__(self, table: Table) -> None:
@@ -129,7 +131,7 @@ class _Channel:
     read: Callable[[], np.ndarray]
 
 
-class ArrayRecording:
+class ArrayColumns:
     """Arrays side by side. The columns of a matrix y are y:1, y:2 and so on, and all answer to y."""
 
     def __init__(self, channels: dict[str, _Channel], place: str) -> None:
@@ -160,14 +162,14 @@ class ArrayRecording:
         return f"row {row + 1}{self.place}"
 
 
-def label(recording: Recording, column: int) -> str:
+def label(recording: ColumnSource, column: int) -> str:
     """Return a column's name or, if it has none, its position."""
     return recording.names[column] or f"column {column + 1}"
 
 
 def open_recordings(
     path: Path, messages: Messages, **options: Any
-) -> tuple[list[Recording], dict[str, float]]:
+) -> tuple[list[ColumnSource], dict[str, float]]:
     """Return the recordings in a file, of which there is at least one, and its variables of one number."""
     if is_matlab(path):
         variables: dict[str, list[_Stored]] = {
@@ -177,7 +179,7 @@ def open_recordings(
         return _from_arrays(variables)
     if holds_arrays(path):
         return _from_arrays(_npz_variables(path))
-    return [TableRecording(table) for table in read_tables(path, messages, **options)], {}
+    return [TableColumns(table) for table in read_tables(path, messages, **options)], {}
 
 
 _Stored = tuple[tuple[int, ...], np.dtype, Callable[[], np.ndarray]]
@@ -209,7 +211,7 @@ def _npz_variables(path: Path) -> dict[str, list[_Stored]]:
     return variables
 
 
-def _from_arrays(variables: dict[str, list[_Stored]]) -> tuple[list[Recording], dict[str, float]]:
+def _from_arrays(variables: dict[str, list[_Stored]]) -> tuple[list[ColumnSource], dict[str, float]]:
     """Lay the variables side by side, with time along the longer axis of each."""
     experiments: list[dict[str, _Channel]] = []
     scalars = {}
@@ -232,7 +234,7 @@ def _from_arrays(variables: dict[str, list[_Stored]]) -> tuple[list[Recording], 
     shared = {name: c for name, c in experiments[0].items() if len(variables[c.variable]) == 1}
     places = [f" of experiment {at + 1}" * (len(experiments) > 1) for at in range(len(experiments))]
     return [
-        ArrayRecording(
+        ArrayColumns(
             {name: (shared | found)[name] for name in experiments[0] if name in shared | found}, place
         )
         for found, place in zip(experiments, places, strict=True)

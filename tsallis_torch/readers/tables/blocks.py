@@ -14,11 +14,11 @@ from functools import cache, lru_cache, partial
 import numpy as np
 import pandas as pd
 
+from tsallis_torch._common.messages import counted, option
 from tsallis_torch.readers.tables.allowance import Allowance
 from tsallis_torch.readers.tables.cells import clean, is_missing, is_number
 from tsallis_torch.readers.tables.dates import is_date
 from tsallis_torch.readers.tables.delimited import cells_of, check_lengths, parse_columns, spread
-from tsallis_torch.readers.tables.messages import counted, option
 from tsallis_torch.readers.tables.table import Table, check_cells, sample_rows
 
 _SHAPE = str.maketrans("023456789", "1" * 9)

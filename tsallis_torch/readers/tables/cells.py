@@ -8,8 +8,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
+from tsallis_torch._common.messages import listing, option
 from tsallis_torch.readers.tables.converter import spell_float
-from tsallis_torch.readers.tables.messages import listing, option
 
 MISSING = frozenset(
     {"", ".", "..", "...", "-", "--", "---", "\u2013", "\u2014", "?", "-%", "\\n", "<na>", "missing"}

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tsallis_torch.readers.tables.messages import Messages, option
+from tsallis_torch._common.messages import option
+from tsallis_torch._common.warnings import Messages
 
 _LOCALES = ["en", "de", "fr", "es", "it", "pt", "nl", "pl", "sv", "da", "nb", "tr", "ru", "id", "ro"]
 _FILLERS = {"st", "nd", "rd", "th", "of", "de", "del", "m", "r", "г", "年", "月", "日", "년", "월", "일"}  # noqa: RUF001

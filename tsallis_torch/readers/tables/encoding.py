@@ -4,7 +4,8 @@
 import codecs
 import re
 
-from tsallis_torch.readers.tables.messages import Messages, option
+from tsallis_torch._common.messages import option
+from tsallis_torch._common.warnings import Messages
 
 # A header is too short for statistics to be sure, but it nearly always holds the word for "date".
 _DATE_WORDS = {

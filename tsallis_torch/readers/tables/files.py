@@ -13,8 +13,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+from tsallis_torch._common.messages import listing
 from tsallis_torch.readers.tables.allowance import Allowance
-from tsallis_torch.readers.tables.messages import listing
 
 MAX_BYTES = 300_000_000
 ZIP = b"PK\x03\x04"

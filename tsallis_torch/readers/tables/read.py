@@ -5,12 +5,13 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
+from tsallis_torch._common.messages import option
+from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.tables.allowance import Allowance
 from tsallis_torch.readers.tables.blocks import find_tables
 from tsallis_torch.readers.tables.delimited import SEPARATORS, split_lines
 from tsallis_torch.readers.tables.encoding import decode
 from tsallis_torch.readers.tables.files import read_bytes
-from tsallis_torch.readers.tables.messages import Messages, option
 from tsallis_torch.readers.tables.table import Table
 from tsallis_torch.readers.tables.workbook import binary_format, sheet_texts
 

@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from tsallis_torch._common.messages import option
+from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.tables.cells import clean, decimal_votes, is_missing, is_number, spell, to_numbers
-from tsallis_torch.readers.tables.messages import Messages, option
 
 MAX_COLUMNS = 20_000
 MAX_CELLS = 100_000_000

@@ -1,0 +1,75 @@
+"""Tell a drifting disturbance, such as the weather, from a slow motion of the plant itself.
+
+A drift shows as a pole near 1 that the noise drives. By chance the fit gives the inputs a small effect on
+it, which would add up to a steady gain of any size and sign, and it may put the pole beyond 1.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from tsallis_torch.identification.model import InnovationsModel, radius, whitener
+from tsallis_torch.identification.prediction import Prediction, predict
+from tsallis_torch.identification.record import ScaledLog
+
+# A random walk's fitted pole is seldom further from 1 than this, over the number of rows (Dickey and Fuller).
+_NEAR_ONE = 30
+# The inputs' effect counts as chance if the loss rises by less than this without it.
+_CHANCE = 25
+# Integral action cancels what lasts. A drift's own pole must then fade, or the two would share it out slowly.
+_HANDED_OVER = 0.98
+
+
+class _Mode(NamedTuple):
+    """A pole and its eigenvectors, scaled so that left @ right is 1."""
+
+    pole: complex
+    right: np.ndarray
+    left: np.ndarray
+
+
+def without_drifts(
+    fitted: Prediction, record: ScaledLog, bootstrap_models: list[InnovationsModel], integral: bool
+) -> tuple[InnovationsModel, list[InnovationsModel]]:
+    """Return the model and its resamples, with any drift made stable and put beyond the inputs' reach."""
+    model, mean, slowest = fitted.model, fitted.states.mean(0), 1 - 1 / len(record.rows)
+
+    def cut(mode: _Mode, slowest: float) -> InnovationsModel:
+        """Cut the mode from the model, and let it come to rest at its mean in the log."""
+        result = _cut(model, mode, slowest, record)
+        imbalance = mode.left @ (mean - result.A @ mean - result.drift)
+        return result._replace(drift=result.drift + (mode.right * imbalance).real)
+
+    for mode in _drifts(fitted, fitted.model, record):
+        trial, final = cut(mode, slowest), cut(mode, _HANDED_OVER if integral else slowest)
+        stable = max(radius(trial.predictor), radius(final.predictor)) < 1
+        if stable and predict(trial, record, whitener(fitted.covariance)).loss < fitted.loss + _CHANCE:
+            model = final
+    if model is fitted.model:
+        return model, bootstrap_models
+    cleaned = []
+    for resampled in bootstrap_models:
+        for mode in list(_drifts(fitted, resampled, record)):
+            resampled = _cut(resampled, mode, slowest, record)
+        cleaned.append(resampled)
+    return model, cleaned
+
+
+def _drifts(fitted: Prediction, model: InnovationsModel, record: ScaledLog) -> Iterator[_Mode]:
+    """Yield each mode near 1 that the noise drives more than the inputs do."""
+    rows, n = len(record.rows), len(record.names.inputs)
+    (poles, rights), (twins, lefts) = np.linalg.eig(model.A), np.linalg.eig(model.A.T)
+    for at in np.flatnonzero(abs(poles - 1) < min(_NEAR_ONE / rows, 0.02)):
+        right, left = rights[:, at], lefts[:, abs(twins - poles[at]).argmin()]
+        noise = abs(left @ model.K @ fitted.covariance @ model.K.T @ left.conj())
+        if np.square(abs(left @ model.B[:, :n])).mean() < noise / 2:
+            yield _Mode(poles[at], right, left / (left @ right))
+
+
+def _cut(model: InnovationsModel, mode: _Mode, slowest: float, record: ScaledLog) -> InnovationsModel:
+    """Return the model whose inputs do not reach this mode, and whose pole there is at most `slowest`."""
+    part, n, B = np.outer(mode.right, mode.left), len(record.names.inputs), model.B.copy()
+    B[:, :n] -= (part @ B[:, :n]).real
+    shrink = min(1, slowest / abs(mode.pole))
+    return model._replace(A=model.A + ((shrink - 1) * mode.pole * part).real, B=B)

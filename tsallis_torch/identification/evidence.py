@@ -1,0 +1,195 @@
+"""Test a model's assumptions against its log. A warning says what failed, and what to log next."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from tsallis_torch._common.messages import counted
+from tsallis_torch.identification.autoregression import Autoregression, triangular_factor
+from tsallis_torch.identification.model import log_volume, radius, whitener
+from tsallis_torch.identification.prediction import Prediction
+from tsallis_torch.identification.record import ScaledLog
+
+# The chance that one test raises a false alarm.
+_LEVEL = 1e-4
+_WHITENESS_LAGS = 20
+_LONGEST_HORIZON = 20
+_FEWEST_MOVES = 6
+# Of the inputs' effect in variance, so a fifth of it in size.
+_NONLINEAR_SHARE = 0.04
+_TESTED_ROWS = 10_000
+_THIN_MARGIN = 0.1
+TRUSTED_SHARE = 0.9
+
+
+class HeldOut(NamedTuple):
+    """The outputs, and their predictions by a model that never saw the rows marked `unseen`."""
+
+    measured: np.ndarray
+    one_step: np.ndarray
+    ahead: np.ndarray
+    horizon: int
+    unseen: np.ndarray
+
+
+def held_out(trained: Prediction, record: ScaledLog, seen: ScaledLog) -> HeldOut:
+    """Predict the record one step ahead, and several steps ahead from the inputs alone."""
+    model, p = trained.model, record.p
+    # An unstable plant's errors grow, so look no further ahead than it takes them to treble.
+    growth = np.log(max(radius(model.A), 1.001))
+    horizon = int(
+        np.clip(np.log(3) / growth, 1, min(_LONGEST_HORIZON, np.median(np.diff(record.bounds)) / 4))
+    )
+    driven = record.rows[:, p:] @ model.B.T + model.drift
+    states, continues = trained.states.copy(), record.age[1:, None] > 0
+    for _ in range(horizon - 1):
+        states[1:] = np.where(continues, (states @ model.A.T + driven)[:-1], states[1:])
+    unseen = record.age >= np.repeat(np.diff(seen.bounds), np.diff(record.bounds))
+    y = record.rows[:, :p]
+    return HeldOut(y, y - trained.errors, states @ model.C.T + model.offset, horizon, unseen)
+
+
+def whiteness(errors: np.ndarray) -> tuple[float, float]:
+    """Return the p-value of "no error foretells a later one", and the largest such correlation.
+
+    It is the Box-Pierce test, in the form that allows the noise's size to vary (Lobato, Nankervis and Savin).
+    """
+    errors = errors @ whitener(errors.T @ errors / len(errors)).T
+    lags = range(1, min(_WHITENESS_LAGS, len(errors) // 5) + 1)
+    products = np.array([errors[k:].T @ errors[:-k] for k in lags])
+    variances = np.array([np.square(errors[k:]).T @ np.square(errors[:-k]) for k in lags])
+    statistic = (np.square(products) / (variances + 1e-300)).sum()
+    return _tail(statistic, products.size), float(abs(products).max() / len(errors))
+
+
+def noise_grows(regression: Autoregression, delay: int) -> bool:
+    """Return whether the size of the errors depends on that of the latest outputs and inputs."""
+    width = len(regression.record.centre)
+    latest = regression.past[:, 1 : 1 + width * (delay + 1)]
+    size = np.square(regression.errors @ whitener(regression.covariance).T).sum(1, keepdims=True)
+    features = _basis(np.square(latest) - np.square(latest).mean(0))
+    # On the log scale, so that a few large errors do not drown the evidence.
+    size = np.log(size + 0.1)
+    return _score_test(features, size - size.mean()) < _LEVEL
+
+
+def weak_excitation(regression: Autoregression) -> Iterator[str]:
+    """Yield a warning for each input that moved too rarely, too regularly or too little."""
+    record = regression.record
+    remedy = "Log again while adding random steps to it, large enough to stand out from the noise."
+    past, now = record.past(regression.lags)
+    for column, name in enumerate(record.names.inputs, record.p):
+        moves = np.diff(record.rows[:, column])[record.age[1:] > 0] ** 2
+        # How many moves of equal size would be as concentrated as these.
+        count = moves.sum() ** 2 / (np.square(moves).sum() + 1e-300)
+        others = np.hstack([past, np.delete(now, column, 1)])
+        unforeseen = abs(triangular_factor(others, now[:, [column]])[-1, -1]) / np.sqrt(len(now))
+        if count < _FEWEST_MOVES:
+            times = max(round(count), 1) if moves.any() else 0
+            cause = f"it made only about {counted(times, 'sizeable move')}, which shows little"
+        elif unforeseen < 1e-3:
+            cause = "the rest of the log foretells it, as with a few sine waves or feedback alone"
+        elif _tail(regression.evidence(column).sum(), regression.lags * record.p) > _LEVEL:
+            cause = (
+                "its effect on the outputs cannot be told from the noise. If the outputs answer it in the "
+                "same row, move it up a row: an action must come after its row's measurement"
+            )
+        else:
+            continue
+        yield f"Too little excitation from {name}: {cause}. {remedy}"
+
+
+def nonlinearity(regression: Autoregression, delay: int) -> Iterator[str]:
+    """Yield a warning if nonlinear terms add much to what the inputs explain."""
+    record, p, width = regression.record, regression.record.p, len(regression.record.centre)
+    every = slice(None, None, -(-len(regression.past) // _TESTED_ROWS))
+    past, errors = regression.past[every], regression.errors[every]
+    lagged = past[:, 1:].reshape(len(past), -1, width)
+    y, u = lagged[:, :2, :p], lagged[:, : delay + 3, record.inputs][:, -5:]
+    terms = [y[:, 0, :, None] * lagged[:, delay, None, record.inputs]]
+    # Powers find a smooth curve, and the clipped term a dead zone or a saturation.
+    terms += [term for v in (y, u) for term in (v**2, v**3, v.clip(-0.8, 0.8))]
+    features = np.hstack([term.reshape(len(past), -1) for term in terms])
+    linear = _basis(past)
+    features = _basis(features - linear @ (linear.T @ features), np.sqrt(len(past)))
+    errors = errors - linear @ (linear.T @ errors)
+    if not 0 < features.shape[1] < len(past) / 5 or _score_test(features, errors) > _LEVEL:
+        return
+    # What the inputs explain is what would be lost without them.
+    is_input = np.isin((np.arange(past.shape[1]) - 1) % width, range(width)[record.inputs])
+    is_input[0] = False
+    rest, predicted = _basis(past[:, ~is_input]), past @ regression.coefficients
+    inputs = np.square(predicted - rest @ (rest.T @ predicted)).sum(0)
+    curved = np.square(features.T @ errors).sum(0) - np.square(features).sum(1) @ np.square(errors)
+    whiten = 1 / regression.covariance.diagonal()
+    if (share := curved @ whiten / (inputs @ whiten + 1e-300)) > _NONLINEAR_SHARE:
+        yield (
+            f"The plant is far from linear over this log: nonlinear terms in its columns have "
+            f"{np.sqrt(share):.0%} of the effect of the inputs. Log again near the setpoint, with smaller "
+            "moves and away from any saturation, or fit one controller for each operating range."
+        )
+
+
+def poor_prediction(fitted: Prediction, test: HeldOut, record: ScaledLog) -> Iterator[str]:
+    """Yield a warning for a glitch, for errors that follow a pattern, and for held-out rows that differ."""
+    squares = np.square(fitted.errors)
+    worst, totals = squares.argmax(0), squares.sum(0)
+    for name, row, largest, total in zip(record.names.outputs, worst, squares.max(0), totals, strict=True):
+        # Ten times the usual error, a fifth of all of it, and large beside the output's own spread.
+        if largest > max(100 * total / len(squares), 0.2 * total, 1):
+            yield (
+                f"{name} jumps near row {row} (counting from 0), by far more than the model can explain, and "
+                "that one row distorts the fit. If it is a glitch, cut the log there."
+            )
+    if log_volume(fitted.covariance) < record.p * np.log(1e-10):
+        return  # What is left is round-off.
+    p_value, correlation = whiteness(fitted.errors)
+    if p_value < _LEVEL and correlation > 0.15:
+        yield (
+            f"The model's errors are not white: they correlate by up to {correlation:.2f} with earlier ones. "
+            'Something that moves the outputs is missing. Log it as a disturbance, and leave order="auto".'
+        )
+    errors = test.measured - test.one_step
+    unseen, seen = (np.sqrt(np.square(errors[rows]).mean(0)) for rows in (test.unseen, ~test.unseen))
+    for name, later, earlier in zip(record.names.outputs, unseen, seen, strict=True):
+        if later > 2.5 * earlier + 1e-4:
+            yield (
+                f"On held-out rows, the last quarter of the log, {name} is predicted "
+                f"{later / earlier:.1f} times worse than on the rest. The plant changed, or is not linear, "
+                "or the first part had too little excitation. "
+                "Log for longer, with the same kind of moves throughout."
+            )
+
+
+def fragility(stable_share: float, margin: float) -> Iterator[str]:
+    """Yield a warning if the loop may well be unstable on the real plant."""
+    if stable_share < TRUSTED_SHARE:
+        yield (
+            f"This log cannot support a controller: this one stabilises only {stable_share:.0%} of the "
+            "models that fit it, and may be unstable on the plant. Give the plant more excitation: log for "
+            "longer, with larger random steps of the inputs, some of them long."
+        )
+    if margin < _THIN_MARGIN:
+        yield (
+            f"The loop's stability margin is only {margin:.2g}, so a small change in the plant could make it "
+            "unstable. Try another R, a faster sample rate, or more sensors."
+        )
+
+
+def _basis(columns: np.ndarray, size: float | None = None) -> np.ndarray:
+    """Return an orthonormal basis of the columns, less directions that are negligible beside `size`."""
+    left, values, _ = np.linalg.svd(columns, full_matrices=False)
+    return left[:, values > 1e-8 * (size or values[0])]
+
+
+def _score_test(features: np.ndarray, errors: np.ndarray) -> float:
+    """Return the p-value of "the features foretell no column of errors", whatever the errors' sizes."""
+    statistics = [np.square(_basis(features * column[:, None]).sum(0)).sum() for column in errors.T]
+    return len(statistics) * _tail(max(statistics), features.shape[1])
+
+
+def _tail(statistic: float, freedom: int) -> float:
+    """Return the chance that a chi-squared variable exceeds the statistic."""
+    return float(torch.special.gammaincc(*torch.tensor([freedom / 2, statistic / 2], dtype=torch.float64)))

@@ -1,0 +1,235 @@
+"""Learn a controller from a log of a plant's measurements and actions, in one call."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from tsallis_torch._common.arguments import TensorLike, as_tensors, check_gamma, cost_matrix
+from tsallis_torch._common.progress import report
+from tsallis_torch._common.warnings import TsallisWarning, warn
+from tsallis_torch.identification import evidence, tuning
+from tsallis_torch.identification.assembly import build_controller, setpoint_warnings
+from tsallis_torch.identification.autoregression import Autoregression, choose_lags
+from tsallis_torch.identification.design import DesignProblem
+from tsallis_torch.identification.drift import without_drifts
+from tsallis_torch.identification.evidence import HeldOut
+from tsallis_torch.identification.identification import identify, refit
+from tsallis_torch.identification.model import whitener
+from tsallis_torch.identification.prediction import predict, refine
+from tsallis_torch.identification.record import ScaledLog, read_record
+from tsallis_torch.learning.exploration import Exploration
+from tsallis_torch.modules import Controller
+
+_SEARCHED_ROWS = 30_000
+_RESAMPLES = 100
+_SEEN_SHARE = 0.75
+
+
+class StateSpace(NamedTuple):
+    """x+ = Ax + B input and output = Cx + D input, as NumPy arrays. `control.ss(*matrices, dt)` takes it."""
+
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+
+
+@dataclass(frozen=True)
+class ControllerFit:
+    """A controller, its plain matrices, and how far to trust it.
+
+    The matrices act on differences from the operating point, which the controller holds as `rest_output`,
+    `setpoint`, `rest_disturbance` and `rest_action`.
+
+    Attributes:
+        controller: the module, in eval mode.
+        plant: the model, from [u; disturbances] to y.
+        controller_matrices: the controller without its limits, from [y; setpoint; disturbances] to u.
+        order: the model's number of states, those that hold a delay included.
+        delays: the whole steps of dead time found for each input.
+        prediction_fit: for each output, 1 - the RMS error on held-out rows / its spread in the log.
+        held_out: those predictions, `held_out.horizon` steps ahead, for every row.
+        whiteness: the p-value of "the residuals are white noise". Near 0, the model misses something.
+        margin: the loop's least distance from the Nyquist point. 0.5 is comfortable, and 0 is unstable.
+        stable_share: the share of resampled models that the controller stabilises.
+        warnings: each one that the fit gave.
+    """
+
+    controller: Controller
+    plant: StateSpace
+    controller_matrices: StateSpace
+    order: int
+    delays: tuple[int, ...]
+    prediction_fit: np.ndarray
+    held_out: HeldOut
+    whiteness: float
+    margin: float
+    stable_share: float
+    warnings: tuple[str, ...]
+
+
+def fit_controller(
+    y: TensorLike,
+    u: TensorLike,
+    Q: TensorLike = 1.0,
+    R: TensorLike = 1.0,
+    *,
+    setpoint: TensorLike = None,
+    limits: tuple[TensorLike, TensorLike] | None = None,
+    integral: bool = True,
+    disturbances: TensorLike = None,
+    order: int | str = "auto",
+    gamma: float = 0.99,
+    q: float = 0.8,
+    tau: float | str = "auto",
+) -> ControllerFit:
+    """Fit the controller that minimises (y - setpoint)'Q(y - setpoint) + (u - u*)'R(u - u*), discounted.
+
+    u* is the steady action that holds the setpoint. The log may be away from the origin, noisy, delayed or
+    taken under feedback, and need not show the whole state. Lists of arrays are several experiments.
+
+    Args:
+        y: the measurements, (N, p), at even steps of time.
+        u: the action applied after each measurement, (N, n).
+        Q: the cost of the outputs: (p, p), its diagonal, or a number.
+        R: the cost of the actions, likewise.
+        setpoint: where to hold the outputs unless told otherwise at run time. The default is their mean.
+        limits: (low, high) for the actions, each a number, one for every action, or None.
+        integral: whether to remove the steady error that a load or a wrong model would leave.
+        disturbances: measured signals that move the plant and cannot be set, (N, k).
+        order: the model's number of states, or "auto".
+        gamma: the discount factor, in (0, 1].
+        q: the entropic index of the exploration in train mode.
+        tau: the weight of the entropy, or "auto" to explore about as much as the log did.
+
+    Raises:
+        ValueError: for unusable arguments, and for a log that supports no stabilising controller.
+    """
+    record = read_record(y, u, disturbances, None)
+    fit = fit_record(
+        record, Q, R, setpoint, limits, integral=integral, order=order, gamma=gamma, q=q, tau=tau
+    )
+    for message in fit.warnings:
+        warn(message, TsallisWarning)
+    if isinstance(y, torch.Tensor) and y.is_floating_point():
+        fit.controller.to(y.device, torch.promote_types(y.dtype, torch.float32))
+    return fit
+
+
+def fit_record(
+    record: ScaledLog,
+    Q: TensorLike,
+    R: TensorLike,
+    setpoint: TensorLike,
+    limits: Any,
+    *,
+    integral: bool,
+    order: int | str,
+    gamma: float,
+    q: float | None,
+    tau: float | str,
+) -> ControllerFit:
+    """Do the work of `fit_controller`. The warnings are returned, and not raised."""
+    p, inputs = record.p, record.inputs
+    y_size, u_size = record.spread[:p], record.spread[inputs]
+    Q, R = cost_matrix("Q", Q, p).cpu().numpy(), cost_matrix("R", R, len(u_size)).cpu().numpy()
+    wanted = record.centre[:p] if setpoint is None else _vector("setpoint", setpoint, p)
+    bounds, exploration = _limits(limits, len(u_size)), Exploration(q, tau, ratio=1.0)
+    check_gamma(gamma)
+    exploration.check(len(u_size))
+    if not Q.any():
+        raise ValueError("Q is 0, so there is nothing to control; give at least one output a weight.")
+    if not isinstance(integral, bool | np.bool_ | int):
+        raise ValueError(f"integral={integral} is not usable; choose True or False.")
+    if order != "auto" and not (isinstance(order, Integral) and order > 0):
+        raise ValueError(f'order={order} is no number of states; choose a whole number from 1, or "auto".')
+
+    report("choosing the model")
+    record, regression = _regress(record)
+    searched, whiten = regression.record, whitener(regression.covariance)
+    structure, model = identify(regression, None if order == "auto" else int(order))
+    delays = structure.delays if structure else tuple(regression.longest_delays())
+
+    report("refining it")
+    if structure and len(searched.rows) < len(record.rows):
+        shifted = record.delayed(delays, max(delays))
+        model = refine(predict(model, shifted, whiten), shifted).model
+    queues = delays if structure else (0,) * len(delays)
+    fitted = predict(model.with_delays(queues), record, whiten)
+
+    report("testing it")
+    trained = refit(regression, searched.head(_SEEN_SHARE), structure).with_delays(queues)
+    test = evidence.held_out(predict(trained, record, whiten), record, record.head(_SEEN_SHARE))
+    messages = [
+        *evidence.weak_excitation(regression),
+        *evidence.nonlinearity(regression, max(delays)),
+        *evidence.poor_prediction(fitted, test, record),
+    ]
+
+    report("designing the controller")
+    costs = Q * np.outer(y_size, y_size), R * np.outer(u_size, u_size)
+    model, bootstrap_models = without_drifts(fitted, record, regression.resample(_RESAMPLES), integral)
+    problem = DesignProblem(model, fitted.covariance + 1e-16 * np.eye(p), *costs, float(gamma))
+    design = tuning.robust(problem, bootstrap_models, messages)
+    if evidence.noise_grows(regression, max(delays)):
+        design = tuning.with_learned_noise(design, fitted, record, bootstrap_models)
+    if integral:
+        design = tuning.with_integral(design, bootstrap_models, messages)
+    controller = build_controller(design, fitted, record, wanted, bounds, exploration)
+    margin = design.feedback.margin(model)
+    messages += [*evidence.fragility(design.share, margin), *setpoint_warnings(controller, record)]
+    B = model.B / record.spread[p:]
+    measured, one_step, ahead = (record.centre[:p] + y_size * rows for rows in test[:3])
+    return ControllerFit(
+        controller,
+        StateSpace(model.A, B, y_size[:, None] * model.C, np.zeros((p, B.shape[1]))),
+        StateSpace(*(matrix.detach().numpy() for matrix in controller.matrices())),
+        len(B),
+        delays,
+        1 - np.sqrt(np.square(test.ahead - test.measured)[test.unseen].mean(0)),
+        test._replace(measured=measured, one_step=one_step, ahead=ahead),
+        evidence.whiteness(fitted.errors)[0],
+        margin,
+        design.share,
+        tuple(messages),
+    )
+
+
+def _regress(record: ScaledLog) -> tuple[ScaledLog, Autoregression]:
+    """Return the record to go on with, and the autoregression on as much of it as a search can afford."""
+    searched = record.liveliest(_SEARCHED_ROWS)
+    regression = Autoregression.fit(searched, choose_lags(searched))
+    quietest, loudest = np.linalg.eigvalsh(regression.covariance)[[0, -1]]
+    if quietest < 1e-6 * loudest:
+        # An output is computed from the others, as a speed is from a position. A controller that trusted
+        # such a relation to the last digit would amplify round-off, so a little noise hides it.
+        record = record.blurred(0.01 * loudest**0.5)
+        searched = record.liveliest(_SEARCHED_ROWS)
+        regression = Autoregression.fit(searched, choose_lags(searched))
+    return record, regression
+
+
+def _vector(name: str, value: TensorLike, size: int, *, finite: bool = True) -> np.ndarray:
+    vector = as_tensors(**{name: value})[0].detach().cpu().double().numpy()
+    if vector.shape not in ((), (1,), (size,)):
+        raise ValueError(f"{name} has shape {vector.shape}; pass one number, or {size}: one for each column.")
+    if np.isnan(vector).any() or (finite and np.isinf(vector).any()):
+        raise ValueError(f"{name}={vector.tolist()} is not usable; pass finite numbers.")
+    return np.broadcast_to(vector, size).copy()
+
+
+def _limits(limits: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        low, high = (None, None) if limits is None else limits
+    except (TypeError, ValueError):
+        raise ValueError(f"limits={limits} is not a pair; pass (low, high).") from None
+    low = _vector("limits[0]", -np.inf if low is None else low, size, finite=False)
+    high = _vector("limits[1]", np.inf if high is None else high, size, finite=False)
+    if not (low < high).all():
+        raise ValueError(
+            f"limits run from {low.tolist()} to {high.tolist()}; pass (low, high), low below high."
+        )
+    return low, high

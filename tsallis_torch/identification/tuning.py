@@ -1,0 +1,148 @@
+"""Choose the gain and the speed of the integral action: optimal, unless the log cannot vouch for that."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from tsallis_torch.control import RiccatiError
+from tsallis_torch.control.bellman import greedy_gain
+from tsallis_torch.identification.closed_loop import Feedback
+from tsallis_torch.identification.design import DesignProblem, Law, control_law, optimal_theta
+from tsallis_torch.identification.evidence import TRUSTED_SHARE
+from tsallis_torch.identification.model import InnovationsModel, radius
+from tsallis_torch.identification.prediction import Prediction
+from tsallis_torch.identification.record import ScaledLog
+from tsallis_torch.learning.exploration import Exploration
+from tsallis_torch.learning.learner import Learner
+from tsallis_torch.learning.loop import Loop
+from tsallis_torch.learning.sources import Log
+
+_CAUTIONS = (4, 16, 100, 1000, 10_000, 100_000, 1_000_000)
+_AMPLE_SHARE = 0.95
+_RATES = (0.2, 0.1, 0.05, 0.025, 0.012, 0.006, 0.003, 0.0015)
+# The learner's sums grow as the fourth power of the size.
+_MOST_LEARNED = 32
+
+
+class Design(NamedTuple):
+    """A controller, the Q-function that it is greedy for, and the share of resamples that it stabilises."""
+
+    problem: DesignProblem
+    theta: np.ndarray
+    law: Law
+    share: float
+
+    @property
+    def feedback(self) -> Feedback:
+        """The controller from y to u."""
+        return Feedback.of(self.law, len(self.problem.Q))
+
+
+def design(
+    problem: DesignProblem, theta: np.ndarray, bootstrap_models: list[InnovationsModel], rate: float = 0.0
+) -> Design | None:
+    """Return the greedy controller, or None if there is none or it leaves the model itself unstable."""
+    if (gain := greedy_gain(torch.from_numpy(theta), len(theta) - len(problem.R))) is None:
+        return None
+    try:
+        law = control_law(problem, gain.numpy(), rate)
+    except RiccatiError:
+        return None
+    feedback = Feedback.of(law, len(problem.Q))
+    if radius(feedback.close(problem.model)) >= 1:
+        return None
+    return Design(problem, theta, law, feedback.stable_share(bootstrap_models))
+
+
+def stabilising(problem: DesignProblem, bootstrap_models: list[InnovationsModel]) -> Design | None:
+    """Return the optimal controller, with gamma raised if the discount would let a slow mode run away."""
+    for step in range(6):
+        raised = problem._replace(gamma=1 - (1 - problem.gamma) / 10**step if step else problem.gamma)
+        try:
+            if found := design(raised, optimal_theta(raised), bootstrap_models):
+                return found
+        except RiccatiError:
+            break
+    return None
+
+
+def robust(problem: DesignProblem, bootstrap_models: list[InnovationsModel], messages: list[str]) -> Design:
+    """Return the optimal controller or, if it fails on many bootstrap models, a gentler one that does not."""
+    if (best := stabilising(problem, bootstrap_models)) is None:
+        raise ValueError(
+            "No controller stabilises the model of this log: the inputs do not reach a motion that grows, "
+            "or R is 0 where an input has no effect. Log again with larger random moves of every input."
+        )
+    optimal, caution = best, 1
+    for factor in _CAUTIONS if best.share < TRUSTED_SHARE else ():
+        gentler = stabilising(problem._replace(R=factor * problem.R), bootstrap_models)
+        if gentler and gentler.share > best.share + (0 if gentler.share >= _AMPLE_SHARE else 0.2):
+            best, caution = gentler, factor
+        if best.share >= _AMPLE_SHARE:
+            break
+    if best is not optimal:
+        messages.append(
+            f"The controller that is optimal for Q and R stabilises only {optimal.share:.0%} of the models "
+            f"that fit the log, so this is a gentler one, for {caution:,} times R. For a bolder one, give "
+            "the plant more excitation: log for longer, with larger and quicker random moves of the inputs."
+        )
+    if best.problem.gamma != problem.gamma:
+        messages.append(
+            f"At gamma={problem.gamma} the cheapest controller would let the plant drift away, so this one "
+            f"is for gamma={best.problem.gamma:.10g}. Pass that, or a smaller R."
+        )
+    return best
+
+
+def with_learned_noise(
+    base: Design, fitted: Prediction, record: ScaledLog, bootstrap_models: list[InnovationsModel]
+) -> Design:
+    """Return the learner's controller, which allows for noise that grows with the state or the action.
+
+    It learns from the transitions of [x; e] along the log. `base` stays if the result is less safe.
+    """
+    problem, linked = base.problem, np.flatnonzero(record.age)
+    states, u = np.hstack([fitted.states, fitted.errors]), record.rows[:, record.inputs]
+    if len(base.theta) > _MOST_LEARNED:
+        return base
+    rows = (states[linked - 1], u[linked - 1], states[linked])
+    log = Log(*(torch.from_numpy(table - table.mean(0)) for table in rows))
+    costs = torch.from_numpy(problem.state_cost), torch.from_numpy(problem.R)
+    try:
+        with warnings.catch_warnings(action="ignore"):  # They would speak of states that the user never saw.
+            learner = Learner(*costs, gamma=problem.gamma, exploration=Exploration())
+            Loop(learner, log).finish()
+    except ValueError:
+        return base
+    learned = design(problem, learner.estimate.theta.numpy(), bootstrap_models) if learner.accepted else None
+    return learned if learned and learned.share >= base.share - 0.02 else base
+
+
+def with_integral(base: Design, bootstrap_models: list[InnovationsModel], messages: list[str]) -> Design:
+    """Return the controller with the fastest integral action that costs little calm and little safety."""
+    problem, theta = base.problem, base.theta
+    slowest = design(problem, theta, bootstrap_models, _RATES[-1])
+    # If the bootstrap models disagree on the sign of the steady gain, for one, about half of them run away.
+    if slowest is None or slowest.share < 0.7 * base.share:
+        messages.append(
+            "This controller has no integral action, and may miss its setpoint: with it, the loop is stable "
+            f"on only {slowest.share if slowest else 0:.0%} of the models that fit the log. Log sharp steps "
+            "that are held until the plant settles, one input at a time. If the outputs do not stay moved "
+            "after a step, pass integral=False."
+        )
+        return base
+    margin = min(0.5, 0.75 * base.feedback.margin(problem.model))
+    outputs, actions = base.feedback.variances(problem)
+    for rate in _RATES[:-1]:
+        if (trial := design(problem, theta, [problem.model], rate)) is None:
+            continue
+        output, action = trial.feedback.variances(problem)
+        # Actions are in units of their spread in the log, so 0.01 is a jitter of a tenth of that.
+        calm = (output <= 1.15 * outputs + 1e-6).all() and (action <= 1.25 * actions + 0.01).all()
+        if (calm or rate < 0.02) and trial.feedback.margin(problem.model) >= margin:
+            share = trial.feedback.stable_share(bootstrap_models)
+            if share >= min(slowest.share, base.share) - 0.02:
+                return trial._replace(share=share)
+    return slowest

@@ -1,0 +1,114 @@
+"""The three sources of the gain K, and the band that entropy puts around the holdings."""
+
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from tsallis_torch._common.memory import memory_limit
+from tsallis_torch._common.warnings import collecting
+from tsallis_torch.control import solve_riccati
+from tsallis_torch.entropy import optimal_covariance
+from tsallis_torch.entropy.constants import kappa
+from tsallis_torch.learning import learn_policy
+from tsallis_torch.modules import QGaussianPolicy, load_policy
+from tsallis_torch.portfolio.beliefs.estimates import Estimates
+from tsallis_torch.portfolio.beliefs.simulator import ResampledMarket, default_costs
+
+DEFAULT_Q = 0.8
+BAND_RISK = 0.1
+"""With no tau given, the largest departure from the holdings carries this share of their risk."""
+_LEARNING_ROUNDS = 30
+_BYTES_PER_NUMBER = 64  # A round's states and actions are float64, and held in several copies.
+
+
+@dataclass(frozen=True, eq=False)
+class Gain:
+    """K, (n,), with the Q-function's action block, and the q of the policy it came from, if any."""
+
+    source: str
+    K: np.ndarray
+    theta_uu: np.ndarray
+    q: float | None = None
+    stderr: np.ndarray | None = None
+    warnings: tuple[str, ...] = ()
+
+
+def exact_gain(estimates: Estimates, gross_rate: float, steps_per_year: float) -> Gain:
+    """Solve the Riccati equation of wealth: A = r, B = mean', and noise from a factor of the covariance."""
+    gamma, r = default_costs(steps_per_year, gross_rate)
+    R = r * np.eye(len(estimates.mean))
+    noise = np.pad(estimates.factor(), ((0, 0), (1, 0)))[:, None, :]
+    solution = solve_riccati([[gross_rate]], estimates.mean[None], [[1.0]], R, noise=noise, gamma=gamma)
+    return Gain("exact", solution.K[:, 0].numpy(), solution.theta[1:, 1:].numpy())
+
+
+def learned_gain(
+    estimates: Estimates, gross_rate: float, steps_per_year: float, q: float | None, samples: int, seed: int
+) -> Gain:
+    """Learn the gain from `samples` simulated trades, with no sight of the moments."""
+    n = len(estimates.mean)
+    q = DEFAULT_Q if q is None else q
+    smallest_round = (n + 1) * (n + 2) + 2  # Twice the learner's unknowns.
+    if samples < smallest_round:
+        raise ValueError(f"{samples} samples are too few to learn {n} gains; give {smallest_round} or more.")
+    if samples > (most := _LEARNING_ROUNDS * memory_limit() // (_BYTES_PER_NUMBER * (n + 2))):
+        raise ValueError(f"{samples:,} samples do not fit in this machine's memory; give at most {most:.1e}.")
+    rounds = min(samples // smallest_round, _LEARNING_ROUNDS)
+    gamma, r = default_costs(steps_per_year, gross_rate)
+    market = ResampledMarket(estimates.scenarios(np.random.default_rng([seed, 1])), gross_rate)
+    R = r * np.eye(n)
+    with collecting() as messages:
+        fit = learn_policy(
+            market, [[1.0]], R, gamma=gamma, q=q, iterations=rounds, samples=samples // rounds, seed=seed
+        )
+    K = fit.policy.gain.detach()[:, 0].numpy()
+    theta = fit.q_function.theta.detach().numpy()
+    stderr = None if fit.gain_stderr is None else fit.gain_stderr[:, 0].numpy()
+    return Gain("learned", K, theta[1:, 1:], q=q, stderr=stderr, warnings=tuple(messages.warnings))
+
+
+def saved_gain(source: QGaussianPolicy | str | os.PathLike[str], assets: list[str], exact: Gain) -> Gain:
+    """Take K from a policy or its file. A policy holds no Q-function, so the norm is that of `exact`."""
+    if not isinstance(source, QGaussianPolicy) and not Path(source).is_file():
+        raise ValueError(f"The gain {str(source)!r} is not 'exact', 'learned' or the file of a saved policy.")
+    policy = source if isinstance(source, QGaussianPolicy) else load_policy(source)
+    if not isinstance(policy, QGaussianPolicy):
+        raise ValueError(f"{source} holds the controller of a plant; give a policy from problem=market.")
+    K = policy.gain.detach().to("cpu", torch.float64).numpy().copy()
+    if K.shape != (len(assets), 1):
+        raise ValueError(
+            f"The policy maps {K.shape[1]} states to {K.shape[0]} actions, but this market needs "
+            f"1 state and {len(assets)} actions. Train one on it with `tsallis-train problem=market`."
+        )
+    names = None if isinstance(source, QGaussianPolicy) else _trained_on(Path(source))
+    if names is not None and names != assets:
+        if sorted(names) != sorted(assets):
+            stranger = next((name for name in assets if name not in names), assets[0])
+            raise ValueError(f"{source} was trained on other assets: it does not know {stranger!r}.")
+        K = K[[names.index(name) for name in assets]]
+    return Gain("saved", K[:, 0], exact.theta_uu, float(policy.q))
+
+
+def band_radii(theta_uu: np.ndarray, weights: np.ndarray, q: float, tau: float | None) -> np.ndarray:
+    """Return how far a draw from the optimal q-Gaussian can lie from each weight.
+
+    The support is the ellipsoid d2 <= kappa / (1 - q), and these are the half-widths of the box around it.
+    """
+    if tau is None:
+        # Sigma* is a multiple of inv(theta_uu) for every tau, so choosing the ellipsoid's size chooses tau.
+        return BAND_RISK * np.sqrt(weights @ theta_uu @ weights * np.linalg.inv(theta_uu).diagonal())
+    variances = optimal_covariance(theta_uu, q=q, tau=tau).diagonal().numpy()
+    return np.sqrt(kappa(q, len(weights)) / (1 - q) * variances)
+
+
+def _trained_on(policy_file: Path) -> list[str] | None:
+    """Return the asset names that a training run left beside its policy, if it did."""
+    try:
+        result = json.loads(policy_file.with_name("result.json").read_bytes())
+        return [str(name) for name in result["action_names"]]
+    except (OSError, ValueError, KeyError, TypeError):
+        return None

@@ -1,0 +1,73 @@
+"""All that a strategy is built from, apart from the goal."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from tsallis_torch.portfolio.beliefs.cash import Cash
+from tsallis_torch.portfolio.beliefs.estimates import Estimates
+from tsallis_torch.portfolio.beliefs.gains import Gain, exact_gain
+from tsallis_torch.portfolio.request.goal import Goal
+from tsallis_torch.portfolio.request.limits import Limits
+from tsallis_torch.portfolio.strategies.frontiers import Frontier, OptimalFrontier
+
+_MOST_STEPS_ON_ALL_PATHS = 600
+
+
+@dataclass(frozen=True, eq=False)
+class MarketModel:
+    """The market as it is believed to be on one date, and the investor's limits.
+
+    Attributes:
+        paths: How many futures to simulate.
+        given_gain: A learned or saved gain, in place of the exact one.
+        usual_rate: The yearly rate that a target must beat to be worth a risk, if not today's.
+        rate_volatility: The standard deviation of a year's change in the real cash rate, to plan for.
+    """
+
+    estimates: Estimates
+    limits: Limits
+    cash: Cash
+    steps_per_year: float
+    seed: int = 0
+    paths: int = 10_000
+    given_gain: Gain | None = field(default=None, repr=False)
+    usual_rate: float | None = None
+    rate_volatility: float = 0.0
+
+    @property
+    def gross_rate(self) -> float:
+        """What cash grows by in the coming step, after inflation."""
+        return (1 + self.cash.real_rate) ** (1 / self.steps_per_year)
+
+    @property
+    def certain(self) -> bool:
+        """Whether the means and the cash rate are taken as known."""
+        return not self.estimates.guarded and not self.cash.varies
+
+    def path_count(self, goal: Goal) -> int:
+        """Return how many futures to simulate: fewer where each has many steps."""
+        return self.paths if goal.steps <= _MOST_STEPS_ON_ALL_PATHS else max(self.paths // 5, 500)
+
+    @cached_property
+    def gain(self) -> Gain:
+        return self.given_gain or exact_gain(self.estimates, self.gross_rate, self.steps_per_year)
+
+    @cached_property
+    def nearest(self) -> Frontier:
+        """The allowed mixes nearest to each multiple of K, in the Q-function's norm; K if unlimited."""
+        K, theta_uu = self.gain.K, self.gain.theta_uu
+        return (
+            Frontier.single(K)
+            if self.limits.unlimited
+            else OptimalFrontier(theta_uu, theta_uu @ K, self.limits)
+        )
+
+    @cached_property
+    def efficient(self) -> OptimalFrontier:
+        """The allowed mixes of least variance for their mean, less the entropy penalty."""
+        estimates = self.estimates
+        ridge = 1e-7 * estimates.covariance.diagonal().max() + 1e-16
+        metric = estimates.covariance + ridge * np.eye(len(estimates.mean))
+        return OptimalFrontier(metric, estimates.mean, self.limits, estimates.entropy_penalty)

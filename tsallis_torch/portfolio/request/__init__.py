@@ -1,0 +1,1 @@
+"""What the investor asks for: the goal, and the limits on holdings."""

@@ -1,0 +1,1 @@
+"""What a strategy brings, in simulated futures and in the past."""

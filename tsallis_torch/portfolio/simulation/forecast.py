@@ -1,0 +1,95 @@
+"""What a strategy may bring: the fan of wealth, the risks at the horizon, and the targets within reach."""
+
+import math
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from tsallis_torch._common.progress import report
+from tsallis_torch.portfolio.beliefs.model import MarketModel
+from tsallis_torch.portfolio.request.goal import Goal
+from tsallis_torch.portfolio.simulation.futures import simulate
+from tsallis_torch.portfolio.strategies.protocol import Strategy
+from tsallis_torch.portfolio.strategies.quadratic import highest_mean
+from tsallis_torch.portfolio.strategies.registry import OBJECTIVES
+
+QUANTILES = {"p05": 0.05, "p25": 0.25, "median": 0.5, "p75": 0.75, "p95": 0.95}
+MEAN_TOLERANCE = 0.01
+"""A mean within this share of the target has reached it."""
+_MOST_FAN_DATES = 600
+_PATHS_FOR_OTHER_TARGETS = 2_500
+
+
+def fan(model: MarketModel, strategy: Strategy, goal: Goal) -> tuple[pd.DataFrame, dict[str, float]]:
+    """Return wealth's mean, deviation and quantiles by year, and the risks at the horizon."""
+    stride = math.ceil(goal.steps / _MOST_FAN_DATES)
+    rows, ruined = {}, np.zeros(model.path_count(goal), dtype=bool)
+    for step, (wealth, unpaid) in enumerate(simulate(model, strategy, goal)):  # noqa: B007
+        if step > 0:
+            ruined |= wealth <= 0
+        if step % stride == 0 or step == goal.steps:
+            quantiles = np.quantile(wealth, list(QUANTILES.values()))
+            rows[step / goal.steps_per_year] = [goal.path[step], wealth.mean(), wealth.std(), *quantiles]
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["target", "mean", "std", *QUANTILES])
+    chance, size = shortfall(wealth - unpaid, goal.path[-1])
+    risks = {"shortfall_chance": chance, "shortfall_size": size, "ruin_chance": float(ruined.mean())}
+    return table.rename_axis("year"), risks
+
+
+def horizon(model: MarketModel, objective: str, goal: Goal) -> dict[str, float]:
+    """Return final wealth and its risks. The `mean_shortfall` is over all futures, short or not."""
+    wealth, unpaid = deque(simulate(model, OBJECTIVES[objective](model, goal), goal), maxlen=1).pop()
+    chance, size = shortfall(wealth - unpaid, goal.path[-1])
+    p05, median = np.quantile(wealth, [0.05, 0.5])
+    spread = {"mean": wealth.mean(), "std": wealth.std(), "p05": p05, "median": median}
+    return spread | {"shortfall_chance": chance, "mean_shortfall": chance * size}
+
+
+def frontier(model: MarketModel, objective: str, goal: Goal, known: dict[str, float]) -> pd.DataFrame:
+    """Return final wealth and its risk at round targets on both sides of the goal's, whose are `known`."""
+    rows, model = {}, replace(model, paths=_PATHS_FOR_OTHER_TARGETS)
+    for target in _nearby_targets(goal.target, model.cash.real_rate):
+        if (other := replace(goal, target=target)).lasts:
+            report(f"forecasting a target of {target:.1%}")
+            found = known if target == goal.target else horizon(model, objective, other)
+            rows[target] = {"final_target": other.path[-1], **found}
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("target")
+    return table[["final_target", "mean", "std", "p05", "shortfall_chance"]]
+
+
+def shortfall(final: np.ndarray, target: float) -> tuple[float, float]:
+    """Return the share of `final` below `target`, and their mean distance from it."""
+    # Round-off is no shortfall. Money that ran out is one, even where the target is to end on nothing.
+    misses = target - final[(final < target * (1 - 1e-9)) | (final <= 0)]
+    return len(misses) / len(final), float(misses.mean()) if len(misses) else 0.0
+
+
+def best_rate(model: MarketModel, goal: Goal) -> float:
+    """Return the highest yearly return that any allowed holdings are expected to earn up to the horizon."""
+    premium = highest_mean(model.estimates.mean, model.limits)
+    cash = [step.mean() for step in model.cash.growth(goal, 2_000, np.random.default_rng([model.seed, 2]))]
+    with np.errstate(over="ignore"):
+        return float(np.expm1(np.log(np.maximum(np.add(cash, premium), 1e-9)).mean() * goal.steps_per_year))
+
+
+def target_within_reach(model: MarketModel, goal: Goal, ceiling: float) -> float | None:
+    """Return a round target under `ceiling` on which `track` lands its mean, if a search finds one."""
+    target = math.floor(1000 * ceiling - 1e-6) / 1000
+    for stride in (0.002, 0.003, 0.005, 0.01, 0.02, 0.04):
+        if target < -0.9 or not (other := replace(goal, target=target)).lasts:
+            return None
+        report(f"looking for a target within reach: {target:.1%}")
+        mean = horizon(model, "track", other)["mean"]
+        if other.path[-1] - mean <= MEAN_TOLERANCE * other.scale[-1]:
+            return target
+        target = round(target - stride, 3)
+    return None
+
+
+def _nearby_targets(target: float, risk_free: float) -> list[float]:
+    reach = 2 * max(target - risk_free, 0.02)
+    step = next(step for step in (0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1) if reach <= 8 * step)
+    others = step * (math.ceil(risk_free / step) + np.arange(math.ceil(reach / step)))
+    return sorted([target, *(round(float(other), 3) for other in others if abs(other - target) > step / 4)])

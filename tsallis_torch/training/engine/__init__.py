@@ -1,0 +1,1 @@
+"""Lightning's parts: the module, the Trainer and its callbacks."""

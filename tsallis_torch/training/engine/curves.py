@@ -1,0 +1,123 @@
+"""Show a run while it goes: TensorBoard curves and a progress bar."""
+
+import time
+from dataclasses import asdict
+from typing import Any, cast
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.loggers import TensorBoardLogger
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tqdm.auto import tqdm
+
+from tsallis_torch.learning.learner import Learner
+from tsallis_torch.training.engine.module import FIRST_LOGGED, PolicyIteration
+from tsallis_torch.training.problems.episodes import Episodes
+from tsallis_torch.training.problems.scoring import Scorer
+
+_LONG_ITERATION = 1.0  # seconds
+_RETURNS = ("episode_return", "random_return")
+_FINAL = ("score/suboptimality", "learning/estimated_stability_radius", *(f"score/{key}" for key in _RETURNS))
+
+
+class Curves(Callback):
+    """Logs the first ten iterations, the last, and every `log_every_n_steps`-th.
+
+    Episodes cost more than an iteration does, so they are played at the powers of two and at the last.
+    """
+
+    def __init__(self, scorer: Scorer | None, episodes: Episodes | None, every: int) -> None:
+        self.scorer, self.episodes, self.every = scorer, episodes, every
+        self.values: dict[str, float] = {}
+        self._fit: tuple[int, dict[str, float]] = -1, {}  # The count of refits, and what the last one gave.
+
+    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
+        if not trainer.is_global_zero:
+            return
+        iteration, step, values = cast(PolicyIteration, module), trainer.global_step, {}
+        last = step == trainer.max_steps
+        if last or step <= FIRST_LOGGED or (self.every and step % self.every == 0):
+            learner = iteration.experiment.learner
+            assert iteration.latest is not None
+            # Late iterations share a refit, and only this value changes between refits.
+            values = {"learning/sample_bellman_residual": learner.bellman_residual(iteration.latest)}
+            if self._fit[0] != learner.accepted + learner.rejected or last:
+                self._fit = learner.accepted + learner.rejected, self._measure(learner)
+            values |= self._fit[1]
+        if self.episodes is not None and (last or (step.bit_count() == 1 and not trainer.should_stop)):
+            scores = self.episodes.scores(iteration.experiment.learner.estimate.gain)
+            values |= {f"score/{key}": scores[key] for key in _RETURNS}
+        self.values |= values
+        if values and isinstance(trainer.logger, TensorBoardLogger):  # fast_dev_run has a dummy.
+            # One event, straight to the writer: Lightning's own path costs more than an iteration does.
+            summary = Summary(
+                value=[Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()]
+            )
+            trainer.logger.experiment.file_writer.add_summary(summary, step)
+
+    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+        experiment = cast(PolicyIteration, module).experiment
+        settings = asdict(experiment.settings) | {"gamma": experiment.learner.gamma}
+        settings["problem"] = experiment.settings.problem["_target_"].rpartition(".")[2]
+        del settings["trainer"]
+        final = {
+            f"final/{tag.partition('/')[2]}": value for tag, value in self.values.items() if tag in _FINAL
+        }
+        cast(TensorBoardLogger, trainer.logger).log_hyperparams(settings, final, step=trainer.global_step)
+
+    def _measure(self, learner: Learner) -> dict[str, float]:
+        covariance, tau = learner.covariance()
+        values = {
+            "policy/entropy": learner.exploration.entropy(covariance),
+            "policy/exploration_size": float(covariance.trace().sqrt()),
+            "learning/estimated_stability_radius": learner.estimator.stability_radius(learner.estimate),
+            "learning/conditioning": learner.estimator.conditioning(),
+            "learning/rejected_updates": learner.rejected,
+        }
+        if tau is not None:
+            values["policy/tau"] = tau
+        if self.scorer is not None:
+            scores = self.scorer.scores(*learner.estimate)
+            values |= {f"score/{name}": value for name, value in scores.items()}
+        return values
+
+
+class Progress(ProgressBar):
+    """One bar over the iterations, where Lightning's own count epochs."""
+
+    def __init__(self, curves: Curves) -> None:
+        super().__init__()
+        self.curves = curves
+        self.hidden = False
+
+    def disable(self) -> None:
+        self.hidden = True
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        self.quiet_until = time.monotonic() + _LONG_ITERATION
+        self.bar = tqdm(
+            total=trainer.max_steps, initial=trainer.global_step, disable=self.hidden, mininterval=0.25
+        )
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        values, text = self.curves.values, ""
+        if "score/suboptimality" in values:
+            text = f"suboptimality {values['score/suboptimality']:.1e}"
+        if "score/episode_return" in values:
+            text = f"return {values['score/episode_return']:.5g}"
+        self.bar.set_postfix_str(text, refresh=False)
+        self.quiet_until = time.monotonic() + _LONG_ITERATION
+        self.bar.update(trainer.global_step - self.bar.n)
+
+    def show(self, text: str) -> None:
+        """Say what a long iteration is doing."""
+        if hasattr(self, "bar") and time.monotonic() > self.quiet_until:
+            self.quiet_until = time.monotonic() + self.bar.mininterval
+            self.bar.set_postfix_str(text)
+
+    def on_train_end(self, *_: Any) -> None:
+        self.bar.close()
+
+    def on_exception(self, *_: Any) -> None:
+        if hasattr(self, "bar"):
+            self.bar.close()

@@ -1,0 +1,175 @@
+"""Put a Trainer together for an experiment, run it, and say in one line whatever stops it."""
+
+import logging
+import math
+import os
+import re
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from hydra.utils import instantiate
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
+
+from tsallis_torch._common.progress import listening, showing_status
+from tsallis_torch.training.artifacts.results import Results
+from tsallis_torch.training.engine import signals
+from tsallis_torch.training.engine.checkpoints import AtomicCheckpointIO, Checkpoints, Stopping
+from tsallis_torch.training.engine.curves import Curves, Progress
+from tsallis_torch.training.engine.module import PolicyIteration
+from tsallis_torch.training.experiment import Experiment
+from tsallis_torch.training.problems.environment import Environment
+from tsallis_torch.training.problems.episodes import Episodes
+from tsallis_torch.training.problems.scoring import Scorer
+from tsallis_torch.training.settings import Settings
+
+# Below this many variables, threads cost more to wake than they save.
+_THREADED_SIZE = 20
+_OWN_KEYS = {"accelerator", "devices", "num_nodes", "strategy", "log_every_n_steps", "enable_progress_bar"}
+
+
+class Run:
+    """An experiment and its Trainer. Making one checks the settings, and writes nothing."""
+
+    def __init__(self, settings: Settings, folder: Path, checkpoint: dict[str, Any] | None) -> None:
+        self.settings = settings
+        for name in ("lightning.pytorch", "lightning.fabric"):
+            logging.getLogger(name).setLevel(logging.WARNING)
+        with showing_status("Preparing the problem", enabled=settings.shows_progress):
+            self.experiment = experiment = Experiment(settings)
+            problem, gamma = experiment.problem, experiment.learner.gamma
+            scorer = None if problem.system is None else Scorer(problem.system, problem.Q, problem.R, gamma)
+        episodes = (
+            Episodes(problem.source, settings.seed) if isinstance(problem.source, Environment) else None
+        )
+        arguments = instantiate(settings.trainer, _convert_="all")
+        if arguments["accelerator"] != "cpu":
+            raise ValueError(
+                f"trainer.accelerator={arguments['accelerator']} is not supported; training runs on cpu."
+            )
+        if type(every := arguments["log_every_n_steps"] or 0) is not int or every < 0:
+            raise ValueError(
+                f"trainer.log_every_n_steps={every} is not usable; choose a whole number from 0 up."
+            )
+        curves, stopping = Curves(scorer, episodes, every), Stopping()
+        self.progress = Progress(curves)
+        callbacks: list[Callback] = [stopping, curves, Checkpoints(folder, settings)]
+        callbacks += [Results(folder, scorer, episodes, stopping)]
+        callbacks += [self.progress] if arguments["enable_progress_bar"] else []
+        try:
+            self.trainer = Trainer(
+                max_steps=experiment.iterations,
+                logger=TensorBoardLogger(folder, name="", version="", default_hp_metric=False),
+                callbacks=callbacks + arguments.pop("callbacks", []),
+                plugins=[AtomicCheckpointIO(), *_cluster(arguments)],
+                enable_checkpointing=False,
+                **{"enable_model_summary": False} | arguments,
+            )
+            if cluster := getattr(self.trainer.strategy, "cluster_environment", None):
+                cluster.validate_settings(self.trainer.num_devices, self.trainer.num_nodes)
+        except (TypeError, ValueError, RuntimeError, ImportError, MisconfigurationException) as error:
+            raise _bad_trainer(error) from None
+        self._check_workers(checkpoint)
+
+    def fit(self) -> float:
+        """Train, and return the score. Raise SystemExit if a signal came."""
+        trainer = self.trainer
+        if len(self.experiment.learner.H) < _THREADED_SIZE and "OMP_NUM_THREADS" not in os.environ:
+            torch.set_num_threads(1)
+        if trainer.is_global_zero:
+            self._announce()
+        module = PolicyIteration(self.experiment, self._stride())
+        with signals.deferring(self._pass_on), self._plain_errors(), listening(self.progress.show):
+            trainer.fit(module, ckpt_path=self.settings.resume, weights_only=True)
+            # Spawned workers hand back nothing but these metrics.
+            number = signals.received() or int(trainer.callback_metrics.get("signal", 0))
+        # Lightning kills the first process of a machine if one that it started ends with a status but 0.
+        if number and trainer.local_rank == 0:
+            raise signals.stopped(number)
+        return float(trainer.callback_metrics.get("score", math.inf))
+
+    def _stride(self) -> int:
+        """Return how many iterations may pass with no callback looking. A user's may want to see each."""
+        settings = self.settings
+        own = settings.trainer.keys() <= _OWN_KEYS
+        if not own or self.trainer.world_size > 1 or isinstance(self.experiment.source, Environment):
+            return 1
+        return math.gcd(settings.checkpoint_every, settings.trainer["log_every_n_steps"] or 0)
+
+    def _check_workers(self, checkpoint: dict[str, Any] | None) -> None:
+        samples, size = self.settings.samples, self.trainer.world_size
+        if samples < size:
+            raise ValueError(f"samples={samples} leaves some of {size} workers idle; raise it.")
+        if checkpoint is None:
+            return
+        done, workers = checkpoint["experiment"]["iteration"], len(checkpoint["experiment"]["states"])
+        if done > self.experiment.iterations:
+            raise ValueError(
+                f"The run to resume has done {done} iterations; choose iterations={done} or more."
+            )
+        if workers != size:
+            raise ValueError(f"The run to resume had {workers} workers, not {size}; keep that number.")
+
+    def _announce(self) -> None:
+        notes = list(self.experiment.problem.notes)
+        if self.settings.entropy == "shannon":
+            notes.append("entropy=shannon ignores q: the policy is Gaussian.")
+        if self.settings.entropy == "none":
+            notes.append("entropy=none ignores q and tau: exploration is uniform.")
+        for note in notes:
+            print(note)
+
+    def _pass_on(self) -> None:
+        """Tell the workers that this process started, for it may be none of them. Windows would kill them."""
+        if self.trainer.local_rank == 0 and signals.received() == signal.SIGINT:
+            os.write(2, b"\nStopping after this iteration. Press Ctrl-C again to quit at once.\n")
+        if self.trainer.strategy.launcher is not None and sys.platform != "win32":
+            self.trainer.strategy.launcher.kill(signal.SIGTERM)
+
+    @contextmanager
+    def _plain_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except MisconfigurationException as error:
+            raise _bad_trainer(error) from None
+        except (ProcessRaisedException, ProcessExitedException, RuntimeError) as error:
+            if signals.received() and not isinstance(error, RuntimeError):  # while the workers were starting
+                raise signals.stopped(signals.received()) from None
+            last = str(error).strip().rpartition("\n")[2]
+            if plain := re.fullmatch(r"[\w.]*(?:ValueError|OSError|MisconfigurationException): (.*)", last):
+                raise ValueError(plain[1]) from error
+            if "gloo" not in str(error) or not re.search("by peer|Broken pipe", str(error)):
+                raise
+            if self.trainer.local_rank:
+                raise SystemExit(0) from None  # The worker that failed has said why.
+            raise OSError("Another worker has failed or was killed; resume= carries on.") from error
+
+
+def _bad_trainer(error: Exception) -> ValueError:
+    text = " ".join(str(error).split())
+    if "gradient" in text.lower() or "accumulate_grad" in text:
+        given = re.search(r"Trainer\((\w+)=", text)
+        text = f"nothing is learned by gradient steps, so drop trainer.{given[1]}." if given else text
+    return ValueError(f"The trainer.* settings do not work: {text}")
+
+
+def _cluster(arguments: dict[str, Any]) -> list[LightningEnvironment]:
+    """Return the plugin that has Lightning ignore a scheduler which did not start this run's workers."""
+    # A batch script has SLURM's variables too, but only srun starts tasks, and it then counts them.
+    unlaunched = SLURMEnvironment.detect() and os.environ.get("SLURM_STEP_NUM_TASKS", "1") == "1"
+    alone = arguments.get("devices", 1) in (1, "auto")
+    if arguments.get("num_nodes", 1) != 1 or not (
+        alone or (unlaunched and "TORCHELASTIC_RUN_ID" not in os.environ)
+    ):
+        return []
+    environment = LightningEnvironment()
+    environment.set_global_rank(0)
+    return [environment]
