@@ -60,7 +60,10 @@ def _thread_failed(failure: threading.ExceptHookArgs) -> None:
 def main() -> None:
     """Run `tsallis-train`."""
     # A worker that Lightning started must live until it can stop together with the others.
-    signals.stop_at_once() if os.environ.get("LOCAL_RANK", "0") == "0" else signals.defer()
+    if os.environ.get("LOCAL_RANK", "0") == "0":
+        signals.stop_at_once()
+    else:
+        signals.defer()
     gc.set_threshold(_COLLECT_AFTER)
     atexit.register(gc.freeze)  # Nor need it search all of torch as the process ends.
     threading.excepthook = _thread_failed

@@ -58,6 +58,6 @@ def _scale_law(factor: Tensor, q: float) -> tuple[float, Tensor]:
     """Return the two terms of log tau = power * log s + offset, from the Cholesky factor of theta_uu."""
     n = factor.shape[-1]
     check_q(q, n)
-    return 1 + n * (1 - q) / 2, math.log(kappa(q, n)) + (1 - q) * (
-        log_normaliser(q, n) - half_log_det(factor)
-    )
+    power = 1 + n * (1 - q) / 2
+    offset = math.log(kappa(q, n)) + (1 - q) * (log_normaliser(q, n) - half_log_det(factor))
+    return power, offset

@@ -21,7 +21,8 @@ class _Union(constraints.Constraint):
     """The points in the support of any component, where components run along the last batch dimension."""
 
     def __init__(self, components: constraints.Constraint) -> None:
-        self._components, self.event_dim = components, components.event_dim
+        self._components = components
+        self.event_dim = components.event_dim
 
     def check(self, value: Tensor) -> Tensor:
         return self._components.check(value.unsqueeze(-1 - self.event_dim)).any(-1)
@@ -31,9 +32,9 @@ class _Union(constraints.Constraint):
 
 
 def _bounded(law: Distribution) -> bool:
-    return (
-        _bounded(law.base_dist) if isinstance(law, Independent) else isinstance(law, QGaussian) and law.q < 1
-    )
+    if isinstance(law, Independent):
+        return _bounded(law.base_dist)
+    return isinstance(law, QGaussian) and law.q < 1
 
 
 def _support(self: MixtureSameFamily) -> constraints.Constraint:

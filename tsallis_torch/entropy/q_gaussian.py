@@ -58,9 +58,9 @@ class QGaussian(Distribution):
     ) -> None:
         if (scale_tril is None) == (covariance_matrix is None):
             raise ValueError("Pass exactly one of scale_tril and covariance_matrix.")
-        name, matrix = (
-            ("covariance_matrix", covariance_matrix) if scale_tril is None else ("scale_tril", scale_tril)
-        )
+        factored = scale_tril is not None
+        name = "scale_tril" if factored else "covariance_matrix"
+        matrix = scale_tril if factored else covariance_matrix
         loc, matrix = _broadcast_parameters(loc, name, matrix)
         batch_shape, event_shape = loc.shape[:-1], loc.shape[-1:]
         check_q(q, event_shape[0])
@@ -68,20 +68,25 @@ class QGaussian(Distribution):
         if validate:
             if not (factors.plainly_finite(loc) or holds(loc.isfinite())):
                 check_finite("loc", loc)
-            (check_symmetric if scale_tril is None else factors.check_factor)(name, matrix)
-        self.loc, self._q = loc, float(q)
-        self._factor = factors.cholesky(name, matrix) if scale_tril is None else matrix
+            check_matrix = factors.check_factor if factored else check_symmetric
+            check_matrix(name, matrix)
+        self.loc = loc
+        self._q = float(q)
+        self._factor = matrix if factored else factors.cholesky(name, matrix)
         # The checks above stand in for torch's, which would look at a shared factor once for each row.
         super().__init__(batch_shape, event_shape, validate_args=False)
-        self._validate_args, self._refuse_outside = validate, bool(validate_args)
+        self._validate_args = validate
+        self._refuse_outside = bool(validate_args)
 
     def expand(self, batch_shape: Sequence[int], _instance: Self | None = None) -> Self:
         """Return the same distribution with a larger batch shape, copying nothing."""
         new = self._get_checked_instance(QGaussian, _instance)
-        new._q, new._factor = self._q, self._factor
+        new._q = self._q
+        new._factor = self._factor
         new.loc = self.loc.expand(*batch_shape, -1)
         super(QGaussian, new).__init__(new.loc.shape[:-1], self.event_shape, validate_args=False)
-        new._validate_args, new._refuse_outside = self._validate_args, self._refuse_outside
+        new._validate_args = self._validate_args
+        new._refuse_outside = self._refuse_outside
         return new
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)
@@ -233,20 +238,19 @@ class QGaussian(Distribution):
             )
         offset = law.loc - self.loc
         own, theirs = self._factor.to(offset.dtype), law._factor.to(offset.dtype)
-        return self._distance(offset) + torch.linalg.solve_triangular(own, theirs, upper=False).square().sum(
-            (-2, -1)
-        )
+        relative_factor = torch.linalg.solve_triangular(own, theirs, upper=False)
+        return self._distance(offset) + relative_factor.square().sum((-2, -1))
 
     def _log_density(self, offset: Tensor, stop_at_edge: bool = False) -> Tensor:
         """Apply the formula at loc + offset. `stop_at_edge` scores a point outside as the last inside."""
-        q, n, factor = self.q, self._n, self._factor
+        q, n = self.q, self._n
         distance = self._distance(offset)
         if q == 1:
             return -0.5 * distance - self._log_z()
         step = distance * ((q - 1) / kappa(q, n))
         if stop_at_edge:
             step = step.clamp(min=torch.finfo(step.dtype).eps / 2 - 1)
-        minus_log_z = torch.rsub(factors.half_log_det(factor), -log_normaliser(q, n))
+        minus_log_z = torch.rsub(factors.half_log_det(self._factor), -log_normaliser(q, n))
         return minus_log_z.add(step.log1p(), alpha=1 / (1 - q))
 
     def _as_point(self, value: TensorLike) -> Tensor:

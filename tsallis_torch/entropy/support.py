@@ -17,7 +17,9 @@ class Ellipsoid(constraints.Constraint):
     event_dim = 1
 
     def __init__(self, loc: Tensor, factor: Tensor, radius: float) -> None:
-        self._loc, self._factor, self._radius = loc.detach(), factor.detach(), radius
+        self._loc = loc.detach()
+        self._factor = factor.detach()
+        self._radius = radius
 
     def check(self, value: Tensor) -> Tensor:
         """Return whether each point of `value`, (..., n), belongs."""

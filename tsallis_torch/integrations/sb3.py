@@ -61,7 +61,8 @@ class _Actor(Actor):
         That is H_q times a positive constant, plus another. They give it SAC's value and slope at the
         target, so `ent_coef` and `target_entropy` keep their scale for every q and number of actions.
         """
-        (mean, std), q = self.head.moments(self._latent(obs)), self.head.q
+        mean, std = self.head.moments(self._latent(obs))
+        q = self.head.q
         # The log volume of the policy, counting the widest that fits as the whole range, of length 2.
         log_volume = (2 * support_radius(q, self.head.action_dim) * std).log().sum(-1)
         shortfall = self.target_entropy - log_volume

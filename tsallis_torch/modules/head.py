@@ -63,7 +63,7 @@ class QGaussianHead(nn.Module):
             return place, size + torch.finfo(size.dtype).eps
         box = _inner_box(self.low, self.high, self.linear.weight.dtype)
         centre, half_width, least = torch.tensor(box, dtype=place.dtype, device=place.device).unbind(-1)
-        # The mean nears a wall, and the support fills its room, as powers of the layer's outputs. The
+        # The mean nears a bound, and the support fills its room, as powers of the layer's outputs. The
         # slopes of tanh and sigmoid vanish exponentially, and would freeze both there.
         position = place.atan().sin()  # place / sqrt(1 + place^2), whose slope would cancel to noise.
         room = half_width * (1 - position.abs())
@@ -105,29 +105,30 @@ class QGaussianHead(nn.Module):
                 raise ValueError(
                     f"q={q} gives unbounded actions, which would pass low and high; choose q below 1."
                 )
-            low, high = _wall("low", low, self.action_dim), _wall("high", high, self.action_dim)
+            low, high = _bounds("low", low, self.action_dim), _bounds("high", high, self.action_dim)
             _inner_box(low, high, self.linear.weight.dtype)
-        self.q, self.low, self.high = float(q), low, high
+        self.q = float(q)
+        self.low, self.high = low, high
 
 
-def _wall(name: str, value: TensorLike, n: int) -> tuple[float, ...]:
+def _bounds(name: str, value: TensorLike, n: int) -> tuple[float, ...]:
     """Return one finite bound for each of n actions."""
-    (wall,) = as_tensors(**{name: value})
-    if wall.shape not in ((), (1,), (n,)):
+    (bounds,) = as_tensors(**{name: value})
+    if bounds.shape not in ((), (1,), (n,)):
         raise ValueError(
-            f"{name} has shape {tuple(wall.shape)}; pass a number, or one for each of {n} actions."
+            f"{name} has shape {tuple(bounds.shape)}; pass a number, or one for each of {n} actions."
         )
-    if not wall.isfinite().all():
+    if not bounds.isfinite().all():
         raise ValueError(
-            f"{name}={wall.tolist()} is not finite; pass finite bounds, or neither low nor high."
+            f"{name}={bounds.tolist()} is not finite; pass finite bounds, or neither low nor high."
         )
-    return tuple(wall.expand(n).tolist())
+    return tuple(bounds.expand(n).tolist())
 
 
 def _inner_box(low: tuple[float, ...], high: tuple[float, ...], dtype: torch.dtype) -> list[list[float]]:
     """Return each action's centre, the half-width of its mean's range, and its support's least half-width.
 
-    The mean keeps two margins from each wall. One is the least half-width, so that a density always
+    The mean keeps two margins from each bound. One is the least half-width, so that a density always
     exists. The other takes up all the rounding between here and an action of this dtype.
     """
     eps = torch.finfo(dtype).eps

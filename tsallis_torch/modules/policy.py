@@ -51,7 +51,8 @@ class QGaussianPolicy(nn.Module):
         super().__init__()
         check_dims(state_dim=state_dim, action_dim=action_dim)
         check_q(q, action_dim)
-        self.state_dim, self.action_dim, self.q = int(state_dim), int(action_dim), float(q)
+        self.state_dim, self.action_dim = int(state_dim), int(action_dim)
+        self.q = float(q)
 
         def parameter(*shape: int) -> nn.Parameter:
             return nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
@@ -139,7 +140,8 @@ class QGaussianPolicy(nn.Module):
         On the CPU, Python can see that the parameters need no clamp and the correlation no shrinking.
         """
         gain, log_std, coupling = self.gain, self.log_std, self.coupling
-        x, dtype = as_input("x", x, gain), gain.dtype
+        x = as_input("x", x, gain)
+        dtype = gain.dtype
         flat = x.ndim == 1
         if not (
             (flat or x.shape[:-1] == (1,))

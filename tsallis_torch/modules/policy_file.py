@@ -14,7 +14,8 @@ from tsallis_torch.modules.policy import QGaussianPolicy
 
 _FORMAT = "tsallis-torch policy"
 # A plain policy is still written as version 1, which earlier releases can open too.
-_POLICY_VERSION, _CONTROLLER_VERSION = 1, 2
+_POLICY_VERSION = 1
+_CONTROLLER_VERSION = 2
 _PARAMETERS = ("gain", "bias", "log_std", "coupling")
 
 

@@ -59,7 +59,8 @@ class QuadraticQ(nn.Module):
 
     def greedy_gain(self) -> Tensor:
         """Return the K whose action u = -Kx costs least. Raise ValueError if the cost has no minimum in u."""
-        m, theta = self.state_dim, self.theta
+        m = self.state_dim
+        theta = self.theta
         return factored_gain(theta, cholesky("theta_uu", theta[m:, m:]))
 
     def extra_repr(self) -> str:

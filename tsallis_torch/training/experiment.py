@@ -19,14 +19,15 @@ class Experiment(Loop):
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         # A simulator may draw its own parameters.
-        _seed_all(settings.seed, -1, 0)
+        _seed_all(settings.seed, iteration=-1, rank=0)
         self.problem = problem = build_problem(settings)
         m, n = len(problem.Q), len(problem.R)
         check_size(m, n, settings.noise)
         gamma = problem.gamma if settings.gamma is None else settings.gamma
         if gamma is None:
             raise ValueError("This problem has no default for gamma; choose 0 < gamma <= 1.")
-        states, actions = variable_names("x", m), variable_names("u", n)
+        states = problem.state_names or variable_names("x", m)
+        actions = problem.action_names or variable_names("u", n)
         learner = Learner(
             problem.Q,
             problem.R,
@@ -36,10 +37,16 @@ class Experiment(Loop):
             theta=None if settings.initial_theta is None else uniform_theta(m + n, settings.initial_theta),
             beta=settings.beta,
             noise=settings.noise,
-            names=[*(problem.state_names or states), *(problem.action_names or actions)],
+            names=[*states, *actions],
         )
-        streams, online = partial(_seed_all, settings.seed), settings.mode == "online"
-        super().__init__(learner, problem.source, settings.iterations, settings.samples, streams, online)
+        super().__init__(
+            learner,
+            problem.source,
+            iterations=settings.iterations,
+            samples=settings.samples,
+            streams=partial(_seed_all, settings.seed),
+            online=settings.mode == "online",
+        )
 
 
 def _seed_all(seed: int, iteration: int, rank: int) -> torch.Generator:

@@ -16,7 +16,7 @@ def train(config: DictConfig, folder: Path, overrides: Sequence[str] = ()) -> fl
     Args:
         overrides: the keys that the user typed. A resumed run takes all others from its checkpoint.
     """
-    settings, checkpoint = read_settings(config), None
+    settings = read_settings(config)
     # Each branch imports its own: a series needs no Lightning, and the rest need no plots.
     if settings.problem.get("_target_") == SERIES:
         from tsallis_torch.training.series import run_series
@@ -26,6 +26,7 @@ def train(config: DictConfig, folder: Path, overrides: Sequence[str] = ()) -> fl
         settings.check_data()
         with claimed(folder, config):
             return run_series(settings, folder)
+    checkpoint = None
     if settings.resume:
         settings, checkpoint = resumed_settings(settings, overrides)
     from tsallis_torch.training.engine.trainer import Run

@@ -17,6 +17,7 @@ from tsallis_torch.training import CONFIG_FOLDER
 # The values of `problem._target_` that are treated apart.
 GYM = "tsallis_torch.training.problems.gym"
 SERIES = "tsallis_torch.training.series.run_series"
+_CHOICES = {"entropy": ("tsallis", "shannon", "none"), "mode": ("online", "offline")}
 _NEEDED_BY_TRAINER = ("accelerator", "log_every_n_steps", "enable_progress_bar")
 
 
@@ -49,7 +50,7 @@ class Settings:
     noise: str = "any"
 
     def __post_init__(self) -> None:
-        for name, choices in (("entropy", ("tsallis", "shannon", "none")), ("mode", ("online", "offline"))):
+        for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
                 raise ValueError(
                     f"{name}={getattr(self, name)} is unknown; choose one of {', '.join(choices)}."
@@ -111,9 +112,10 @@ def _anchor_paths(settings: Settings, origin: Path) -> None:
     # The data of a user's simulator, or of the run to resume, may be a name that is no path.
     target = str(settings.problem.get("_target_"))
     is_file = target.startswith("tsallis_torch.") and target != GYM and not settings.resume
-    settings.resume, settings.data = anchored(settings.resume, True), anchored(settings.data, is_file)
+    settings.resume = anchored(settings.resume, always=True)
+    settings.data = anchored(settings.data, always=is_file)
     if "data" in settings.problem:
-        settings.problem["data"] = anchored(settings.problem["data"], is_file)
+        settings.problem["data"] = anchored(settings.problem["data"], always=is_file)
 
 
 def compose_config(*overrides: str) -> DictConfig:

@@ -62,10 +62,10 @@ def _set_aside(folder: Path, files: list[Path]) -> Iterator[None]:
         yield
         return
     aside = folder / f"replaced-{time.strftime('%Y-%m-%d_%H-%M-%S')}_{time.time_ns() // 1000 % 10**6:06}"
-    places = {
-        path: path.with_name(f"{aside.name}.ckpt") if path == folder / LAST else aside / path.name
-        for path in files
-    }
+    places = {path: aside / path.name for path in files}
+    checkpoint = folder / LAST
+    if checkpoint in places:
+        places[checkpoint] = checkpoint.with_name(f"{aside.name}.ckpt")
     aside.mkdir()
     for path, place in places.items():
         path.rename(place)
@@ -74,14 +74,17 @@ def _set_aside(folder: Path, files: list[Path]) -> Iterator[None]:
     except BaseException:
         if not any((folder / name).exists() for name in _RESULTS):
             for path in _run_files(folder):
-                shutil.rmtree(path) if path.is_dir() else path.unlink()
+                if path.is_dir():
+                    shutil.rmtree(path)
+                else:
+                    path.unlink()
             for path, place in places.items():
                 place.rename(path)
             aside.rmdir()
         raise
     finally:
         if aside.exists():
-            moved = f", and its checkpoint in {places[folder / LAST]}" if folder / LAST in places else ""
+            moved = f", and its checkpoint in {places[checkpoint]}" if checkpoint in places else ""
             print(f"The files of the earlier run in this folder are now in {aside}{moved}.")
 
 

@@ -33,11 +33,15 @@ class Results(Callback):
     def __init__(
         self, folder: Path, scorer: Scorer | None, episodes: Episodes | None, stopping: Stopping
     ) -> None:
-        self.folder, self.scorer, self.episodes, self.stopping = folder, scorer, episodes, stopping
+        self.folder = folder
+        self.scorer = scorer
+        self.episodes = episodes
+        self.stopping = stopping
 
     def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
         iteration = cast(PolicyIteration, module)
-        experiment, number = iteration.experiment, self.stopping.signal
+        experiment = iteration.experiment
+        number = self.stopping.signal
         trainer.callback_metrics["signal"] = torch.tensor(int(number))
         if number and experiment.iteration < experiment.iterations:
             if trainer.is_global_zero:
@@ -51,9 +55,8 @@ class Results(Callback):
             raise ValueError("The trainer.* settings allow no iteration; drop the limit that is 0.")
         experiment.catch_up(iteration.workers)
         if trainer.is_global_zero:
-            trainer.callback_metrics["score"] = torch.tensor(
-                score(self._save(experiment)), dtype=torch.float64
-            )
+            result = self._save(experiment)
+            trainer.callback_metrics["score"] = torch.tensor(score(result), dtype=torch.float64)
 
     def _save(self, experiment: Experiment) -> dict[str, Any]:
         with (

@@ -54,7 +54,9 @@ def resumed_settings(asked: Settings, overrides: Sequence[str]) -> tuple[Setting
     saved = Settings(**checkpoint["settings"])
     typed = dict(override.lstrip("+~").partition("=")[::2] for override in overrides)
     experiment = typed.pop("experiment", "null")
-    keys = {*typed, *(() if experiment == "null" else _keys_of(experiment, asked))}
+    keys = set(typed)
+    if experiment != "null":
+        keys.update(_keys_of(experiment, asked))
     for key in sorted(keys):
         old, new = _look_up(saved, key), _look_up(asked, key)
         if key.partition(".")[0] not in _FREE and key != "problem.data" and old != new:
@@ -113,7 +115,10 @@ def _keys_of(experiment: str, asked: Settings) -> list[str]:
 
 def _leaves(config: dict[Any, Any], prefix: str = "") -> Iterator[str]:
     for key, value in config.items():
-        yield from _leaves(value, f"{prefix}{key}.") if isinstance(value, dict) else [f"{prefix}{key}"]
+        if isinstance(value, dict):
+            yield from _leaves(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}"
 
 
 def _look_up(settings: Settings, key: str) -> Any:

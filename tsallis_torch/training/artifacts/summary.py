@@ -74,8 +74,10 @@ def _facts(result: dict[str, Any]) -> list[str]:
         verdict = "not mean-square stable; a larger gamma may mend that"
     elif played:
         verdict = "of the fitted linear model, not of the environment"
+    elif result["warnings"]:
+        verdict = "of a fit that is in doubt; see the warning"
     else:
-        verdict = "of a fit that is in doubt; see the warning" if result["warnings"] else "mean-square stable"
+        verdict = "mean-square stable"
     facts["estimated stability radius"] = f"{radius:.4f} ({verdict})"
     if result["tau"] is not None:
         facts["tau"] = f"{result['tau']:.4g}"

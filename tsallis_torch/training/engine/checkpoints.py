@@ -30,7 +30,8 @@ class Checkpoints(Callback):
     """Saves at the start, every `checkpoint_every` iterations, and at the end."""
 
     def __init__(self, folder: Path, settings: Settings) -> None:
-        self.path, self.settings = folder / LAST, settings
+        self.path = folder / LAST
+        self.settings = settings
         self.fingerprint = fingerprint(settings.problem.get("data"))
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
@@ -72,4 +73,5 @@ class Stopping(Callback):
             self.signal = next(number for number, vote in zip(signals.STOPS, votes, strict=True) if vote)
             trainer.should_stop = True
             # A floor on the steps must not outweigh a signal.
-            trainer.fit_loop.min_epochs = trainer.fit_loop.epoch_loop.min_steps = None
+            trainer.fit_loop.min_epochs = None
+            trainer.fit_loop.epoch_loop.min_steps = None

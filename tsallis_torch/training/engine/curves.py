@@ -27,25 +27,32 @@ class Curves(Callback):
     """
 
     def __init__(self, scorer: Scorer | None, episodes: Episodes | None, every: int) -> None:
-        self.scorer, self.episodes, self.every = scorer, episodes, every
+        self.scorer = scorer
+        self.episodes = episodes
+        self.every = every
         self.values: dict[str, float] = {}
-        self._fit: tuple[int, dict[str, float]] = -1, {}  # The count of refits, and what the last one gave.
+        self._measured_refits = -1
+        self._measured: dict[str, float] = {}
 
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
         if not trainer.is_global_zero:
             return
-        iteration, step, values = cast(PolicyIteration, module), trainer.global_step, {}
+        iteration = cast(PolicyIteration, module)
+        learner = iteration.experiment.learner
+        step = trainer.global_step
+        values = {}
         last = step == trainer.max_steps
         if last or step <= FIRST_LOGGED or (self.every and step % self.every == 0):
-            learner = iteration.experiment.learner
             assert iteration.latest is not None
             # Late iterations share a refit, and only this value changes between refits.
             values = {"learning/sample_bellman_residual": learner.bellman_residual(iteration.latest)}
-            if self._fit[0] != learner.accepted + learner.rejected or last:
-                self._fit = learner.accepted + learner.rejected, self._measure(learner)
-            values |= self._fit[1]
+            refits = learner.accepted + learner.rejected
+            if refits != self._measured_refits or last:
+                self._measured_refits = refits
+                self._measured = self._measure(learner)
+            values |= self._measured
         if self.episodes is not None and (last or (step.bit_count() == 1 and not trainer.should_stop)):
-            scores = self.episodes.scores(iteration.experiment.learner.estimate.gain)
+            scores = self.episodes.scores(learner.estimate.gain)
             values |= {f"score/{key}": scores[key] for key in _RETURNS}
         self.values |= values
         if values and isinstance(trainer.logger, TensorBoardLogger):  # fast_dev_run has a dummy.
@@ -100,7 +107,8 @@ class Progress(ProgressBar):
         )
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        values, text = self.curves.values, ""
+        values = self.curves.values
+        text = ""
         if "score/suboptimality" in values:
             text = f"suboptimality {values['score/suboptimality']:.1e}"
         if "score/episode_return" in values:

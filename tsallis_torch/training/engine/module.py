@@ -28,7 +28,8 @@ class PolicyIteration(LightningModule):
 
     def __init__(self, experiment: Experiment, stride: int = 1) -> None:
         super().__init__()
-        self.experiment, self.stride = experiment, stride
+        self.experiment = experiment
+        self.stride = stride
         self.latest: Batch | None = None
         self.automatic_optimization = False
         # Nothing is learned by gradient, but DDP wants a parameter and Lightning an optimizer.
@@ -52,7 +53,9 @@ class PolicyIteration(LightningModule):
         return torch.optim.SGD([self.idle], lr=0.0)
 
     def training_step(self, tick: int) -> None:
-        experiment, workers, start = self.experiment, self.workers, time.monotonic()
+        experiment = self.experiment
+        workers = self.workers
+        start = time.monotonic()
         # What `global_step` reads. It is private to Lightning, so a test pins it. The public way, a step of
         # the idle optimizer, is slow beside a quick iteration.
         steps = self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress

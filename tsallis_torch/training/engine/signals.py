@@ -53,7 +53,8 @@ def deferring(pass_on: Callable[[], None]) -> Iterator[None]:
     try:
         yield
     finally:
-        _request.number, _request.pass_on = 0, None
+        _request.number = 0
+        _request.pass_on = None
         for number, handler in before.items():
             _install(signal.SIG_DFL if handler is None else handler, (number,))
 
@@ -66,7 +67,8 @@ def _install(handler: Any, numbers: tuple[signal.Signals, ...] = STOPS) -> None:
 
 def _note(number: int, _: object) -> None:
     if not _request.number:
-        _request.number, _request.time = number, time.monotonic()
+        _request.number = number
+        _request.time = time.monotonic()
         if _request.pass_on is not None:
             _request.pass_on()
     elif number == signal.SIGINT and time.monotonic() - _request.time > _ECHO:

@@ -45,25 +45,34 @@ class Run:
             logging.getLogger(name).setLevel(logging.WARNING)
         with showing_status("Preparing the problem", enabled=settings.shows_progress):
             self.experiment = experiment = Experiment(settings)
-            problem, gamma = experiment.problem, experiment.learner.gamma
-            scorer = None if problem.system is None else Scorer(problem.system, problem.Q, problem.R, gamma)
-        episodes = (
-            Episodes(problem.source, settings.seed) if isinstance(problem.source, Environment) else None
-        )
+            problem = experiment.problem
+            scorer = None
+            if problem.system is not None:
+                scorer = Scorer(problem.system, problem.Q, problem.R, experiment.learner.gamma)
+        episodes = None
+        if isinstance(problem.source, Environment):
+            episodes = Episodes(problem.source, settings.seed)
         arguments = instantiate(settings.trainer, _convert_="all")
         if arguments["accelerator"] != "cpu":
             raise ValueError(
                 f"trainer.accelerator={arguments['accelerator']} is not supported; training runs on cpu."
             )
-        if type(every := arguments["log_every_n_steps"] or 0) is not int or every < 0:
+        every = arguments["log_every_n_steps"] or 0
+        if type(every) is not int or every < 0:
             raise ValueError(
                 f"trainer.log_every_n_steps={every} is not usable; choose a whole number from 0 up."
             )
-        curves, stopping = Curves(scorer, episodes, every), Stopping()
+        curves = Curves(scorer, episodes, every)
+        stopping = Stopping()
         self.progress = Progress(curves)
-        callbacks: list[Callback] = [stopping, curves, Checkpoints(folder, settings)]
-        callbacks += [Results(folder, scorer, episodes, stopping)]
-        callbacks += [self.progress] if arguments["enable_progress_bar"] else []
+        callbacks: list[Callback] = [
+            stopping,
+            curves,
+            Checkpoints(folder, settings),
+            Results(folder, scorer, episodes, stopping),
+        ]
+        if arguments["enable_progress_bar"]:
+            callbacks.append(self.progress)
         try:
             self.trainer = Trainer(
                 max_steps=experiment.iterations,
@@ -105,12 +114,14 @@ class Run:
         return math.gcd(settings.checkpoint_every, settings.trainer["log_every_n_steps"] or 0)
 
     def _check_workers(self, checkpoint: dict[str, Any] | None) -> None:
-        samples, size = self.settings.samples, self.trainer.world_size
+        samples = self.settings.samples
+        size = self.trainer.world_size
         if samples < size:
             raise ValueError(f"samples={samples} leaves some of {size} workers idle; raise it.")
         if checkpoint is None:
             return
-        done, workers = checkpoint["experiment"]["iteration"], len(checkpoint["experiment"]["states"])
+        done = checkpoint["experiment"]["iteration"]
+        workers = len(checkpoint["experiment"]["states"])
         if done > self.experiment.iterations:
             raise ValueError(
                 f"The run to resume has done {done} iterations; choose iterations={done} or more."
@@ -155,9 +166,9 @@ class Run:
 
 def _bad_trainer(error: Exception) -> ValueError:
     text = " ".join(str(error).split())
-    if "gradient" in text.lower() or "accumulate_grad" in text:
-        given = re.search(r"Trainer\((\w+)=", text)
-        text = f"nothing is learned by gradient steps, so drop trainer.{given[1]}." if given else text
+    argument = re.search(r"Trainer\((\w+)=", text)
+    if argument and ("gradient" in text.lower() or "accumulate_grad" in text):
+        text = f"nothing is learned by gradient steps, so drop trainer.{argument[1]}."
     return ValueError(f"The trainer.* settings do not work: {text}")
 
 

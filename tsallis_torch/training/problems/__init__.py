@@ -49,8 +49,14 @@ def build_problem(settings: Settings) -> TrainingProblem:
     problem = _call_target(settings.problem)
     if isinstance(problem.source, Source):
         return problem
-    trajectories = settings.horizon, settings.state_radius, settings.carry_on
-    return replace(problem, source=Rollouts(problem.source, len(problem.Q), *trajectories))
+    rollouts = Rollouts(
+        problem.source,
+        state_dim=len(problem.Q),
+        horizon=settings.horizon,
+        radius=settings.state_radius,
+        carry_on=settings.carry_on,
+    )
+    return replace(problem, source=rollouts)
 
 
 def _call_target(config: dict[str, Any]) -> TrainingProblem:
@@ -77,8 +83,9 @@ def _call_target(config: dict[str, Any]) -> TrainingProblem:
 
 
 def _known(system: LinearSystem, Q: TensorLike, R: TensorLike, **labels: Any) -> TrainingProblem:
-    Q, R = cost_matrix("Q", Q, system.state_dim), cost_matrix("R", R, system.action_dim)
-    return TrainingProblem(system, Q, R, system, **labels)
+    Q = cost_matrix("Q", Q, system.state_dim)
+    R = cost_matrix("R", R, system.action_dim)
+    return TrainingProblem(source=system, Q=Q, R=R, system=system, **labels)
 
 
 def portfolio() -> TrainingProblem:
@@ -111,9 +118,9 @@ def market(data: str | list[str], R: TensorLike, read: dict[str, Any]) -> Traini
     gamma, penalty = default_costs(history.periods_per_year, simulator.gross_rate)
     return TrainingProblem(
         simulator,
-        cost_matrix("Q", 1.0, 1),
-        cost_matrix("R", penalty if R is None else R, excess.shape[1]),
-        simulator.system,
+        Q=cost_matrix("Q", 1.0, 1),
+        R=cost_matrix("R", penalty if R is None else R, excess.shape[1]),
+        system=simulator.system,
         state_names=["wealth"],
         action_names=[str(name) for name in excess.columns],
         gamma=gamma,

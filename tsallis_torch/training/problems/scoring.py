@@ -19,7 +19,9 @@ class Scorer:
     """Holds the model that the learner may not see. Raises ValueError if it cannot be stabilised."""
 
     def __init__(self, system: LinearSystem, Q: Tensor, R: Tensor, gamma: float) -> None:
-        self.system, self.Q, self.R, self.gamma = system, Q, R, gamma
+        self.system = system
+        self.Q, self.R = Q, R
+        self.gamma = gamma
         self.optimum = solve_riccati(system.A, system.B, Q, R, noise=system.noise, gamma=gamma)
 
     def suboptimality(self, K: Tensor) -> float:
