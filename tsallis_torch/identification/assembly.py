@@ -1,10 +1,9 @@
 """Turn a design in standard units into a `Controller` in the user's, around its operating point."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import torch
 
+from tsallis_torch._common.warnings import ControllerWarning, warn
 from tsallis_torch.identification.design import DesignProblem, steady_state
 from tsallis_torch.identification.model import whitener
 from tsallis_torch.identification.prediction import Prediction
@@ -52,24 +51,26 @@ def build_controller(
     return Controller(policy, {name: torch.tensor(value) for name, value in tensors.items()}).eval()
 
 
-def setpoint_warnings(controller: Controller, record: ScaledLog) -> Iterator[str]:
-    """Yield a warning if the setpoint lies beyond the log, the limits, or the reach of the inputs."""
+def check_setpoint(controller: Controller, record: ScaledLog) -> None:
+    """Warn if the setpoint lies beyond the log, the limits, or the reach of the inputs."""
     lowest, highest = (
         record.centre + record.spread * end for end in (record.rows.min(0), record.rows.max(0))
     )
     outputs = zip(record.names.outputs, controller.setpoint.tolist(), lowest, highest, strict=False)
     for name, wanted, low, high in outputs:
         if abs(wanted - (low + high) / 2) > high - low:
-            yield (
+            warn(
                 f"The setpoint of {name}, {wanted:.4g}, is far outside the log's range of {low:.4g} to "
-                f"{high:.4g}, and the model may not hold there. Log again near it."
+                f"{high:.4g}, and the model may not hold there. Log again near it.",
+                ControllerWarning,
             )
     actions = (v.tolist() for v in (controller.rest_action, controller.low, controller.high))
     for name, steady, low, high in zip(record.names.inputs, *actions, strict=True):
         if not low <= steady <= high:
-            yield (
+            warn(
                 f"Holding the setpoint takes {name} = {steady:.4g}, outside its limits of {low:.4g} to "
-                f"{high:.4g}. Choose another setpoint, or wider limits."
+                f"{high:.4g}. Choose another setpoint, or wider limits.",
+                ControllerWarning,
             )
 
 

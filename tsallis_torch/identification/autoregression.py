@@ -43,7 +43,8 @@ def choose_lags(record: ScaledLog) -> int:
 
     def best(most: int) -> int:
         past, now = record.past(most)
-        factor, rows = triangular_factor(past, now[:, :p]), len(now)
+        factor = triangular_factor(past, now[:, :p])
+        rows = len(now)
 
         def score(lags: int) -> float:
             size = 1 + lags * width
@@ -72,7 +73,8 @@ class Autoregression:
     def fit(cls, record: ScaledLog, lags: int) -> Self:
         """Return the least-squares fit."""
         past, now = record.past(lags)
-        y, size = now[:, : record.p], past.shape[1]
+        y = now[:, : record.p]
+        size = past.shape[1]
         factor = triangular_factor(past, y)
         coefficients = np.linalg.solve(factor[:size, :size], factor[:size, size:])
         return cls(record, lags, past, factor[:size, :size], coefficients, y - past @ coefficients)
@@ -93,9 +95,8 @@ class Autoregression:
         p, size = self.record.p, self.lags * self.record.p
         gains = coefficients[1:].reshape(self.lags, -1, p).swapaxes(1, 2).reshape(size, -1)
         K, C = gains[:, :p], np.eye(p, size)
-        return InnovationsModel(
-            np.eye(size, k=p) + K @ C, gains[:, p:], C, K, K @ coefficients[0], coefficients[0]
-        )
+        A = np.eye(size, k=p) + K @ C
+        return InnovationsModel(A, gains[:, p:], C, K, drift=K @ coefficients[0], offset=coefficients[0])
 
     def evidence(self, column: int) -> np.ndarray:
         """Return what each lag of a column adds to Wald's statistic. For an idle lag its mean is p."""
@@ -105,7 +106,8 @@ class Autoregression:
 
     def longest_delays(self) -> list[int]:
         """Return for each input how many of its first lags seem to do nothing."""
-        bar, columns = 2 * self.record.p + 4, range(len(self.record.centre))[self.record.inputs]
+        bar = 2 * self.record.p + 4
+        columns = range(len(self.record.centre))[self.record.inputs]
         return [int(np.argmax(np.cumsum([0, *(bar - self.evidence(column)[:-1])]))) for column in columns]
 
     def resample(self, count: int) -> list[InnovationsModel]:
@@ -114,7 +116,8 @@ class Autoregression:
         Each row's error keeps its own size, so noise that grows with the signals counts. A direction that
         the rows say little about takes the typical size.
         """
-        rng, (size, p) = np.random.default_rng(0), self.coefficients.shape
+        rng = np.random.default_rng(0)
+        size, p = self.coefficients.shape
         basis = self.past @ self.inverse_factor
         signs = rng.choice([-1.0, 1.0], (len(basis), count))
         draws = np.stack([basis.T @ (signs * column[:, None]) for column in self.errors.T], -1)

@@ -31,7 +31,8 @@ class Feedback(NamedTuple):
 
     def stable_share(self, models: list[InnovationsModel]) -> float:
         """Return the share of the models whose loop is stable: whose matrix has shrunk after 2^18 steps."""
-        power, log_size = np.stack([self.close(model) for model in models]), np.zeros(len(models))
+        power = np.stack([self.close(model) for model in models])
+        log_size = np.zeros(len(models))
         for _ in range(18):
             size = abs(power).max((1, 2)) + 1e-300
             log_size = 2 * (log_size + np.log(size))
@@ -53,11 +54,11 @@ class Feedback(NamedTuple):
 
     def variances(self, problem: DesignProblem) -> tuple[np.ndarray, np.ndarray]:
         """Return the variance of each output and each action that the noise leaves in a stable loop."""
+        from scipy.linalg import solve_discrete_lyapunov
+
         model, noise = problem.model, problem.covariance
-        loop, shock = self.close(model), np.vstack([model.K + problem.actuation @ self.D, self.B])
-        spread = shock @ noise @ shock.T
-        for _ in range(18):
-            spread, loop = spread + loop @ spread @ loop.T, loop @ loop
+        shock = np.vstack([model.K + problem.actuation @ self.D, self.B])
+        spread = solve_discrete_lyapunov(self.close(model), shock @ noise @ shock.T, method="bilinear")
         C = np.block([[model.C, np.zeros((len(noise), len(self.A)))], [self.D @ model.C, self.C]])
         D = np.vstack([np.eye(len(noise)), self.D])
         both = (C @ spread @ C.T + D @ noise @ D.T).diagonal()

@@ -86,7 +86,9 @@ def control_law(problem: DesignProblem, gain: np.ndarray, rate: float) -> Law:
     This is offset-free control by a disturbance model (Pannocchia and Rawlings, 2003): the filter
     estimates one unknown constant for each output, and the target moves to cancel them.
     """
-    model, (p, m), n = problem.model, problem.model.C.shape, len(problem.R)
+    model = problem.model
+    p, m = model.C.shape
+    n = len(problem.R)
     whiten = whitener(problem.covariance)
     whiten /= np.linalg.norm(whiten, 2)
     on_state, on_output = _loads(problem, whiten, rate) if rate else (np.zeros((m, 0)), np.zeros((p, 0)))

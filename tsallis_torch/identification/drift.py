@@ -33,7 +33,9 @@ def without_drifts(
     fitted: Prediction, record: ScaledLog, bootstrap_models: list[InnovationsModel], integral: bool
 ) -> tuple[InnovationsModel, list[InnovationsModel]]:
     """Return the model and its resamples, with any drift made stable and put beyond the inputs' reach."""
-    model, mean, slowest = fitted.model, fitted.states.mean(0), 1 - 1 / len(record.rows)
+    model = fitted.model
+    mean = fitted.states.mean(0)
+    slowest = 1 - 1 / len(record.rows)
 
     def cut(mode: _Mode, slowest: float) -> InnovationsModel:
         """Cut the mode from the model, and let it come to rest at its mean in the log."""
@@ -59,7 +61,8 @@ def without_drifts(
 def _drifts(fitted: Prediction, model: InnovationsModel, record: ScaledLog) -> Iterator[_Mode]:
     """Yield each mode near 1 that the noise drives more than the inputs do."""
     rows, n = len(record.rows), len(record.names.inputs)
-    (poles, rights), (twins, lefts) = np.linalg.eig(model.A), np.linalg.eig(model.A.T)
+    poles, rights = np.linalg.eig(model.A)
+    twins, lefts = np.linalg.eig(model.A.T)
     for at in np.flatnonzero(abs(poles - 1) < min(_NEAR_ONE / rows, 0.02)):
         right, left = rights[:, at], lefts[:, abs(twins - poles[at]).argmin()]
         noise = abs(left @ model.K @ fitted.covariance @ model.K.T @ left.conj())
@@ -69,7 +72,9 @@ def _drifts(fitted: Prediction, model: InnovationsModel, record: ScaledLog) -> I
 
 def _cut(model: InnovationsModel, mode: _Mode, slowest: float, record: ScaledLog) -> InnovationsModel:
     """Return the model whose inputs do not reach this mode, and whose pole there is at most `slowest`."""
-    part, n, B = np.outer(mode.right, mode.left), len(record.names.inputs), model.B.copy()
+    part = np.outer(mode.right, mode.left)
+    n = len(record.names.inputs)
+    B = model.B.copy()
     B[:, :n] -= (part @ B[:, :n]).real
     shrink = min(1, slowest / abs(mode.pole))
     return model._replace(A=model.A + ((shrink - 1) * mode.pole * part).real, B=B)

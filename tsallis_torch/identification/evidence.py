@@ -1,12 +1,18 @@
 """Test a model's assumptions against its log. A warning says what failed, and what to log next."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from tsallis_torch._common.messages import counted
+from tsallis_torch._common.warnings import (
+    AccuracyWarning,
+    AssumptionWarning,
+    ControllerWarning,
+    DataWarning,
+    warn,
+)
 from tsallis_torch.identification.autoregression import Autoregression, triangular_factor
 from tsallis_torch.identification.model import log_volume, radius, whitener
 from tsallis_torch.identification.prediction import Prediction
@@ -43,7 +49,8 @@ def held_out(trained: Prediction, record: ScaledLog, seen: ScaledLog) -> HeldOut
         np.clip(np.log(3) / growth, 1, min(_LONGEST_HORIZON, np.median(np.diff(record.bounds)) / 4))
     )
     driven = record.rows[:, p:] @ model.B.T + model.drift
-    states, continues = trained.states.copy(), record.age[1:, None] > 0
+    states = trained.states.copy()
+    continues = record.age[1:, None] > 0
     for _ in range(horizon - 1):
         states[1:] = np.where(continues, (states @ model.A.T + driven)[:-1], states[1:])
     unseen = record.age >= np.repeat(np.diff(seen.bounds), np.diff(record.bounds))
@@ -75,8 +82,8 @@ def noise_grows(regression: Autoregression, delay: int) -> bool:
     return _score_test(features, size - size.mean()) < _LEVEL
 
 
-def weak_excitation(regression: Autoregression) -> Iterator[str]:
-    """Yield a warning for each input that moved too rarely, too regularly or too little."""
+def check_excitation(regression: Autoregression) -> None:
+    """Warn of each input that moved too rarely, too regularly or too little."""
     record = regression.record
     remedy = "Log again while adding random steps to it, large enough to stand out from the noise."
     past, now = record.past(regression.lags)
@@ -98,12 +105,14 @@ def weak_excitation(regression: Autoregression) -> Iterator[str]:
             )
         else:
             continue
-        yield f"Too little excitation from {name}: {cause}. {remedy}"
+        warn(f"Too little excitation from {name}: {cause}. {remedy}", AccuracyWarning)
 
 
-def nonlinearity(regression: Autoregression, delay: int) -> Iterator[str]:
-    """Yield a warning if nonlinear terms add much to what the inputs explain."""
-    record, p, width = regression.record, regression.record.p, len(regression.record.centre)
+def check_linearity(regression: Autoregression, delay: int) -> None:
+    """Warn if nonlinear terms add much to what the inputs explain."""
+    record = regression.record
+    p = record.p
+    width = len(record.centre)
     every = slice(None, None, -(-len(regression.past) // _TESTED_ROWS))
     past, errors = regression.past[every], regression.errors[every]
     lagged = past[:, 1:].reshape(len(past), -1, width)
@@ -120,61 +129,68 @@ def nonlinearity(regression: Autoregression, delay: int) -> Iterator[str]:
     # What the inputs explain is what would be lost without them.
     is_input = np.isin((np.arange(past.shape[1]) - 1) % width, range(width)[record.inputs])
     is_input[0] = False
-    rest, predicted = _basis(past[:, ~is_input]), past @ regression.coefficients
+    rest = _basis(past[:, ~is_input])
+    predicted = past @ regression.coefficients
     inputs = np.square(predicted - rest @ (rest.T @ predicted)).sum(0)
     curved = np.square(features.T @ errors).sum(0) - np.square(features).sum(1) @ np.square(errors)
     whiten = 1 / regression.covariance.diagonal()
     if (share := curved @ whiten / (inputs @ whiten + 1e-300)) > _NONLINEAR_SHARE:
-        yield (
+        warn(
             f"The plant is far from linear over this log: nonlinear terms in its columns have "
             f"{np.sqrt(share):.0%} of the effect of the inputs. Log again near the setpoint, with smaller "
-            "moves and away from any saturation, or fit one controller for each operating range."
+            "moves and away from any saturation, or fit one controller for each operating range.",
+            AssumptionWarning,
         )
 
 
-def poor_prediction(fitted: Prediction, test: HeldOut, record: ScaledLog) -> Iterator[str]:
-    """Yield a warning for a glitch, for errors that follow a pattern, and for held-out rows that differ."""
+def check_prediction(fitted: Prediction, test: HeldOut, record: ScaledLog) -> None:
+    """Warn of a glitch, of errors that follow a pattern, and of held-out rows that differ."""
     squares = np.square(fitted.errors)
     worst, totals = squares.argmax(0), squares.sum(0)
     for name, row, largest, total in zip(record.names.outputs, worst, squares.max(0), totals, strict=True):
         # Ten times the usual error, a fifth of all of it, and large beside the output's own spread.
         if largest > max(100 * total / len(squares), 0.2 * total, 1):
-            yield (
+            warn(
                 f"{name} jumps near row {row} (counting from 0), by far more than the model can explain, and "
-                "that one row distorts the fit. If it is a glitch, cut the log there."
+                "that one row distorts the fit. If it is a glitch, cut the log there.",
+                DataWarning,
             )
     if log_volume(fitted.covariance) < record.p * np.log(1e-10):
         return  # What is left is round-off.
     p_value, correlation = whiteness(fitted.errors)
     if p_value < _LEVEL and correlation > 0.15:
-        yield (
+        warn(
             f"The model's errors are not white: they correlate by up to {correlation:.2f} with earlier ones. "
-            'Something that moves the outputs is missing. Log it as a disturbance, and leave order="auto".'
+            'Something that moves the outputs is missing. Log it as a disturbance, and leave order="auto".',
+            AssumptionWarning,
         )
     errors = test.measured - test.one_step
     unseen, seen = (np.sqrt(np.square(errors[rows]).mean(0)) for rows in (test.unseen, ~test.unseen))
     for name, later, earlier in zip(record.names.outputs, unseen, seen, strict=True):
         if later > 2.5 * earlier + 1e-4:
-            yield (
+            warn(
                 f"On held-out rows, the last quarter of the log, {name} is predicted "
                 f"{later / earlier:.1f} times worse than on the rest. The plant changed, or is not linear, "
                 "or the first part had too little excitation. "
-                "Log for longer, with the same kind of moves throughout."
+                "Log for longer, with the same kind of moves throughout.",
+                AssumptionWarning,
             )
 
 
-def fragility(stable_share: float, margin: float) -> Iterator[str]:
-    """Yield a warning if the loop may well be unstable on the real plant."""
+def check_stability(stable_share: float, margin: float) -> None:
+    """Warn if the loop may well be unstable on the real plant."""
     if stable_share < TRUSTED_SHARE:
-        yield (
+        warn(
             f"This log cannot support a controller: this one stabilises only {stable_share:.0%} of the "
             "models that fit it, and may be unstable on the plant. Give the plant more excitation: log for "
-            "longer, with larger random steps of the inputs, some of them long."
+            "longer, with larger random steps of the inputs, some of them long.",
+            ControllerWarning,
         )
     if margin < _THIN_MARGIN:
-        yield (
+        warn(
             f"The loop's stability margin is only {margin:.2g}, so a small change in the plant could make it "
-            "unstable. Try another R, a faster sample rate, or more sensors."
+            "unstable. Try another R, a faster sample rate, or more sensors.",
+            ControllerWarning,
         )
 
 

@@ -9,9 +9,9 @@ import torch
 
 from tsallis_torch._common.arguments import TensorLike, as_tensors, check_gamma, cost_matrix
 from tsallis_torch._common.progress import report
-from tsallis_torch._common.warnings import TsallisWarning, warn
+from tsallis_torch._common.warnings import collecting
 from tsallis_torch.identification import evidence, tuning
-from tsallis_torch.identification.assembly import build_controller, setpoint_warnings
+from tsallis_torch.identification.assembly import build_controller, check_setpoint
 from tsallis_torch.identification.autoregression import Autoregression, choose_lags
 from tsallis_torch.identification.design import DesignProblem
 from tsallis_torch.identification.drift import without_drifts
@@ -112,8 +112,6 @@ def fit_controller(
     fit = fit_record(
         record, Q, R, setpoint, limits, integral=integral, order=order, gamma=gamma, q=q, tau=tau
     )
-    for message in fit.warnings:
-        warn(message, TsallisWarning)
     if isinstance(y, torch.Tensor) and y.is_floating_point():
         fit.controller.to(y.device, torch.promote_types(y.dtype, torch.float32))
     return fit
@@ -132,7 +130,7 @@ def fit_record(
     q: float | None,
     tau: float | str,
 ) -> ControllerFit:
-    """Do the work of `fit_controller`. The warnings are returned, and not raised."""
+    """Do the work of `fit_controller`."""
     p, inputs = record.p, record.inputs
     y_size, u_size = record.spread[:p], record.spread[inputs]
     Q, R = cost_matrix("Q", Q, p).cpu().numpy(), cost_matrix("R", R, len(u_size)).cpu().numpy()
@@ -147,40 +145,41 @@ def fit_record(
     if order != "auto" and not (isinstance(order, Integral) and order > 0):
         raise ValueError(f'order={order} is no number of states; choose a whole number from 1, or "auto".')
 
-    report("choosing the model")
-    record, regression = _regress(record)
-    searched, whiten = regression.record, whitener(regression.covariance)
-    structure, model = identify(regression, None if order == "auto" else int(order))
-    delays = structure.delays if structure else tuple(regression.longest_delays())
+    with collecting() as messages:
+        report("choosing the model")
+        record, regression = _regress(record)
+        searched, whiten = regression.record, whitener(regression.covariance)
+        structure, model = identify(regression, None if order == "auto" else int(order))
+        delays = structure.delays if structure else tuple(regression.longest_delays())
 
-    report("refining it")
-    if structure and len(searched.rows) < len(record.rows):
-        shifted = record.delayed(delays, max(delays))
-        model = refine(predict(model, shifted, whiten), shifted).model
-    queues = delays if structure else (0,) * len(delays)
-    fitted = predict(model.with_delays(queues), record, whiten)
+        report("refining it")
+        if structure and len(searched.rows) < len(record.rows):
+            shifted = record.delayed(delays, max(delays))
+            model = refine(predict(model, shifted, whiten), shifted).model
+        queues = delays if structure else (0,) * len(delays)
+        fitted = predict(model.with_delays(queues), record, whiten)
 
-    report("testing it")
-    trained = refit(regression, searched.head(_SEEN_SHARE), structure).with_delays(queues)
-    test = evidence.held_out(predict(trained, record, whiten), record, record.head(_SEEN_SHARE))
-    messages = [
-        *evidence.weak_excitation(regression),
-        *evidence.nonlinearity(regression, max(delays)),
-        *evidence.poor_prediction(fitted, test, record),
-    ]
+        report("testing it")
+        trained = refit(regression, searched.head(_SEEN_SHARE), structure).with_delays(queues)
+        test = evidence.held_out(predict(trained, record, whiten), record, record.head(_SEEN_SHARE))
+        evidence.check_excitation(regression)
+        evidence.check_linearity(regression, max(delays))
+        evidence.check_prediction(fitted, test, record)
 
-    report("designing the controller")
-    costs = Q * np.outer(y_size, y_size), R * np.outer(u_size, u_size)
-    model, bootstrap_models = without_drifts(fitted, record, regression.resample(_RESAMPLES), integral)
-    problem = DesignProblem(model, fitted.covariance + 1e-16 * np.eye(p), *costs, float(gamma))
-    design = tuning.robust(problem, bootstrap_models, messages)
-    if evidence.noise_grows(regression, max(delays)):
-        design = tuning.with_learned_noise(design, fitted, record, bootstrap_models)
-    if integral:
-        design = tuning.with_integral(design, bootstrap_models, messages)
-    controller = build_controller(design, fitted, record, wanted, bounds, exploration)
-    margin = design.feedback.margin(model)
-    messages += [*evidence.fragility(design.share, margin), *setpoint_warnings(controller, record)]
+        report("designing the controller")
+        costs = Q * np.outer(y_size, y_size), R * np.outer(u_size, u_size)
+        model, bootstrap_models = without_drifts(fitted, record, regression.resample(_RESAMPLES), integral)
+        problem = DesignProblem(model, fitted.covariance + 1e-16 * np.eye(p), *costs, float(gamma))
+        design = tuning.robust(problem, bootstrap_models)
+        if evidence.noise_grows(regression, max(delays)):
+            design = tuning.with_learned_noise(design, fitted, record, bootstrap_models)
+        if integral:
+            design = tuning.with_integral(design, bootstrap_models)
+        controller = build_controller(design, fitted, record, wanted, bounds, exploration)
+        margin = design.feedback.margin(model)
+        evidence.check_stability(design.share, margin)
+        check_setpoint(controller, record)
+    messages.issue()
     B = model.B / record.spread[p:]
     measured, one_step, ahead = (record.centre[:p] + y_size * rows for rows in test[:3])
     return ControllerFit(
@@ -194,7 +193,7 @@ def fit_record(
         evidence.whiteness(fitted.errors)[0],
         margin,
         design.share,
-        tuple(messages),
+        tuple(messages.warnings),
     )
 
 

@@ -29,8 +29,10 @@ class Reduction:
     """
 
     def __init__(self, record: ScaledLog, lags: int) -> None:
-        self.record, regression = record, Autoregression.fit(record, lags)
-        self.whiten, width = whitener(regression.covariance), len(record.centre)
+        regression = Autoregression.fit(record, lags)
+        self.record = record
+        self.whiten = whitener(regression.covariance)
+        width = len(record.centre)
         effects = self.whiten @ regression.coefficients[1:].T
         futures = np.vstack([np.pad(effects[:, k * width :], ((0, 0), (0, k * width))) for k in range(lags)])
         # Without the constant's row and column, the factor is that of the past about its mean.
@@ -40,7 +42,8 @@ class Reduction:
         states = (past - past.mean(0)) @ (futures.T @ left[:, : self.most])
         self.states = states / states.std(0)
         kept = record.age >= lags
-        self.rows, self.linked = record.rows[kept], np.flatnonzero(record.age[kept] > lags)
+        self.rows = record.rows[kept]
+        self.linked = np.flatnonzero(record.age[kept] > lags)
 
     def start(self, order: int) -> Prediction:
         """Return the least-squares model on the first `order` states."""
@@ -81,7 +84,8 @@ class _Search:
     """Fits and scores structures, each once, and all on the same rows."""
 
     def __init__(self, regression: Autoregression) -> None:
-        self.lags, self.record = regression.lags, replace(regression.record, given=regression.lags)
+        self.lags = regression.lags
+        self.record = replace(regression.record, given=regression.lags)
         self.longest = tuple(regression.longest_delays())
         self.parameters = len(self.record.centre) + self.record.p  # That one more state brings.
         self.reductions: dict[tuple[int, ...], Reduction] = {}
@@ -118,7 +122,8 @@ class _Search:
     def best_order(self, delays: tuple[int, ...], most: int = MOST_STATES) -> Structure:
         """Return the best order for these delays."""
         source = self.reduction(delays)
-        most, losses = min(most, source.most), []
+        most = min(most, source.most)
+        losses = []
         # Refining is dear, so begin at the first order that is roughly as good as the regression.
         for order in range(1, most + 1):
             losses.append(source.start(order).loss + order * self.price(self.parameters))

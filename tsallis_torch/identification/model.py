@@ -51,10 +51,12 @@ def radius(matrix: np.ndarray) -> float:
 
 def run(A: np.ndarray, forcing: np.ndarray) -> np.ndarray:
     """Return the states of x+ = Ax + forcing from x = 0, one for each row. Each pass doubles the reach."""
-    x, reach = np.vstack([np.zeros_like(forcing[:1]), forcing[:-1]]), 1
+    x = np.vstack([np.zeros_like(forcing[:1]), forcing[:-1]])
+    reach = 1
     while reach < len(x) and abs(A).max() > 1e-18:
         x[reach:] += x[:-reach] @ A.T
-        A, reach = A @ A, 2 * reach
+        A = A @ A
+        reach *= 2
     return x
 
 
@@ -63,7 +65,8 @@ def free_response(A: np.ndarray, C: np.ndarray, steps: int) -> np.ndarray:
     response = C[None]
     while len(response) < steps and abs(A).max() > 1e-18:
         later = response.reshape(-1, len(A)) @ A
-        response, A = np.concatenate([response, later.reshape(response.shape)]), A @ A
+        response = np.concatenate([response, later.reshape(response.shape)])
+        A = A @ A
     return response[:steps]
 
 

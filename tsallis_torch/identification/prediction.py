@@ -40,8 +40,11 @@ class Prediction(NamedTuple):
 
 def predict(model: InnovationsModel, record: ScaledLog, whiten: np.ndarray) -> Prediction:
     """Run the predictor along the record. `whiten` weighs the outputs in fitting the first states."""
-    A, (p, m), given = model.predictor, model.C.shape, record.given or len(model.A)
-    parts, heads, initial_state_penalty = [], [], 0.0
+    A = model.predictor
+    p, m = model.C.shape
+    given = record.given or m
+    parts, heads = [], []
+    initial_state_penalty = 0.0
     for chunk in record.chunks:
         states = run(A, model.forcing(chunk.rows))
         errors = (chunk.rows[:, :p] - model.offset - states @ model.C.T) @ whiten.T
@@ -58,14 +61,15 @@ def predict(model: InnovationsModel, record: ScaledLog, whiten: np.ndarray) -> P
             heads.append(head.reshape(-1, p))
             initial_state_penalty -= 2 * np.log(values.clip(1e-8)).sum()
         parts.append(states + run(A, corrections)[1:])
-    states, unscored = np.concatenate(parts), np.concatenate(heads) @ np.linalg.inv(whiten).T
+    states = np.concatenate(parts)
+    unscored = np.concatenate(heads) @ np.linalg.inv(whiten).T
     errors = record.rows[:, :p] - model.offset - states @ model.C.T
     covariance = errors.T @ errors / max(len(errors) - len(record.pieces) * m / p, 1)
-    scale, rows = whitener(covariance).T, len(errors) - len(unscored)
+    scale = whitener(covariance).T
+    rows = len(errors) - len(unscored)
     misfit = np.square(errors @ scale).sum() - np.square(unscored @ scale).sum() - rows * p
-    return Prediction(
-        model, states, errors, covariance, rows * log_volume(covariance) + misfit + initial_state_penalty
-    )
+    loss = rows * log_volume(covariance) + misfit + initial_state_penalty
+    return Prediction(model, states, errors, covariance, loss)
 
 
 def refine(best: Prediction, record: ScaledLog, bar: float = np.inf) -> Prediction:
@@ -83,13 +87,15 @@ def refine(best: Prediction, record: ScaledLog, bar: float = np.inf) -> Predicti
         whiten = whitener(best.covariance)
         curvature, slope = _normal_equations(best, record, whiten)
         size = np.sqrt(curvature.diagonal().clip(0)) + 1e-150
-        curvature, slope, before = curvature / size / size[:, None], slope / size, best.loss
+        curvature, slope = curvature / size / size[:, None], slope / size
+        before = best.loss
         while damping < 1e3:
             step = np.linalg.solve(curvature + damping * np.eye(len(slope)), slope)
             model = _moved(best.model, step / size)
             stable = radius(model.predictor) < SLOWEST_PREDICTOR
             if stable and (trial := predict(model, record, whiten)).loss < before:
-                best, damping = trial, max(damping / 30, 1e-12)
+                best = trial
+                damping = max(damping / 30, 1e-12)
                 break
             damping *= 10
         # A fall of 1 is one standard error in one direction.
@@ -102,7 +108,8 @@ def _free_responses(
     A: np.ndarray, C: np.ndarray, record: ScaledLog
 ) -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
     """Yield each piece's ends, a basis of its first state's effects, and the map from those to the state."""
-    response, known = free_response(A, C, max(map(len, record.pieces))), {}
+    response = free_response(A, C, max(map(len, record.pieces)))
+    known = {}
     for start, end in itertools.pairwise(record.bounds):
         if (steps := min(end - start, len(response))) not in known:
             left, values, right = np.linalg.svd(response[:steps].reshape(-1, len(A)), full_matrices=False)
@@ -113,14 +120,17 @@ def _free_responses(
 
 def _normal_equations(at: Prediction, record: ScaledLog, whiten: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return half the loss's curvature, by Gauss-Newton, and half its downward slope, in `_moved`'s order."""
-    A, C, (p, m) = at.model.predictor, whiten @ at.model.C, at.model.C.shape
+    A, C = at.model.predictor, whiten @ at.model.C
+    p, m = C.shape
     signals = np.column_stack([at.states, at.errors, record.rows[:, p:], np.ones(len(at.errors))])
-    width, done = signals.shape[1], 0
+    width = signals.shape[1]
+    done = 0
     count = m * width + p * (m + 1)
     curvature, slope = np.zeros((count, count)), np.zeros(count)
     for chunk in record.chunks:
         rows = len(chunk.rows)
-        part, done = signals[done : done + rows].T, done + rows
+        part = signals[done : done + rows].T
+        done += rows
         # A change in the state equation is a signal that passes through the predictor: a convolution.
         response = free_response(A, C, rows).T
         length = 256 * ((rows + response.shape[-1]) // 256 + 1)
@@ -162,7 +172,9 @@ def _moved(model: InnovationsModel, step: np.ndarray) -> InnovationsModel:
     p, m = model.C.shape
     inner, outer = step[: -p * (m + 1)].reshape(m, -1), step[-p * (m + 1) :].reshape(p, -1)
     dA, dK, dB, dc = np.split(inner, [m, m + p, -1], axis=1)
-    K, dC, d_offset = model.K + dK, outer[:, :m], outer[:, m]
+    dC, d_offset = outer[:, :m], outer[:, m]
+    K = model.K + dK
     # A new C changes e, and the terms in K keep that out of the predictor's state.
-    A, drift = model.A + dA + K @ dC, model.drift + dc[:, 0] + K @ d_offset
+    A = model.A + dA + K @ dC
+    drift = model.drift + dc[:, 0] + K @ d_offset
     return InnovationsModel(A, model.B + dB, model.C + dC, K, drift, model.offset + d_offset)

@@ -84,7 +84,8 @@ class ScaledLog:
 
     def blurred(self, size: float) -> Self:
         """Return the record with white noise of this size added to every output."""
-        rng, mask = np.random.default_rng(0), size * (np.arange(len(self.centre)) < self.p)
+        rng = np.random.default_rng(0)
+        mask = size * (np.arange(len(self.centre)) < self.p)
         return replace(
             self, pieces=[piece + mask * rng.standard_normal(piece.shape) for piece in self.pieces]
         )

@@ -1,11 +1,11 @@
 """Choose the gain and the speed of the integral action: optimal, unless the log cannot vouch for that."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from tsallis_torch._common.warnings import ControllerWarning, collecting, warn
 from tsallis_torch.control import RiccatiError
 from tsallis_torch.control.bellman import greedy_gain
 from tsallis_torch.identification.closed_loop import Feedback
@@ -68,7 +68,7 @@ def stabilising(problem: DesignProblem, bootstrap_models: list[InnovationsModel]
     return None
 
 
-def robust(problem: DesignProblem, bootstrap_models: list[InnovationsModel], messages: list[str]) -> Design:
+def robust(problem: DesignProblem, bootstrap_models: list[InnovationsModel]) -> Design:
     """Return the optimal controller or, if it fails on many bootstrap models, a gentler one that does not."""
     if (best := stabilising(problem, bootstrap_models)) is None:
         raise ValueError(
@@ -83,15 +83,17 @@ def robust(problem: DesignProblem, bootstrap_models: list[InnovationsModel], mes
         if best.share >= _AMPLE_SHARE:
             break
     if best is not optimal:
-        messages.append(
+        warn(
             f"The controller that is optimal for Q and R stabilises only {optimal.share:.0%} of the models "
             f"that fit the log, so this is a gentler one, for {caution:,} times R. For a bolder one, give "
-            "the plant more excitation: log for longer, with larger and quicker random moves of the inputs."
+            "the plant more excitation: log for longer, with larger and quicker random moves of the inputs.",
+            ControllerWarning,
         )
     if best.problem.gamma != problem.gamma:
-        messages.append(
+        warn(
             f"At gamma={problem.gamma} the cheapest controller would let the plant drift away, so this one "
-            f"is for gamma={best.problem.gamma:.10g}. Pass that, or a smaller R."
+            f"is for gamma={best.problem.gamma:.10g}. Pass that, or a smaller R.",
+            ControllerWarning,
         )
     return best
 
@@ -111,7 +113,7 @@ def with_learned_noise(
     log = Log(*(torch.from_numpy(table - table.mean(0)) for table in rows))
     costs = torch.from_numpy(problem.state_cost), torch.from_numpy(problem.R)
     try:
-        with warnings.catch_warnings(action="ignore"):  # They would speak of states that the user never saw.
+        with collecting():  # Its warnings would speak of states that the user never saw.
             learner = Learner(*costs, gamma=problem.gamma, exploration=Exploration())
             Loop(learner, log).finish()
     except ValueError:
@@ -120,17 +122,18 @@ def with_learned_noise(
     return learned if learned and learned.share >= base.share - 0.02 else base
 
 
-def with_integral(base: Design, bootstrap_models: list[InnovationsModel], messages: list[str]) -> Design:
+def with_integral(base: Design, bootstrap_models: list[InnovationsModel]) -> Design:
     """Return the controller with the fastest integral action that costs little calm and little safety."""
     problem, theta = base.problem, base.theta
     slowest = design(problem, theta, bootstrap_models, _RATES[-1])
     # If the bootstrap models disagree on the sign of the steady gain, for one, about half of them run away.
     if slowest is None or slowest.share < 0.7 * base.share:
-        messages.append(
+        warn(
             "This controller has no integral action, and may miss its setpoint: with it, the loop is stable "
             f"on only {slowest.share if slowest else 0:.0%} of the models that fit the log. Log sharp steps "
             "that are held until the plant settles, one input at a time. If the outputs do not stay moved "
-            "after a step, pass integral=False."
+            "after a step, pass integral=False.",
+            ControllerWarning,
         )
         return base
     margin = min(0.5, 0.75 * base.feedback.margin(problem.model))

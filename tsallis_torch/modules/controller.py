@@ -1,13 +1,16 @@
 """A controller that works from measurements: a state filter, followed by a q-Gaussian policy."""
 
 from collections.abc import Mapping
+from numbers import Real
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
 from tsallis_torch._common.arguments import TensorLike, check_finite, holds
 from tsallis_torch.entropy.constants import support_radius
+from tsallis_torch.modules._shapes import as_input
 from tsallis_torch.modules.policy import QGaussianPolicy
 
 
@@ -120,16 +123,12 @@ class Controller(nn.Module):
     def _from_rest(self, name: str, value: TensorLike, rest: Tensor) -> Tensor:
         if value is None and name != "y":
             return torch.zeros_like(rest)
-        value = (
-            value.to(rest)
-            if isinstance(value, Tensor)
-            else torch.tensor(value, dtype=rest.dtype, device=rest.device)
-        )
-        number = value.ndim == 0 and (name == "setpoint" or len(rest) == 1)
-        if not number and value.shape[-1:] != rest.shape:
-            remedy = f"pass (..., {len(rest)})" if len(rest) else "this controller was fitted without any"
-            raise ValueError(f"{name} has shape {tuple(value.shape)}; {remedy}.")
-        return value - rest
+        if not len(rest) and np.shape(value)[-1:] != (0,):
+            raise ValueError(f"{name} was passed, but this controller was fitted without any.")
+        number = isinstance(value, Real) or getattr(value, "ndim", None) == 0
+        if number and (name == "setpoint" or len(rest) == 1):
+            return torch.as_tensor(value, dtype=rest.dtype, device=rest.device) - rest
+        return as_input(name, value, rest).to(rest.device) - rest
 
 
 def _join(parts: list[Tensor]) -> Tensor:

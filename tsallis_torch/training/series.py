@@ -11,7 +11,7 @@ from torch.utils.tensorboard import SummaryWriter
 from tsallis_torch._common.files import atomic_write
 from tsallis_torch._common.messages import spelling
 from tsallis_torch._common.progress import showing_status
-from tsallis_torch._common.warnings import TsallisWarning, warn
+from tsallis_torch._common.warnings import DataWarning, collecting, warn
 from tsallis_torch.identification.fit import ControllerFit, fit_record
 from tsallis_torch.identification.record import Names, read_record
 from tsallis_torch.modules import save_policy
@@ -52,7 +52,10 @@ def run_series(settings: Settings, folder: Path) -> float:
     for note in log.notes:
         print(note)
     try:
-        with showing_status("Fitting the controller", enabled=settings.shows_progress):
+        with (
+            collecting() as messages,
+            showing_status("Fitting the controller", enabled=settings.shows_progress),
+        ):
             names = Names(log.output_names, log.input_names, log.disturbance_names)
             record = read_record(log.y, log.u, log.disturbances, names)
             options = {key: keys[key] for key in ("Q", "R", "setpoint", "limits", "integral", "order")}
@@ -72,8 +75,9 @@ def run_series(settings: Settings, folder: Path) -> float:
         _write_curves(folder, fit, log, steps.outputs)
     print(summarise(result))
     print(f"Saved in {folder}: policy.pt, result.json, fit.png and TensorBoard events.", flush=True)
-    for message in result["warnings"]:
-        warn(message, TsallisWarning)
+    for message in log.warnings:
+        warn(message, DataWarning)
+    messages.issue()
     return 1 - float(fit.prediction_fit.mean())
 
 

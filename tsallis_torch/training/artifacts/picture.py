@@ -77,10 +77,9 @@ def draw(fit: ControllerFit, record: ScaledLog, steps: Steps, log: PlantLog) -> 
         axes[-1, 1].legend(frameon=False)
     axes[0, 0].set_title("The log, and the model's prediction", loc="left", fontweight="bold")
     axes[0, 1].set_title("A step in the setpoint, on the model", loc="left", fontweight="bold")
+    clock = f"time ({log.time_unit})" if log.time_unit else "time"
     for panel in axes[-1]:
-        panel.set_xlabel(
-            "step" if not log.sample_time else f"time ({log.time_unit})" if log.time_unit else "time"
-        )
+        panel.set_xlabel(clock if log.sample_time else "step")
     for panel in axes.flat:
         panel.margins(x=0.01)
         panel.locator_params("x", nbins=5)
