@@ -1,11 +1,11 @@
 """What the investor should be warned of, in plain words."""
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
 from tsallis_torch._common.messages import counted, listing, option
+from tsallis_torch._common.warnings import AccuracyWarning, AssumptionWarning, DataWarning, warn
 from tsallis_torch.portfolio.result import Plan
 from tsallis_torch.portfolio.simulation.forecast import target_within_reach
 from tsallis_torch.portfolio.strategies.dynamic import DynamicProgram
@@ -17,94 +17,104 @@ _YEARS_WITHOUT_INFLATION = 10
 _PLAUSIBLE_SHARPE = 1.0
 
 
-def cautions(plan: Plan, best_rate: float, *, rate_given: bool) -> Iterator[str]:
-    """Yield one sentence for each reason to doubt the plan or to change its inputs."""
-    past = plan.past
-    yield from _reach(plan, best_rate)
-    yield from past.warnings
-    if plan.current is not None and (gone := [n for n in past.left_out if plan.current.get(n, 0)]):
-        yield f"The trades sell {listing(gone)} at the value that you gave; check what it is worth now."
-    if plan.ruin_chance >= 0.005:
-        yield f"Wealth runs out in {plan.ruin_chance:.0%} of the simulated futures."
-    if not past.has_rates and not rate_given:
-        yield f"Cash is taken to earn nothing, as the file has no rate; set {option('risk_free', 'RATE')}."
-    if plan.contribution < 0 and plan.years > _YEARS_WITHOUT_INFLATION and not past.in_todays_money:
-        yield (
-            "No inflation was given. At 2.5% a year, the last withdrawal would buy "
-            f"{1 - 1.025**-plan.years:.0%} less than the first; set {option('inflation', 'RATE')}."
-        )
-    if plan.objective == "chance":
-        yield "The objective 'chance' gambles when behind: it counts a near miss and ruin as equally bad."
-    if plan.objective != "track" and plan.model.gain.source != "exact":
-        yield f"The {plan.model.gain.source} gain serves only 'track', so it does not change these holdings."
-    yield from plan.model.gain.warnings
-    yield from _holdings(plan)
-
-
-def _reach(plan: Plan, best_rate: float) -> Iterator[str]:
-    goal, model, rate = plan.goal, plan.model, plan.model.cash.real_rate
+def warn_of_reach(plan: Plan, best_rate: float) -> None:
+    """Warn of a target that needs no risk, or that the allowed holdings barely reach or cannot."""
+    goal, model = plan.goal, plan.model
+    rate = model.cash.real_rate
     a_year = "a year after inflation" if plan.past.in_todays_money else "a year"
     asked = f"The target of {goal.target:.2%} {a_year}"
     all_cash = not plan.holdings.any() and (plan.first_payment is None or not plan.first_payment.any())
     if goal.target <= rate and all_cash and model.cash.varies:
-        yield (
+        warn(
             f"{asked} is met by cash at today's {rate:.2%}, so the plan starts in cash. That rate will "
             "change, and the rule buys risky assets if you fall behind."
         )
     elif goal.target <= rate and all_cash:
-        yield f"{asked} needs no risk if cash goes on earning {rate:.2%}, so the plan holds only cash."
+        warn(f"{asked} needs no risk if cash goes on earning {rate:.2%}, so the plan holds only cash.")
     if plan.reachable:
-        yield from _held_back(plan, best_rate, asked)
+        _warn_if_held_back(plan, best_rate, asked)
         return
     if all_cash and goal.target > rate:
-        yield f"{asked} cannot be reached: nothing allowed is expected to beat cash, so the plan is all cash."
+        warn(f"{asked} cannot be reached: nothing allowed is expected to beat cash, so the plan is all cash.")
         return
     if goal.target > best_rate:
         why = f"no allowed holdings are expected to earn over {best_rate:z.2%} a year"
     else:
-        mean, final = plan.forecast["mean"].iloc[-1], goal.path[-1]
-        why = f"the rule falls behind it, to a mean of {money(mean, goal)} against {money(final, goal)}"
+        mean = money(plan.forecast["mean"].iloc[-1], goal)
+        why = f"the rule falls behind it, to a mean of {mean} against {money(goal.path[-1], goal)}"
     within = target_within_reach(model, goal, min(best_rate, goal.target))
     remedy = "Ask for less." if within is None else f"A target of {within:z.1%} is within reach."
-    yield f"{asked} is out of reach: it cannot be reached on average, as {why}. {remedy}"
+    warn(f"{asked} is out of reach: it cannot be reached on average, as {why}. {remedy}")
 
 
-def _held_back(plan: Plan, best_rate: float, asked: str) -> Iterator[str]:
+def _warn_if_held_back(plan: Plan, best_rate: float, asked: str) -> None:
     """Say why a target within reach may be missed all the same."""
-    goal, model, rule, rate = plan.goal, plan.model, plan.strategy, plan.model.cash.real_rate
+    goal, model, rule = plan.goal, plan.model, plan.strategy
     lag = ((plan.forecast["target"] - plan.forecast["mean"]) / goal.scale[-1]).max()
     if isinstance(rule, Tracking) and rule.all_in and lag > 0.001:
-        yield (
+        warn(
             f"{asked} is at the edge of reach: for {counted(len(rule.all_in) / goal.steps_per_year, 'year')} "
             "of the plan, even the riskiest holdings allowed leave mean wealth below its path."
         )
     if isinstance(rule, DynamicProgram) and model.estimates.guarded and plan.shortfall_chance > 0.5:
-        earns = (
-            model.gross_rate + rule.frontier.table[1][-1] @ model.estimates.mean
-        ) ** goal.steps_per_year - 1
-        if earns < min(goal.target, (rate + best_rate) / 2):
-            yield (
+        riskiest = rule.frontier.table[1][-1]
+        earns = (model.gross_rate + riskiest @ model.estimates.mean) ** goal.steps_per_year - 1
+        if earns < min(goal.target, (model.cash.real_rate + best_rate) / 2):
+            warn(
                 f"{asked} needs large bets on means that this history leaves in doubt. The plan holds back: "
                 f"its riskiest mix is expected to earn {earns:z.1%}. Ask for less, or use a longer history."
             )
 
 
-def _holdings(plan: Plan) -> Iterator[str]:
-    past, estimates, per_year = plan.past, plan.model.estimates, plan.goal.steps_per_year
+def warn_of_inputs(plan: Plan, *, rate_given: bool) -> None:
+    """Warn of ruin, and of inputs that are missing or do not mean what they seem to."""
+    past = plan.past
+    if plan.current is not None and (gone := [n for n in past.left_out if plan.current.get(n, 0)]):
+        warn(
+            f"The trades sell {listing(gone)} at the value that you gave; check what it is worth now.",
+            DataWarning,
+        )
+    if plan.ruin_chance >= 0.005:
+        warn(f"Wealth runs out in {plan.ruin_chance:.0%} of the simulated futures.")
+    if not past.has_rates and not rate_given:
+        warn(
+            f"Cash is taken to earn nothing, as the file has no rate; set {option('risk_free', 'RATE')}.",
+            AssumptionWarning,
+        )
+    if plan.contribution < 0 and plan.years > _YEARS_WITHOUT_INFLATION and not past.in_todays_money:
+        warn(
+            "No inflation was given. At 2.5% a year, the last withdrawal would buy "
+            f"{1 - 1.025**-plan.years:.0%} less than the first; set {option('inflation', 'RATE')}.",
+            AssumptionWarning,
+        )
+    if plan.objective == "chance":
+        warn("The objective 'chance' gambles when behind: it counts a near miss and ruin as equally bad.")
+    if plan.objective != "track" and plan.model.gain.source != "exact":
+        warn(f"The {plan.model.gain.source} gain serves only 'track', so it does not change these holdings.")
+
+
+def warn_of_holdings(plan: Plan) -> None:
+    """Warn of holdings that are borrowed or concentrated, or that rest on doubtful estimates."""
+    past, estimates = plan.past, plan.model.estimates
     first = plan.first_payment
     x = (plan.holdings / (plan.wealth or 1) if first is None else first / plan.goal.flow).to_numpy()
     sizes = np.abs(x) * ~np.isin(plan.assets, past.funds)
     if sizes.sum() > 2:
-        yield f"Longs plus shorts are {sizes.sum():,.1f} times wealth: you can lose more than you have."
+        warn(f"Longs plus shorts are {sizes.sum():,.1f} times wealth: you can lose more than you have.")
     if len(x) > 2 and sizes.max() > 0.5:
-        yield f"{plan.assets[sizes.argmax()]} alone is {sizes.max():.0%} of wealth; consider a cap on it."
+        warn(f"{plan.assets[sizes.argmax()]} alone is {sizes.max():.0%} of wealth; consider a cap on it.")
     years = len(estimates.sample) / past.market.periods_per_year
-    reward, risk = x @ estimates.mean * per_year, float(estimates.volatility(x)) * math.sqrt(per_year)
+    reward = x @ estimates.mean * plan.goal.steps_per_year
+    risk = float(estimates.volatility(x)) * math.sqrt(plan.goal.steps_per_year)
     if round(years, 1) < _SHORT_HISTORY_YEARS:
         error = f": the plan's may be off by {2 * risk / math.sqrt(years):.1%} a year" if risk else ""
-        yield f"A history of {counted(round(years, 1), 'year')} says little about mean returns{error}."
+        warn(
+            f"A history of {counted(round(years, 1), 'year')} says little about mean returns{error}.",
+            AccuracyWarning,
+        )
     if reward > _PLAUSIBLE_SHARPE * risk:
-        yield (
+        warn(
             f"The estimates have today's holdings earn {reward:.1%} a year over cash, with a volatility of "
-            f"{risk:.1%}. Markets seldom pay so well for long, so the forecast is probably too hopeful."
+            f"{risk:.1%}. Markets seldom pay so well for long, so the forecast is probably too hopeful.",
+            AccuracyWarning,
         )

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from tsallis_torch._common.progress import report
+from tsallis_torch._common.warnings import collecting
 from tsallis_torch.modules import QGaussianPolicy
 from tsallis_torch.portfolio.beliefs.gains import DEFAULT_Q, band_radii, learned_gain, saved_gain
 from tsallis_torch.portfolio.beliefs.history import History
 from tsallis_torch.portfolio.beliefs.model import MarketModel
-from tsallis_torch.portfolio.cautions import cautions
+from tsallis_torch.portfolio.cautions import warn_of_holdings, warn_of_inputs, warn_of_reach
 from tsallis_torch.portfolio.request.goal import Goal, check_rate
 from tsallis_torch.portfolio.request.limits import ByAsset, Groups, Limits, by_asset
 from tsallis_torch.portfolio.result import Plan
@@ -90,7 +91,15 @@ def plan(
     if objective not in OBJECTIVES:
         raise ValueError(f"objective={objective!r} is unknown; choose from {', '.join(OBJECTIVES)}.")
     market = market if isinstance(market, Market) else read_market(market)
-    past = History.of(market, risk_free, inflation, rebalance, shrink, window)
+    with collecting() as of_history:
+        past = History.of(
+            market,
+            risk_free=risk_free,
+            inflation=inflation,
+            rebalance=rebalance,
+            shrink=shrink,
+            window=window,
+        )
     held, wealth = starting_point(current, wealth, past)
     goal = Goal.checked(wealth, target, final_amount, contribution, years, past.steps_per_year)
     limits = Limits.checked(
@@ -101,12 +110,13 @@ def plan(
     cash, views = past.cash_to_come(risk_free), _views(expected, past)
     model = MarketModel(past.estimates(past.recent, cash, views), limits, cash, goal.steps_per_year, seed)
     model = replace(model, rate_volatility=past.rate_volatility(past.recent, risk_free is not None))
-    if gain == "learned":
-        report("learning the gain")
-        learned = learned_gain(model.estimates, model.gross_rate, goal.steps_per_year, q, samples, seed)
-        model = replace(model, given_gain=learned)
-    elif gain != "exact":
-        model = replace(model, given_gain=saved_gain(gain, past.assets, model.gain))
+    with collecting() as of_gain:
+        if gain == "learned":
+            report("learning the gain")
+            learned = learned_gain(model.estimates, model.gross_rate, goal.steps_per_year, q, samples, seed)
+            model = replace(model, given_gain=learned)
+        elif gain != "exact":
+            model = replace(model, given_gain=saved_gain(gain, past.assets, model.gain))
 
     report("solving and forecasting the plan")
     strategy = OBJECTIVES[objective](model, goal)
@@ -142,9 +152,13 @@ def plan(
         ruin_chance=risks["ruin_chance"],
     )
     notes = (*assumptions(result, years, rate_given=risk_free is not None), *band_notes)
-    return replace(
-        result, notes=notes, warnings=tuple(cautions(result, best, rate_given=risk_free is not None))
-    )
+    with collecting() as messages:
+        warn_of_reach(result, best)
+        of_history.issue()
+        warn_of_inputs(result, rate_given=risk_free is not None)
+        of_gain.issue()
+        warn_of_holdings(result)
+    return replace(result, notes=notes, warnings=tuple(messages.warnings))
 
 
 def _check_draws(q: float | None, tau: float | None, seed: int) -> None:

@@ -20,7 +20,8 @@ def starting_point(
     """Return the amounts now held, by asset and then by any that was left out, and total wealth."""
     if current is None:
         return None, DEFAULT_WEALTH if wealth is None else wealth
-    held, cash = dict.fromkeys(past.assets, 0.0), None
+    held = dict.fromkeys(past.assets, 0.0)
+    cash = None
     for name, amount in current.items():
         if not isinstance(amount, int | float | np.number) or not math.isfinite(amount):
             raise ValueError(f"The current holding of {name!r} is {amount!r}; give an amount of money.")
@@ -64,7 +65,8 @@ def orders(
     # Rounding must not sell more than is held.
     whole = whole.where((current + whole >= 0) | (current + trades < 0), np.ceil(trades / prices) * prices)
     sales = whole.fillna(trades).mask(closed, trades).where(trades < 0, 0.0)
-    purchases, cash = trades.clip(lower=0), wealth - current.sum()
+    purchases = trades.clip(lower=0)
+    cash = wealth - current.sum()
     loan = max(trades.sum() - cash, 0)  # What the plan itself borrows.
     budget = max(cash + loan - (1 - cost) * sales.sum(), 0) / (1 + cost)
     if purchases.sum() > budget:

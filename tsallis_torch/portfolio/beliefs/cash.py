@@ -41,10 +41,12 @@ class Cash:
             yield from repeat(np.full(paths, goal.per_step(self.real_rate)), goal.steps)
             return
         span, levels = self._levels(paths, rng)
-        reached, before, after = 0, next(levels), next(levels)
+        reached = 0
+        before, after = next(levels), next(levels)
         for step in range(goal.steps):
             while (share := step / goal.steps_per_year / span - reached) >= 1:
-                reached, before, after = reached + 1, after, next(levels)
+                reached += 1
+                before, after = after, next(levels)
             yield np.exp((before + share * (after - before)) / goal.steps_per_year)
 
     def _levels(self, paths: int, rng: np.random.Generator) -> tuple[float, Iterator[np.ndarray]]:
@@ -55,8 +57,10 @@ class Cash:
         """
         assert self.past is not None
         lag = max(min(round(self.rows_per_year), len(self.past) // 3), 1)
-        today, moves = np.log1p([self.rate, self.inflation]), np.ptp(self.past, axis=0) > 1e-9
-        usual, floor = np.where(moves, self.past.mean(0), today), min(self.past[:, 0].min(), today[0], 0)
+        today = np.log1p([self.rate, self.inflation])
+        moves = np.ptp(self.past, axis=0) > 1e-9
+        usual = np.where(moves, self.past.mean(0), today)
+        floor = min(self.past[:, 0].min(), today[0], 0)
         early, late = (self.past[:-lag] - usual) * moves, (self.past[lag:] - usual) * moves
         fitted = (early * late).sum(0) / np.maximum((early**2).sum(0), 1e-300)
         # Least squares finds too little persistence in a short history, by Kendall's (1 + 3 phi) / spans.

@@ -37,22 +37,28 @@ class Estimates:
     @classmethod
     def of(cls, excess: np.ndarray, rows_per_year: float, *, shrink: bool) -> Self:
         """Return the estimates for one row of `excess`, (T, n)."""
-        rows, mean, deviation = len(excess), excess.mean(0), _deviation(excess)
+        rows = len(excess)
+        mean, deviation = excess.mean(0), _deviation(excess)
         scores = (excess - mean) / deviation
         correlation = scores.T @ scores / rows
         if not shrink:
             return cls(mean, correlation * np.outer(deviation, deviation), excess, correlation)
-        shrunk, share, risky = correlation.copy(), 0.0, np.flatnonzero(deviation > _SMALLEST_DEVIATION)
+        shrunk = correlation.copy()
+        share = 0.0
+        risky = np.flatnonzero(deviation > _SMALLEST_DEVIATION)
         if len(risky) > 1:
             among = np.ix_(risky, risky)
             shrunk[among], share = _shrink_correlation(scores[:, risky], correlation[among])
         # Shrinkage blurs an exact hedge, so the means are judged without it where the rows are plenty.
         correlation = correlation if rows >= 10 * len(risky) else shrunk
-        covariance, weight = (
-            shrunk * np.outer(deviation, deviation),
-            1 / (1 + rows / (PRIOR_YEARS * rows_per_year)),
+        estimates = cls(
+            mean=mean,
+            covariance=shrunk * np.outer(deviation, deviation),
+            sample=excess,
+            correlation=correlation,
+            mean_shrinkage=1 / (1 + rows / (PRIOR_YEARS * rows_per_year)),
+            covariance_shrinkage=share,
         )
-        estimates = cls(mean, covariance, excess, correlation, weight, share)
         prior = PRIOR_SHARPE * np.minimum(deviation * rows_per_year**0.5, PRIOR_VOLATILITY) / rows_per_year
         return replace(estimates, mean=mean + deviation * estimates._toward_prior((prior - mean) / deviation))
 
@@ -72,9 +78,9 @@ class Estimates:
         That is the Tsallis entropy of index 2, so the riskiest mix is a sparsemax of the means, where the
         plain optimum would be their argmax.
         """
-        return (
-            self.rows_per_step * _deviation(self.sample) / len(self.sample) ** 0.5 if self.guarded else None
-        )
+        if not self.guarded:
+            return None
+        return self.rows_per_step * _deviation(self.sample) / len(self.sample) ** 0.5
 
     def compound(self, rows: float, rate: float) -> Self:
         """Return the estimates over `rows` independent rows, in each of which cash earns `rate`.
@@ -133,7 +139,8 @@ class Estimates:
             return self.sample
         rng = np.random.default_rng(0)
         draws = np.tile(np.arange(len(self.sample)), math.ceil(_SCENARIOS / len(self.sample)))
-        growth, gross = np.ones((len(draws), len(self.mean))), 1 + self.sample
+        gross = 1 + self.sample
+        growth = np.ones((len(draws), len(self.mean)))
         for _ in range(rows):
             growth *= gross[rng.permutation(draws)]
         return growth - 1

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 
 from tsallis_torch._common.memory import memory_limit
-from tsallis_torch._common.warnings import collecting
 from tsallis_torch.control import solve_riccati
 from tsallis_torch.entropy import optimal_covariance
 from tsallis_torch.entropy.constants import kappa
@@ -34,7 +33,6 @@ class Gain:
     theta_uu: np.ndarray
     q: float | None = None
     stderr: np.ndarray | None = None
-    warnings: tuple[str, ...] = ()
 
 
 def exact_gain(estimates: Estimates, gross_rate: float, steps_per_year: float) -> Gain:
@@ -61,14 +59,13 @@ def learned_gain(
     gamma, r = default_costs(steps_per_year, gross_rate)
     market = ResampledMarket(estimates.scenarios(np.random.default_rng([seed, 1])), gross_rate)
     R = r * np.eye(n)
-    with collecting() as messages:
-        fit = learn_policy(
-            market, [[1.0]], R, gamma=gamma, q=q, iterations=rounds, samples=samples // rounds, seed=seed
-        )
+    fit = learn_policy(
+        market, [[1.0]], R, gamma=gamma, q=q, iterations=rounds, samples=samples // rounds, seed=seed
+    )
     K = fit.policy.gain.detach()[:, 0].numpy()
     theta = fit.q_function.theta.detach().numpy()
     stderr = None if fit.gain_stderr is None else fit.gain_stderr[:, 0].numpy()
-    return Gain("learned", K, theta[1:, 1:], q=q, stderr=stderr, warnings=tuple(messages.warnings))
+    return Gain("learned", K, theta[1:, 1:], q=q, stderr=stderr)
 
 
 def saved_gain(source: QGaussianPolicy | str | os.PathLike[str], assets: list[str], exact: Gain) -> Gain:

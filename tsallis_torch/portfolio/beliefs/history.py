@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tsallis_torch._common.messages import listing
+from tsallis_torch._common.warnings import DataWarning, warn
 from tsallis_torch.portfolio.beliefs.cash import Cash
 from tsallis_torch.portfolio.beliefs.estimates import Estimates
 from tsallis_torch.portfolio.beliefs.screening import cash_funds, ended_early
@@ -43,12 +44,12 @@ class History:
     funds: list[str]
     left_out: list[str]
     price_index: str | None
-    warnings: list[str]
 
     @classmethod
     def of(
         cls,
         market: Market,
+        *,
         risk_free: float | None,
         inflation: float | str,
         rebalance: str | None,
@@ -56,9 +57,10 @@ class History:
         window: float | None,
     ) -> Self:
         """Cash earned the file's rates; else its cash fund's; else the yearly `risk_free`; else nothing."""
-        columns, per_year = list(market.returns.columns), market.periods_per_year
+        columns = list(market.returns.columns)
+        per_year = market.periods_per_year
         index = inflation if isinstance(inflation, str) else None
-        market, warnings = _investable(market, index)
+        market = _investable(market, index)
         if len(market.returns) < _FEWEST_ROWS:
             raise ValueError(
                 f"The assets share only {len(market.returns)} returns, and a plan needs {_FEWEST_ROWS}. "
@@ -70,23 +72,25 @@ class History:
         def steady(name: str, rate: float) -> pd.Series:
             return pd.Series((1 + check_rate(name, rate)) ** (1 / per_year) - 1, market.returns.index)
 
-        funds, rates = cash_funds(market), steady("risk-free rate", risk_free or 0)
-        if market.risk_free is not None or funds:
-            rates = market.returns[funds[0]] if market.risk_free is None else market.risk_free
+        funds = cash_funds(market)
+        rates = steady("risk-free rate", risk_free or 0)
+        if market.risk_free is not None:
+            rates = market.risk_free
+        elif funds:
+            rates = market.returns[funds[0]]
         rises = _rises(market, inflation) if isinstance(inflation, str) else steady("inflation", inflation)
         excess = np.ascontiguousarray(market.excess_returns(rates).div(1 + rises, axis=0), dtype=float)
         return cls(
-            market,
-            excess,
-            rates.to_numpy(float),
-            rises.to_numpy(float),
-            _steps_per_year(rebalance, per_year),
-            shrink,
-            window,
+            market=market,
+            excess=excess,
+            rates=rates.to_numpy(float),
+            inflation=rises.to_numpy(float),
+            steps_per_year=_steps_per_year(rebalance, per_year),
+            shrink=shrink,
+            window=window,
             funds=[str(name) for name in funds],
             left_out=[str(name) for name in columns if name not in market.returns.columns],
             price_index=index,
-            warnings=warnings,
         )
 
     @cached_property
@@ -131,7 +135,8 @@ class History:
 
     def rate_volatility(self, rows: slice, rate_fixed: bool = False) -> float:
         """Return the typical size of a year's change in the real cash rate in `rows`; 0 without guards."""
-        real, year = np.log1p(self._known[rows]) @ [not rate_fixed, -1], max(self.rows(1), 1)
+        real = np.log1p(self._known[rows]) @ [not rate_fixed, -1]
+        year = max(self.rows(1), 1)
         changes = real[year:] - real[:-year]
         size = math.sqrt((changes**2).mean()) if self.shrink and len(changes) else 0.0
         return size if size > 1e-9 else 0.0
@@ -141,7 +146,8 @@ class History:
         per_row = 1 / self.market.periods_per_year
         sample = self.excess[rows] * ~np.isin(self.assets, self.funds)
         found = Estimates.of(sample, self.market.periods_per_year, shrink=self.shrink)
-        mean, rate = found.mean * sample.any(0), (1 + cash.real_rate) ** per_row - 1
+        mean = found.mean * sample.any(0)
+        rate = (1 + cash.real_rate) ** per_row - 1
         if expected is not None:
             given = ((1 + expected) / (1 + cash.inflation)) ** per_row - 1 - rate
             mean = np.where(np.isnan(expected), mean, given)
@@ -160,9 +166,8 @@ class History:
         return (1 + np.column_stack(means)) ** self.market.periods_per_year - 1
 
 
-def _investable(market: Market, price_index: str | None) -> tuple[Market, list[str]]:
-    """Return the complete history of the assets that can be bought today, and a warning for each loss."""
-    warnings = []
+def _investable(market: Market, price_index: str | None) -> Market:
+    """Return the complete history of the assets that can be bought today, and warn of each loss."""
     if price_index is not None:
         market.inflation(price_index)  # Refuses a name that is no column.
         market = market.without(*(n for n in market.returns if str(n).casefold() == price_index.casefold()))
@@ -170,7 +175,7 @@ def _investable(market: Market, price_index: str | None) -> tuple[Market, list[s
             raise ValueError(f"{price_index} is the only column; add the prices of some assets.")
     if ended := ended_early(market):
         named = listing([f"{name} ({date_label(date)})" for name, date in ended.items()], 6)
-        warnings.append(f"Left out, as the prices end well before the others': {named}.")
+        warn(f"Left out, as the prices end well before the others': {named}.", DataWarning)
         market = market.without(*ended)
     market = market.complete()
     if price_index is not None and (first := int(market.inflation(price_index).notna().argmax())):
@@ -178,13 +183,14 @@ def _investable(market: Market, price_index: str | None) -> tuple[Market, list[s
         market = replace(market, returns=market.returns.iloc[first:], risk_free=rates)
         if first > market.periods_per_year:
             start = date_label(market.returns.index[0])
-            warnings.append(f"{price_index} starts late, so the returns before {start} are left out.")
-    return market, warnings
+            warn(f"{price_index} starts late, so the returns before {start} are left out.", DataWarning)
+    return market
 
 
 def _rises(market: Market, price_index: str) -> pd.Series:
     """Return inflation by row. An index is published late, so a few rows may repeat its last year's pace."""
-    rises, year = market.inflation(price_index), max(round(market.periods_per_year), 1)
+    rises = market.inflation(price_index)
+    year = max(round(market.periods_per_year), 1)
     if rises.isna().sum() > min(year, len(rises) // 2):
         raise ValueError(
             f"{price_index} is unknown in {rises.isna().sum():,} of the {len(rises):,} rows of the history; "

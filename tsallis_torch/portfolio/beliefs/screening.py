@@ -13,7 +13,8 @@ _MOST_JITTER_OF_CASH = 0.02
 def ended_early(market: Market) -> dict[str, object]:
     """Return the last date of each asset whose prices stopped, or froze, well before the others'."""
     values = market.returns.to_numpy(float)
-    rows, per_year = len(values), market.periods_per_year
+    rows = len(values)
+    per_year = market.periods_per_year
     moving = np.isfinite(values) & ((values != 0) | _like_cash(market.returns, per_year))
     ends = np.where(moving.any(0), rows - moving[::-1].argmax(0), 0)
     behind = ends.max(initial=0) - ends

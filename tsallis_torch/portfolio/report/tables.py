@@ -80,13 +80,9 @@ def holdings(plan: Plan, assets: list[str], *, cash: bool = True) -> Table:
         bands = [f"{low:z.1%} to {high:z.1%}" for low, high in plan.band.loc[assets].to_numpy() / wealth]
         rows = [[*row, band] for row, band in zip(rows, ["Band", *bands], strict=True)]
     if cash:
-        name = (
-            "Borrowed"
-            if rest < -1e-9 * wealth
-            else f"Cash, kept in {plan.cash_fund}"
-            if plan.cash_fund
-            else "Cash"
-        )
+        name = f"Cash, kept in {plan.cash_fund}" if plan.cash_fund else "Cash"
+        if rest < -1e-9 * wealth:
+            name = "Borrowed"
         rows.append([name, money(rest, goal), f"{rest / wealth:z.1%}", ""][: len(rows[0])])
     return rows
 
@@ -121,7 +117,7 @@ def returns(plan: Plan, assets: list[str]) -> Table:
     """Return the yearly mean return of `assets` in the history and in the plan."""
     rows = [["Asset", "In the sample", "Assumed", "Volatility"]]
     for name, sample, assumed, volatility, given in plan.returns.loc[assets].itertuples():
-        source = " (yours)" if given else " (cash)" if name in plan.past.funds else ""
+        source = " (yours)" * given + " (cash)" * (name in plan.past.funds)
         rows.append([name, f"{sample:z.1%}", f"{assumed:z.1%}{source}", f"{volatility:.1%}"])
     return rows
 

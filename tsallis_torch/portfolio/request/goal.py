@@ -9,6 +9,7 @@ import numpy as np
 
 MAX_YEARS = 100
 _LOWEST_RATE, _HIGHEST_RATE = -0.99, 3.0
+_RATE_TOLERANCE = 1e-15
 
 
 @dataclass(frozen=True)
@@ -60,16 +61,21 @@ class Goal:
 
     def ending_at(self, amount: float) -> Self:
         """Return this goal at the yearly rate that ends on `amount`."""
+        from scipy.optimize import brentq
+
+        def surplus(rate: float) -> float:
+            return replace(self, target=rate).path[-1] - amount
+
         low, high = _LOWEST_RATE, _HIGHEST_RATE
-        if not max(replace(self, target=low).path[-1], 0) <= amount < replace(self, target=high).path[-1]:
+        if not (amount >= 0 and surplus(low) <= 0 < surplus(high)):
             raise ValueError(
                 f"No yearly return from {low:.0%} to {high:.0%} turns {self.wealth:,.10g} into a final "
                 f"amount of {amount:,.10g} in {self.years:g} years; check the amounts and the horizon."
             )
-        for _ in range(60):
-            middle = (low + high) / 2
-            low, high = (middle, high) if replace(self, target=middle).path[-1] < amount else (low, middle)
-        return replace(self, target=high)
+        rate = brentq(surplus, low, high, xtol=_RATE_TOLERANCE, maxiter=500)
+        while surplus(rate) < 0:  # A path to 0 must not end below it.
+            rate += _RATE_TOLERANCE
+        return replace(self, target=rate)
 
     @property
     def years(self) -> float:

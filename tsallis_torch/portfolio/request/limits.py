@@ -114,7 +114,8 @@ class Limits:
         if (low <= 1e-9).all() and (high >= -1e-9).all():
             return self.base
         # The smallest purchases and sales of the groups' members that bring every group within bounds.
-        n, grouped = len(self.caps), members.any(0)
+        n = len(self.caps)
+        grouped = members.any(0)
         rooms = np.r_[self.room(np.ones(n)), self.room(-np.ones(n))]
         moves = np.flatnonzero(np.tile(grouped, 2) & (rooms > 0))
         rows = np.vstack([np.ones(2 * n), np.hstack([members, -members])])[:, moves]
@@ -142,7 +143,8 @@ class Limits:
 
     def _conflict(self, assets: Sequence[str]) -> list[str]:
         """Name limits that cannot all hold, by dropping in turn each one that the conflict does not need."""
-        limits, needed = self, []
+        limits = self
+        needed = []
         for number in range(sum(1 for _ in self._each_dropped(assets))):
             words, looser = list(limits._each_dropped(assets))[number]
             if looser.start is None:
@@ -178,7 +180,8 @@ def solve_qp(
 
     Returns v and the multiplier of each row, or None if DAQP finds no solution.
     """
-    n, used = len(pull), rows.any(1)
+    n = len(pull)
+    used = rows.any(1)
     upper = np.minimum(np.concatenate([room, high[used]]), _NO_BOUND)
     lower = np.maximum(np.concatenate([np.zeros(n), low[used]]), -_NO_BOUND)
     sizes, _, status, info = daqp.solve(
@@ -186,10 +189,11 @@ def solve_qp(
     )
     if status < 1:
         return None
-    prices, bound = np.zeros(len(rows)), info["lam"][:n]
+    prices = np.zeros(len(rows))
+    bound = info["lam"][:n]
     prices[used] = info["lam"][n:]
     # Remove the solver's round-off, so that the bounds hold and an asset not held is exactly 0.
-    return np.where(bound < 0, 0, np.where(bound > 0, room, sizes.clip(0, room))), prices
+    return np.select([bound < 0, bound > 0], [0, room], sizes.clip(0, room)), prices
 
 
 def by_asset(
@@ -199,7 +203,8 @@ def by_asset(
     if given is None:
         return np.full(len(assets), default)
     pairs = given.items() if hasattr(given, "items") else dict.fromkeys(assets, given).items()
-    values, known = {}, {*assets, *left_out}
+    values = {}
+    known = {*assets, *left_out}
     for name, value in pairs:
         if str(name) not in known:
             raise ValueError(f"There is {what} on {name!r}, but the assets are {listing(assets, 12)}.")
@@ -217,7 +222,8 @@ def _group(name: str, group: tuple, assets: Sequence[str], left_out: Sequence[st
     try:
         members, low, high = group
         members = dict.fromkeys([members] if isinstance(members, str) else members, 1)
-        low, high = -math.inf if low is None else float(low), math.inf if high is None else float(high)
+        low = -math.inf if low is None else float(low)
+        high = math.inf if high is None else float(high)
     except (TypeError, ValueError):
         raise ValueError(f"The group {name!r} is {group!r}; give (assets, low, high).") from None
     if not (members and low <= high and low < math.inf and high > -math.inf):

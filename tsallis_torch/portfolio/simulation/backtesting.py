@@ -11,6 +11,7 @@ import pandas as pd
 
 from tsallis_torch._common.messages import counted
 from tsallis_torch._common.progress import report
+from tsallis_torch._common.warnings import AccuracyWarning, collecting, warn
 from tsallis_torch.portfolio.beliefs.history import History, date_label
 from tsallis_torch.portfolio.request.goal import Goal
 from tsallis_torch.portfolio.result import Plan
@@ -79,7 +80,9 @@ def backtest(
     goal, window = _fit_to_history(past, plan.goal)
     offsets = np.floor(np.arange(goal.steps + 1) * past.rows_per_step + 0.5).astype(int)
     starts = range(window, len(past.excess) - offsets[-1] + 1, max(past.rows(1), 1))
-    warnings = _left_out(past, plan.goal, goal, window, len(starts))
+    with collecting() as messages:
+        _warn_if_short(past, plan.goal, goal, window, len(starts))
+    warnings = tuple(messages.warnings)
     if not starts:
         return Backtest(cost, lag, warnings=warnings)
     if lag >= offsets[-1]:
@@ -206,21 +209,23 @@ def _holdings_table(run: Episode, dates: pd.Index, assets: pd.Index, names: list
     return pd.DataFrame(run.holdings.reshape(len(index), -1), index, assets)
 
 
-def _left_out(past: History, asked: Goal, goal: Goal, window: int, episodes: int) -> tuple[str, ...]:
-    rows, per_year = len(past.excess), past.market.periods_per_year
+def _warn_if_short(past: History, asked: Goal, goal: Goal, window: int, episodes: int) -> None:
+    rows = len(past.excess)
+    per_year = past.market.periods_per_year
     if not episodes:
-        return (
+        warn(
             f"The backtest is left out: the history has {rows:,} returns, and the shortest test needs "
             f"{window + past.rows(goal.years):,} ({counted(window / per_year, 'year')} to estimate from, "
             f"then {counted(goal.years, 'year')} to invest).",
+            AccuracyWarning,
         )
-    if goal.steps < asked.steps:
-        return (
+    elif goal.steps < asked.steps:
+        warn(
             f"The history of {counted(round(rows / per_year, 1), 'year')} is too short to estimate from and "
             f"then invest for {counted(asked.years, 'year')}. The backtest stops "
             f"{counted(goal.years, 'year')} into the plan, and the later years are left out.",
+            AccuracyWarning,
         )
-    return ()
 
 
 def _method(plan: Plan, goal: Goal, starts: range, cost: float, lag: int) -> tuple[str, ...]:

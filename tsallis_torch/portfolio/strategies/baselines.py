@@ -23,7 +23,8 @@ class StaticMarkowitz:
     """The least risky efficient mix that is expected to earn the target, whatever the wealth."""
 
     def __init__(self, model: MarketModel, goal: Goal) -> None:
-        self.model, self.growth = model, goal.per_step(goal.target)
+        self.model = model
+        self.growth = goal.per_step(goal.target)
         self._by_rate: dict[float, Frontier] = {}
 
     def choose(self, today: Today, wealth: np.ndarray) -> Choice:

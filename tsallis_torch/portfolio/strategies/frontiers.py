@@ -51,7 +51,8 @@ class OptimalFrontier(Frontier):
     ) -> None:
         assert limits.start is not None
         size = metric.diagonal().max()
-        self._metric, self._reward, self.limits = metric / size, reward / size, limits
+        self.limits = limits
+        self._metric, self._reward = metric / size, reward / size
         self._penalty = None if penalty is None else penalty / size
         # Near this level a holding reaches the size of wealth. Far beyond it the answer stops moving,
         # and the QP would only lose digits.
@@ -75,7 +76,8 @@ class OptimalFrontier(Frontier):
 
     def tabulate(self, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
         """Return levels and mixes whose blends miss the solutions by about `tolerance` of their size."""
-        levels, pending = [0.0], list(pairwise(self._grid))[::-1]
+        levels = [0.0]
+        pending = list(pairwise(self._grid))[::-1]
         while pending:
             low, high = pending.pop()
             if self._is_straight(low, high, tolerance):
@@ -96,7 +98,8 @@ class OptimalFrontier(Frontier):
         while not self._is_straight(low, high, self._tolerance):
             middle = (low + high) / 2
             low, high = (middle, high) if self._kept(middle) @ mean < wanted else (low, middle)
-        start, change = self._kept(low), self._kept(high) - self._kept(low)
+        start = self._kept(low)
+        change = self._kept(high) - start
         return start + change * (wanted - start @ mean) / (change @ mean)
 
     def _solve(self, risk_tolerance: float) -> np.ndarray:
@@ -112,7 +115,8 @@ class OptimalFrontier(Frontier):
         return best_weights(hessian, pull, self.limits, self._mixes[place - 1])
 
     def _kept(self, risk_tolerance: float) -> np.ndarray:
-        mix, place = self._solve(risk_tolerance), bisect_left(self._levels, risk_tolerance)
+        mix = self._solve(risk_tolerance)
+        place = bisect_left(self._levels, risk_tolerance)
         if self._levels[place : place + 1] != [risk_tolerance]:
             self._levels.insert(place, risk_tolerance)
             self._mixes.insert(place, mix)

@@ -53,9 +53,12 @@ def _capped(moves: np.ndarray, limits: Limits) -> np.ndarray:
 def _working_set(hessian: np.ndarray, pull: np.ndarray, limits: Limits, moves: np.ndarray) -> np.ndarray:
     """Solve on the assets that are between their bounds, and free others until none would improve it."""
     members, low, high = limits.sums
-    moves, signs, tolerance = moves.copy(), np.sign(moves), _TOLERANCE * max(np.abs(pull).max(), 1e-3)
+    moves = moves.copy()
+    signs = np.sign(moves)
+    tolerance = _TOLERANCE * max(np.abs(pull).max(), 1e-3)
     chosen = (moves != 0) & ~_capped(moves, limits)
-    prices, slope = np.zeros(1 + len(members)), pull - _times(hessian, moves)
+    prices = np.zeros(1 + len(members))
+    slope = pull - _times(hessian, moves)
     for _ in range(100 + 10 * len(pull)):
         moved = False
         if len(index := np.flatnonzero(chosen)):
@@ -65,8 +68,16 @@ def _working_set(hessian: np.ndarray, pull: np.ndarray, limits: Limits, moves: n
             totals = members @ moves
             down = np.concatenate([[-math.inf], np.minimum(low - totals, 0)])
             up = np.concatenate([[limits.spare_leverage - np.abs(moves).sum()], high - totals]).clip(0)
-            now, room = rows @ sizes, limits.room(signs)[index]
-            solved = solve_qp(block, sign * slope[index] + block @ sizes, room, rows, now + down, now + up)
+            now = rows @ sizes
+            room = limits.room(signs)[index]
+            solved = solve_qp(
+                block,
+                sign * slope[index] + block @ sizes,
+                room=room,
+                rows=rows,
+                low=now + down,
+                high=now + up,
+            )
             if solved is None:
                 break
             moved = np.abs(solved[0] - sizes).max() > 1e-7
@@ -98,14 +109,17 @@ def _newton(hessian: np.ndarray, pull: np.ndarray, limits: Limits, moves: np.nda
     """
     members, low, high = limits.sums
     low, high = np.r_[-math.inf, low], np.r_[limits.spare_leverage, high]
-    signs, tolerance = np.sign(moves), _TOLERANCE * max(np.abs(pull).max(), 1e-3)
+    signs = np.sign(moves)
+    tolerance = _TOLERANCE * max(np.abs(pull).max(), 1e-3)
     capped = _capped(moves, limits)
     totals = np.vstack([signs, members]) @ moves
     tight = (totals >= high - 1e-12).astype(int) - (totals <= low + 1e-12) * (totals < high - 1e-12)
     for _ in range(_NEWTON_STEPS):
-        rows, free = np.vstack([signs, members]), np.flatnonzero((signs != 0) & ~capped)
+        rows = np.vstack([signs, members])
+        free = np.flatnonzero((signs != 0) & ~capped)
         moves = signs * np.where(capped, limits.room(signs), 0)
-        active, prices = np.flatnonzero(tight), np.zeros(len(rows))
+        active = np.flatnonzero(tight)
+        prices = np.zeros(len(rows))
         border = rows[active][:, free]
         system = np.block([[hessian[free[:, None], free], border.T], [border, np.zeros((len(active),) * 2)]])
         slack = np.where(tight > 0, high, low)[active] - rows[active] @ moves
@@ -116,7 +130,9 @@ def _newton(hessian: np.ndarray, pull: np.ndarray, limits: Limits, moves: np.nda
         moves[free], prices[active] = solution[: len(free)], solution[len(free) :]
         net = pull - _times(hessian, moves) - prices[1:] @ members
         side = np.where(signs == 0, np.sign(net), signs)
-        benefit, room, totals = side * net - prices[0], limits.room(side), rows @ moves
+        benefit = side * net - prices[0]
+        room = limits.room(side)
+        totals = rows @ moves
         enter = (signs == 0) & (benefit > tolerance) & (room > 0)
         if enter.sum() > (most := max(2 * _FIRST_BATCH, len(free))):  # Most would leave again at once.
             enter &= benefit >= np.sort(benefit[enter])[-most]

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from tsallis_torch.portfolio.beliefs.model import MarketModel
 from tsallis_torch.portfolio.request.goal import Goal
 from tsallis_torch.portfolio.simulation.futures import simulate
 from tsallis_torch.portfolio.strategies.protocol import Choice, Today
+
+_MOST_WIDENINGS = 200
 
 
 class Tracking:
@@ -87,18 +90,18 @@ class Tracking:
 
 
 def _root(function: Callable[[float], float], guess: float, slope: float, tolerance: float) -> float:
-    """Return where a rising function crosses 0: widen a bracket, then close it by the Illinois method."""
-    new, new_value = guess, function(guess)
-    old, old_value, stride = new, new_value, -new_value / slope
-    for _ in range(200):
-        if abs(new_value) <= tolerance:
-            break
-        if new_value * old_value > 0:
-            old, old_value, new, stride = new, new_value, new + stride, 4 * stride
-            new_value = function(new)
-            continue
-        middle = new - new_value * (new - old) / (new_value - old_value)
-        value = function(middle)
-        old, old_value = (new, new_value) if value * new_value < 0 else (old, old_value / 2)
-        new, new_value = middle, value
-    return new
+    """Return where a rising function comes within `tolerance` of 0, searching outward from `guess`."""
+    from scipy.optimize import brentq
+
+    @cache
+    def miss(point: float) -> float:
+        value = function(point)
+        return value if abs(value) > tolerance else 0.0  # An exact 0 ends the search.
+
+    near, stride = guess, -miss(guess) / slope
+    for _ in range(_MOST_WIDENINGS):
+        if miss(near) * miss(near + stride) <= 0:
+            return brentq(miss, near, near + stride, disp=False)
+        near += stride
+        stride *= 4
+    return near

@@ -23,10 +23,13 @@ class UserStrategy:
             raise ValueError(
                 f"The strategy {name!r} needs a name in text and a function f(past, wealth, year)."
             )
-        self.name, self.function, self.returns = name, function, returns
+        self.name = name
+        self.function = function
+        self.returns = returns
 
     def choose(self, today: Today, wealth: np.ndarray) -> Choice:
-        past, year = self.returns.iloc[: today.row].copy(), today.step / today.goal.steps_per_year
+        past = self.returns.iloc[: today.row].copy()
+        year = today.step / today.goal.steps_per_year
         answer = self.function(past, float(wealth[0]), year)
         try:
             return Choice(wealth.clip(0), Frontier.single(self._shares(answer)))
