@@ -85,6 +85,12 @@ class Messages:
         self.warnings.append(text)
         self._categories[text] = category
 
+    def include(self, other: "Messages", prefix: str = "") -> None:
+        """Add each of another's sentences once, after `prefix`, such as the name of their file."""
+        self.notes += [prefix + text for text in dict.fromkeys(other.notes)]
+        for text in dict.fromkeys(other.warnings):
+            self.warn(prefix + text, other._categories.get(text, DataWarning))
+
     def issue(self) -> None:
         """Pass each warning on to `warn`, in its own category."""
         for text in self.warnings:

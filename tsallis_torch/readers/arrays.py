@@ -42,7 +42,9 @@ class Archive:
     """An open .npz file."""
 
     def __init__(self, archive: zipfile.ZipFile, limit: int) -> None:
-        self._archive, self._limit, self._unpacked = archive, limit, 0
+        self._archive = archive
+        self._limit = limit
+        self._unpacked = 0
         self._members = {m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")}
         self.keys = list(self._members)
 

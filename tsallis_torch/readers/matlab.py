@@ -86,9 +86,13 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
     while at + 8 <= len(data):
         kind, size = struct.unpack_from(f"{order}II", data, at)
         if kind >> 16:  # A small element shares its eight bytes with its tag.
-            kind, size, start, at = kind & 0xFFFF, min(kind >> 16, 4), at + 4, at + 8
+            size = min(kind >> 16, 4)
+            kind &= 0xFFFF
+            start = at + 4
+            at += 8
         else:
-            start, at = at + 8, at + 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+            start = at + 8
+            at = start + size + (0 if kind == _COMPRESSED else -size % 8)
         if start + size > len(data):
             raise ValueError("it is cut short")
         yield kind, data[start : start + size]
@@ -116,7 +120,8 @@ def _check_matrix(data: memoryview, order: str, depth: int) -> None:
     # The plain elements that come first: the flags, the shape, the name, and then by the array's class.
     plain = {_CELL: 3, _STRUCT: 5, _OBJECT: 6, _CHAR: 4, _FUNCTION: 3, _OPAQUE: 4}.get(group)
     plain = plain or (6 if group == _SPARSE else 4) + bool(flags & _COMPLEX)
-    nested, count = 0, 1
+    nested = 0
+    count = 1
     if group != _OPAQUE:
         count = math.prod(np.frombuffer(parts[1][1], f"{order}i4").tolist())
     if group in (_STRUCT, _OBJECT):

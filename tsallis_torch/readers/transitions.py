@@ -11,7 +11,7 @@ from torch import Tensor
 
 from tsallis_torch._common.arguments import as_transitions
 from tsallis_torch._common.messages import listing, naming
-from tsallis_torch._common.warnings import DataWarning, Messages, warn
+from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.arrays import holds_arrays, load_tensors
 from tsallis_torch.readers.tables import Table, read_tables
 
@@ -60,17 +60,19 @@ def read_transitions(
     with naming(os.fspath(path)):
         if holds_arrays(file):
             return _from_arrays(load_tensors(file, ("x", "u", "x_next"), ("Q", "R")))
-        messages = Messages()
+        decoding = Messages()
         tables = read_tables(
-            file, messages, decimal=decimal, separator=separator, encoding=encoding, sheet=sheet
+            file, decoding, decimal=decimal, separator=separator, encoding=encoding, sheet=sheet
         )
         transitions = _from_tables(tables)
+    messages = Messages()
+    prefix = f"{os.fspath(path)}: "
     # The one thing that a guessed encoding can spoil is a name.
-    doubts = (
-        [] if "".join(transitions.state_names + transitions.action_names).isascii() else messages.warnings
-    )
-    for text in doubts + [text for table in tables for text in table.messages.warnings]:
-        warn(f"{os.fspath(path)}: {text}", DataWarning)
+    if not "".join(transitions.state_names + transitions.action_names).isascii():
+        messages.include(decoding, prefix)
+    for table in tables:
+        messages.include(table.messages, prefix)
+    messages.issue()
     return transitions
 
 

@@ -80,7 +80,7 @@ def direction(times: np.ndarray) -> int:
     """Return 1 for times that nearly always rise where they change, -1 for falling ones, and else 0."""
     steps = np.diff(times[np.isfinite(times)])
     up, down = (steps > 0).sum(), (steps < 0).sum()
-    return 1 if up > 4 * down else -1 if down > 4 * up else 0
+    return int(up > 4 * down) - int(down > 4 * up)
 
 
 def judge(times: np.ndarray) -> Ticks:

@@ -39,7 +39,8 @@ def describe(recording: ColumnSource) -> str:
 
 def find(recording: ColumnSource, keyword: str, wanted: object) -> list[int]:
     """Return the column with this name or position from 1, or all the columns of a matrix with this name."""
-    names, text = recording.names, clean(str(wanted))
+    names = recording.names
+    text = clean(str(wanted))
     columns = range(len(names))
     if not (isinstance(wanted, Integral) and 1 <= int(wanted) <= len(names)):
         spellings = [[name] for name in names], [recording.aliases(column) for column in columns]
@@ -55,11 +56,12 @@ def find(recording: ColumnSource, keyword: str, wanted: object) -> list[int]:
                     return found
     if text.isdecimal() and 1 <= int(text) <= len(names):
         return [int(text) - 1]
-    similar = difflib.get_close_matches(text, names, 1)
-    hint = "Positions count from 1." if text == "0" else f"Is it {similar[0]}?" if similar else ""
-    raise ValueError(
-        f"{option(keyword, wanted)} is none of the columns: {describe(recording)}. {hint}".strip()
-    )
+    hint = ""
+    if text == "0":
+        hint = " Positions count from 1."
+    elif similar := difflib.get_close_matches(text, names, 1):
+        hint = f" Is it {similar[0]}?"
+    raise ValueError(f"{option(keyword, wanted)} is none of the columns: {describe(recording)}.{hint}")
 
 
 def named_clock(recording: ColumnSource, wanted: object, messages: Messages) -> Clock:

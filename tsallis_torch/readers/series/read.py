@@ -80,15 +80,15 @@ def read_series(
         raise ValueError("data names no file; give at least one.")
     wanted = [_as_list(choice) for choice in (inputs, outputs, disturbances)]
     options = {"decimal": decimal, "separator": separator, "encoding": encoding, "sheet": sheet}
-    experiments, notes, warnings = [], [], []
+    experiments = []
+    messages = Messages()
     for path in paths:
-        messages = Messages()
+        about_file = Messages()
         with naming(os.fspath(path)):
-            found = _read_file(Path(os.path.expanduser(path)), wanted, time, options, messages)
-        prefix = f"{os.fspath(path)}: " * (len(paths) > 1)
+            found = _read_file(Path(os.path.expanduser(path)), wanted, time, options, about_file)
+        prefix = f"{os.fspath(path)}: " if len(paths) > 1 else ""
         experiments += [experiment._replace(place=prefix + experiment.place) for experiment in found]
-        notes += [prefix + text for text in dict.fromkeys(messages.notes)]
-        warnings += [prefix + text for text in dict.fromkeys(messages.warnings)]
+        messages.include(about_file, prefix)
     names = experiments[0].names
     for other in experiments:
         if list(map(len, other.names)) != list(map(len, names)):
@@ -97,10 +97,10 @@ def read_series(
                 f"{listing(sum(other.names, ()))}; every experiment needs the same columns."
             )
     if other_names := next((e.names for e in experiments if e.names != names), None):
-        warnings.append(f"{listing(sum(other_names, ()))} were taken to be {listing(sum(names, ()))}.")
+        messages.warn(f"{listing(sum(other_names, ()))} were taken to be {listing(sum(names, ()))}.")
     step, unit = _sample_time(experiments)
     rows = sum(len(experiment.values) for experiment in experiments)
-    notes.append(
+    messages.note(
         f"Read {counted(rows, 'row')}"
         + f" in {len(experiments):,} experiments" * (len(experiments) > 1)
         + ("" if step is None else f", {f'{step:.6g} {unit}'.strip()} apart")
@@ -109,11 +109,24 @@ def read_series(
     )
     edges = np.cumsum([0, *map(len, names)])
     u, y, d = ([e.values[:, edges[at] : edges[at + 1]].copy() for e in experiments] for at in range(3))
-    return PlantLog(y, u, d if names[2] else None, names[1], names[0], names[2], step, unit, notes, warnings)
+    return PlantLog(
+        y=y,
+        u=u,
+        disturbances=d if names[2] else None,
+        input_names=names[0],
+        output_names=names[1],
+        disturbance_names=names[2],
+        sample_time=step,
+        time_unit=unit,
+        notes=messages.notes,
+        warnings=messages.warnings,
+    )
 
 
 def _as_list(choice: Choice) -> list[Any]:
-    return [] if choice is None else list(choice) if isinstance(choice, list | tuple) else [choice]
+    if choice is None:
+        return []
+    return list(choice) if isinstance(choice, list | tuple) else [choice]
 
 
 def _read_file(
@@ -133,7 +146,7 @@ def _read_file(
         raise ValueError("no two rows in succession are complete and evenly spaced; choose other columns.")
     # The one thing that a guessed encoding can spoil is a name.
     if not "".join(sum(experiments[0].names, ())).isascii():
-        messages.warnings += decoding.warnings
+        messages.include(decoding)
     stated = _stated_sample_time(*chosen[0], scalars)
     return [e._replace(step=stated) if e.step is None else e for e in experiments]
 
@@ -148,7 +161,8 @@ def _choose(
             f"choose {listing(option(role, '[...]') for role in absent)}, by name or by position. "
             f"The columns are {columns.describe(longest)}."
         )
-    chosen, errors = [], {}
+    chosen = []
+    errors = {}
     for at, recording in enumerate(recordings):
         try:
             groups = [

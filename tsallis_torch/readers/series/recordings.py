@@ -64,7 +64,8 @@ class TableColumns:
     """A table. Under a header of several rows, a column answers to its cell in any of them."""
 
     def __init__(self, table: Table) -> None:
-        self.table, self.rows = table, len(table.lines)
+        self.table = table
+        self.rows = len(table.lines)
         # Rows of units or of groups repeat themselves, and the row of names does not.
         names = max(table.header, key=lambda row: len(set(filter(None, row))), default=[""] * table.width)
         self.names = list(names)
@@ -135,7 +136,9 @@ class ArrayColumns:
     """Arrays side by side. The columns of a matrix y are y:1, y:2 and so on, and all answer to y."""
 
     def __init__(self, channels: dict[str, _Channel], place: str) -> None:
-        self.names, self.channels, self.place = list(channels), list(channels.values()), place
+        self.names = list(channels)
+        self.channels = list(channels.values())
+        self.place = place
         self.rows = max((channel.rows for channel in self.channels), default=0)
 
     def aliases(self, column: int) -> list[str]:
@@ -243,4 +246,6 @@ def _from_arrays(variables: dict[str, list[_Stored]]) -> tuple[list[ColumnSource
 
 def _column(read: Callable[[], np.ndarray], column: int) -> np.ndarray:
     array = read().squeeze()
-    return array if array.ndim == 1 else array[column] if len(array) < array.shape[1] else array[:, column]
+    if array.ndim == 1:
+        return array
+    return array[column] if len(array) < array.shape[1] else array[:, column]

@@ -116,13 +116,15 @@ class _Markup(HTMLParser):
         self.sheets: list[tuple[str, list[list[object]]]] = []
         self.name = ""  # of the current worksheet
         self.text: list[str] | None = None  # of the open cell
-        self.span, self.typed = 1, False  # its columns, and whether it is a number
+        self.span = 1  # its columns
+        self.typed = False  # whether it is a number
         self.aside = False  # in a comment or a footnote
         self.feed(data.decode())
         self.close()
 
     def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
-        tag, given = tag.rpartition(":")[2], {key.rpartition(":")[2]: value or "" for key, value in attrs}
+        tag = tag.rpartition(":")[2]
+        given = {key.rpartition(":")[2]: value or "" for key, value in attrs}
 
         def count(key: str, most: int) -> int:
             return min(int(given[key]), most) if given.get(key, "").isdecimal() else 0
@@ -138,7 +140,8 @@ class _Markup(HTMLParser):
             rows += [[] for _ in range(max(count("index", _MAX_ROWS) - len(rows), 1))]
         elif tag in ("cell", "td", "th") and rows:
             rows[-1] += [""] * (count("index", _MAX_COLUMNS) - 1 - len(rows[-1]))
-            self.text, self.typed = [], False
+            self.text = []
+            self.typed = False
             self.span = max(count("mergeacross", _MAX_COLUMNS) + 1, count("colspan", _MAX_COLUMNS))
         elif tag == "data" and not self.aside:
             self.typed = given.get("type") == "Number"
@@ -213,7 +216,8 @@ def main(form: str, memory: str, seconds: str, characters: str, *wanted: str) ->
     """Convert standard input, and return the exit code."""
     _limit(int(memory), int(seconds))
     readers = {"zip": [_calamine], "xls": [_calamine, _xlrd], "parquet": [_parquet], "markup": [_markup]}
-    data, cause = sys.stdin.buffer.read(), ""
+    data = sys.stdin.buffer.read()
+    cause = ""
     for reader in readers[form]:
         try:
             text = _convert(reader(data), int(characters), list(wanted))

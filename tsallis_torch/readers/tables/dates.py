@@ -59,11 +59,12 @@ def _words() -> dict[str, int]:
 def _split(cell: str) -> _Parts | None:
     if len(cell) > _LONGEST_DATE:
         return None
-    text, seconds = re.sub(r"^\d{4}-\d\d-\d\d/(?=\d{4}-)", "", _fold(cell)), 0.0  # of a span, its end
+    text = re.sub(r"^\d{4}-\d\d-\d\d/(?=\d{4}-)", "", _fold(cell))  # of a span, its end
+    seconds = 0.0
     if time := _TIME.search(text):
         hour = int(time[1]) % 12 + 12 * (time[4] == "p") if time[4] else int(time[1])
-        text, seconds = text[: time.start()], 3600 * hour + 60 * int(time[2]) + float(time[3] or 0)
-        text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", text)
+        seconds = 3600 * hour + 60 * int(time[2]) + float(time[3] or 0)
+        text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", text[: time.start()])
     if quarter := _QUARTER.fullmatch(text):
         return _Parts([quarter[1] or quarter[4]], 3 * int(quarter[2] or quarter[3]), seconds)
     if not re.fullmatch(r"\w[\w\s,./'-]{3,40}", text):
@@ -122,7 +123,8 @@ def _fields(part: _Parts, order: str) -> tuple[int, int, int]:
     numbers = list(part.numbers)
     year_first = len(numbers[0]) == 4 or (order == "ymd" and len(numbers[-1]) < 4)
     spelled = numbers.pop(0 if year_first else -1)
-    year, rest = int(spelled), [int(number) for number in numbers]
+    year = int(spelled)
+    rest = [int(number) for number in numbers]
     if len(spelled) < 4:
         year += 2000 if 2000 + year <= _NEXT_YEAR else 1900
     if part.month:
