@@ -69,7 +69,10 @@ class _Page:
     """Lines of text, with the width of each and whether it has a key."""
 
     def __init__(self, lines: list[str], separator: str, allowance: Allowance, place: str) -> None:
-        self.lines, self.separator, self.allowance, self.place = lines, separator, allowance, place
+        self.lines = lines
+        self.separator = separator
+        self.allowance = allowance
+        self.place = place
         self.key, self.dated, self.single = self._key_column()
         self.widths, self.keyed = self._scan(is_date if self.dated else is_number)
         self.top = int(self.keyed.argmax())
@@ -92,11 +95,15 @@ class _Page:
 
     def _scan(self, is_key: Callable[[str], bool]) -> tuple[np.ndarray, np.ndarray]:
         """Return each line's number of cells and whether its key cell holds a value."""
-        lines, key, by_shape = self.lines, self.key, cache(is_key)
+        lines = self.lines
+        key = self.key
+        by_shape = cache(is_key)
         # Cells that differ only in their digits get one verdict, and a long table repeats each date.
         fits = lru_cache(100_000)(lambda cell: by_shape(cell.translate(_SHAPE)))
-        widths, keyed = [0] * len(lines), [False] * len(lines)
-        least, line = max(key + 1, 2 if self.dated and not self.single else 1), 0
+        widths = [0] * len(lines)
+        keyed = [False] * len(lines)
+        least = max(key + 1, 2 if self.dated and not self.single else 1)
+        line = 0
         reader = csv.reader(iter([*lines, ""]), delimiter=self.separator, skipinitialspace=True)
         try:
             for row in reader:
@@ -151,7 +158,8 @@ class _Page:
             return
         block = blocks[-1]
         rows = [line for line in filled if self._spans_table(line, below)]
-        titled, spaced = len(rows) < len(filled), len(filled) < len(gap)
+        titled = len(rows) < len(filled)
+        spaced = len(filled) < len(gap)
         header = [self.cells(line) for line in block.above[-len(rows) :]] if rows else []
         if not titled and [self.cells(line) for line in rows] == header:
             block.skipped += rows  # blank lines, or the header again where two exports were pasted together
@@ -231,8 +239,8 @@ class _Page:
             sample,
             np.array(data) + 1,
             parse,
-            title,
-            captions,
+            title=title,
+            captions=captions,
             place=self.place,
             separator=self.separator,
         )
@@ -245,35 +253,46 @@ class _Page:
         return table
 
     def _header(self, above: list[int], sample: np.ndarray) -> tuple[list[list[str]], str]:
-        """Return the header rows, which are the last unbroken lines that span the table, and the title."""
-        width, used = sample.shape[1], max(map(_used, sample.tolist()))
+        """Return the header rows, each as wide as the table, and the title."""
+        width = sample.shape[1]
         rows = {line: [clean(cell[:_LONGEST_NAME]) for cell in self.cells(line)] for line in above[-50:]}
+        header = self._header_lines(rows, sample) if rows else {}
+        titles = [" ".join(row).strip() for line, row in rows.items() if line < min(header, default=np.inf)]
+        padded = [([row[0].lstrip("# "), *row[1:]] + [""] * width)[:width] for row in header.values()]
+        return padded, titles[-1] if titles else ""
+
+    def _header_lines(self, rows: dict[int, list[str]], sample: np.ndarray) -> dict[int, list[str]]:
+        """Return those of `rows` that are the header: the last unbroken lines that span the table."""
+        used = max(map(_used, sample.tolist()))
         spanning = [line for line, row in rows.items() if _used(row) > (0 if self.single else 1)]
-        last = spanning[-1] if spanning else max(rows, default=-1)
-        names = rows.get(last, [])
-        header: dict[int, list[str]] = {}
-        if names and len(names) == used - 1 and _labels_rows(sample, names[0]) and (spanning or used == 2):
-            header = {last: ["", *names]}  # R and Kenneth French write no name over the row labels
-        elif spanning and len(names) >= used and _used(names) <= width:
+        last = max(spanning or rows)
+        names = rows[last]
+        one_short = 0 < len(names) == used - 1
+        if one_short and (spanning or used == 2) and _labels_rows(sample, names[0]):
+            return {last: ["", *names]}  # no name stands over the row labels
+        if spanning and len(names) >= used and _used(names) <= sample.shape[1]:
             top = last
             while top - 1 in spanning and len(rows[top - 1]) >= used:
                 top -= 1
-            header = {line: row for line, row in rows.items() if line >= top and len(row) >= used}
-        elif len(names) == used - 1 and self.separator != "," and "Close" in names[:-1]:
-            header = {last: names}  # an exchange's last field may have no name, and is not the one read
-        elif spanning and last == above[-1]:
+            return {line: row for line, row in rows.items() if line >= top and len(row) >= used}
+        if one_short and self.separator != "," and "Close" in names[:-1]:
+            return {last: names}  # an exchange's last field may have no name, and is not the one read
+        if spanning and last == max(rows):
             raise ValueError(
                 f"the header in {self.place} {last + 1} has {counted(_used(names), 'name')}, but the rows "
                 f"under it have {counted(used, 'cell')}; correct it, or set {option('separator', 'MARK')}."
             )
-        elif names and used == 2 and not self.dated and all(map(str.isdecimal, sample[:, 1])):
+        if names and used == 2:
+            self._check_two_cells(sample)
+        return {}
+
+    def _check_two_cells(self, sample: np.ndarray) -> None:
+        """Raise ValueError if rows of two cells under one name may be numbers with a decimal comma."""
+        if not self.dated and all(map(str.isdecimal, sample[:, 1])):
             raise ValueError(
                 f"{','.join(sample[0])} may be two cells or one number; name both columns in the header, "
                 f"or set {option('separator', 'semicolon')}."
             )
-        titles = [" ".join(row).strip() for line, row in rows.items() if line < min(header, default=np.inf)]
-        padded = [([row[0].lstrip("# "), *row[1:]] + [""] * width)[:width] for row in header.values()]
-        return padded, titles[-1] if titles else ""
 
     def _parse(
         self,
