@@ -32,10 +32,8 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             "inline_container|PytorchStreamWriter|unexpected pos", str(cause)
         ):
             raise
-        number, reason = (
-            getattr(cause, "errno", None),
-            getattr(cause, "strerror", None) or " ".join(str(cause).split()),
-        )
+        number = getattr(cause, "errno", None)
+        reason = getattr(cause, "strerror", None) or " ".join(str(cause).split())
         text = f"Cannot write {target} ({reason}); free some space on its disk, or choose another folder."
         failure = type(cause)(text) if isinstance(cause, OSError) else OSError(text)
         failure.errno = number

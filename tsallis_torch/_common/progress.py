@@ -34,7 +34,9 @@ class _Listener(logging.Handler):
 def listening(hear: Callable[[str], object]) -> Iterator[None]:
     """Within this block, pass every report to `hear`, and not to the listeners outside it."""
     logger = logging.getLogger("tsallis_torch")
-    handlers, level, propagate = logger.handlers, logger.level, logger.propagate
+    handlers = logger.handlers
+    level = logger.level
+    propagate = logger.propagate
     logger.handlers = [_Listener(hear)]
     logger.propagate = False
     logger.setLevel(logging.DEBUG)

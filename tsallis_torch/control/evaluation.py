@@ -73,7 +73,8 @@ def _checked_cost(loop: Array, W: Array) -> tuple[Array, Array]:
     P = solve_stein(loop, W)
     moved = pull_back(loop, P)
     stable = proves_stable(P, P - moved)
-    defect, size = norm(W + moved - P), norm(W) + norm(P)
+    defect = norm(W + moved - P)
+    size = norm(W) + norm(P)
     if (stable & (defect <= 1e-10 * size)).all():  # The usual case: P itself proves stability.
         return P, stable
     doubtful = ~stable

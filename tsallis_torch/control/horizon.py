@@ -117,7 +117,10 @@ def _recurse(
     stages: list[tuple[Tensor, Tensor]], P: Tensor, gamma: float, layout: BatchLayout
 ) -> tuple[Tensor, Tensor]:
     """Return the gains and the costs to go of each step, from its maps and cost and from the final P."""
-    m, gains, values, unsettled = P.shape[-1], [], [P], []
+    m = P.shape[-1]
+    gains = []
+    values = [P]
+    unsettled = []
     for maps, cost in reversed(stages):
         theta = backup(P, maps, cost, gamma)
         # An action that changes no cost, like the last one when R and the final cost are 0, is left at 0.

@@ -67,11 +67,14 @@ def value_iteration(
         raise ValueError(f"tolerance={tolerance} cannot be reached; choose one above 0.")
     inputs = read_inputs(gamma, A=A, B=B, Q=Q, R=R, S=S, noise=noise)
     equation = Equation.of(inputs.problem.maps, inputs.problem.cost)
-    xp, m = namespace(equation.maps), equation.maps.shape[2]
+    xp = namespace(equation.maps)
+    m = equation.maps.shape[2]
     with solving(equation.maps):
-        point, steps = equation.at(xp.zeros_like(equation.cost[:, :m, :m])), 0
+        point = equation.at(xp.zeros_like(equation.cost[:, :m, :m]))
+        steps = 0
         while ((residual := equation.residual(point)) > tolerance).any() and steps < max_iterations:
-            point, steps = equation.at(symmetric(point.P + point.defect)), steps + 1
+            point = equation.at(symmetric(point.P + point.defect))
+            steps += 1
         solved = (residual <= tolerance) & xp.isfinite(norm(point.P))
         _require(solved, inputs.layout, f"Value iteration did not converge in {steps} steps")
         _, stable = confirm(equation, point, solved)

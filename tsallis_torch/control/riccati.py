@@ -75,7 +75,10 @@ def solve_riccati(
 def as_solution(inputs: Inputs, equation: Equation, point: Iterate, iterations: int) -> RiccatiSolution:
     """Return the solution in the caller's shape and dtype, with gradients if they are wanted."""
     with solving(equation.maps):
-        P, K, theta, residual = point.P, point.K, symmetric(equation.theta(point.P)), equation.residual(point)
+        P = point.P
+        K = point.K
+        theta = symmetric(equation.theta(point.P))
+        residual = equation.residual(point)
     if inputs.tracked:
         equation = Equation.of(inputs.tracked.maps, symmetric(inputs.tracked.cost))
         P = attach(equation.maps, equation.cost, as_result(P))
@@ -84,7 +87,9 @@ def as_solution(inputs: Inputs, equation: Equation, point: Iterate, iterations: 
         # Of several optimal gains, keep the one known to stabilise, and borrow only the derivative.
         K = as_result(K) + (greedy - greedy.detach())
     restore = inputs.layout.restore
-    P, K, theta = restore("P", P), restore("K", K), restore("theta", theta)
+    P = restore("P", P)
+    K = restore("K", K)
+    theta = restore("theta", theta)
     return RiccatiSolution(P, K, theta, restore("The residual", residual), iterations)
 
 
@@ -98,7 +103,8 @@ def _solve(equation: Equation, layout: BatchLayout) -> tuple[Iterate, int]:
     if solved.all():
         return point, steps + more
     maps, cost, _ = take(equation, ~solved)
-    hard, entries = Equation.of(as_tensor(maps), as_tensor(cost)), as_tensor(~solved).nonzero()[:, 0].tolist()
+    hard = Equation.of(as_tensor(maps), as_tensor(cost))
+    entries = as_tensor(~solved).nonzero()[:, 0].tolist()
     rest, extra = solve_carefully(hard, lambda i: layout.locate(entries[i]))
     if not isinstance(solved, Tensor):
         rest = Iterate(*(field.numpy() for field in rest))

@@ -79,7 +79,8 @@ def _large_radius(loop: Tensor) -> Tensor:
 def _dense_radius(step: LinearMap, like: Tensor) -> Tensor:
     m = like.shape[-1]
     i, j = torch.triu_indices(m, m, device=like.device)
-    basis, each = like.new_zeros(len(i), m, m), torch.arange(len(i), device=like.device)
+    basis = like.new_zeros(len(i), m, m)
+    each = torch.arange(len(i), device=like.device)
     basis[each, i, j] = basis[each, j, i] = 1
     images = step(basis.view(-1, *[1] * (like.ndim - 2), m, m))
     return _spectral_radius(images[..., i, j].movedim(0, -1))

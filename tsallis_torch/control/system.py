@@ -29,7 +29,8 @@ class LinearSystem:
     ) -> None:
         given, self.state_dim, self.action_dim = as_matrices(A=A, B=B, noise=noise, additive_cov=additive_cov)
         self.A, self.B = given["A"], given["B"]
-        self.noise, self.additive_cov = given.get("noise"), given.get("additive_cov")
+        self.noise = given.get("noise")
+        self.additive_cov = given.get("additive_cov")
         if batch := batch_shape(given, self.state_dim, self.action_dim):
             raise ValueError(f"The matrices have batch shape {batch}; a LinearSystem holds one system.")
         for name, value in given.items():
@@ -155,7 +156,8 @@ def _join(C: Tensor | None, D: Tensor | None, m: int, n: int) -> Tensor:
                     f"{name} has shape {tuple(value.shape)}; pass ({m}, {width}) or (k, {m}, {width})."
                 )
     like = next(iter(stacks.values()))
-    C, D = stacks.get("C", like.new_zeros(len(like), m, m)), stacks.get("D", like.new_zeros(len(like), m, n))
+    C = stacks.get("C", like.new_zeros(len(like), m, m))
+    D = stacks.get("D", like.new_zeros(len(like), m, n))
     if len(C) != len(D):
         raise ValueError(f"C has {len(C)} channels and D has {len(D)}; give each w_i one of both.")
     return torch.cat([C, D], 2)

@@ -53,7 +53,8 @@ def _small_sizes(z: Tensor) -> Tensor:
     # This is nanquantile, without sorting every column.
     least = z.abs().masked_fill_(z == 0, torch.inf).topk(min(22, len(z)), dim=0, largest=False).values
     rank = min(0.1, 20 / len(z)) * (z.count_nonzero(0) - 1).clamp(min=0).to(z)[None]
-    below, above = least.gather(0, rank.floor().long()), least.gather(0, rank.ceil().long())
+    below = least.gather(0, rank.floor().long())
+    above = least.gather(0, rank.ceil().long())
     return below.lerp(above, rank.frac())[0].nan_to_num(1.0, 1.0)
 
 

@@ -65,7 +65,8 @@ class Exploration:
 
     def entropy(self, covariance: Tensor) -> float:
         """Return the Shannon entropy of the noise, which compares across laws."""
-        n, root = len(covariance), torch.linalg.cholesky(covariance)
+        n = len(covariance)
+        root = torch.linalg.cholesky(covariance)
         if self.q is None:
             log_ball = n / 2 * math.log(math.pi * (n + 2)) - math.lgamma(n / 2 + 1)
             return log_ball + float(root.diagonal().log().sum())

@@ -53,7 +53,8 @@ def fit_policy(
     log = Log(x, u, x_next)
     m, n = log.x.shape[1], log.u.shape[1]
     check_size(m, n, noise)
-    Q, R = cost_matrix("Q", Q, m).to(x.device), cost_matrix("R", R, n).to(x.device)
+    Q = cost_matrix("Q", Q, m).to(x.device)
+    R = cost_matrix("R", R, n).to(x.device)
     estimate = uniform_theta(m + n).to(x.device) if noise == "any" else None
     exploration = Exploration(q, tau)
     learner = Learner(

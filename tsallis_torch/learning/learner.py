@@ -111,7 +111,10 @@ class Learner:
                 f"noise=additive has its own estimator; drop estimator={estimator}, or use noise=any."
             )
         self.H = torch.block_diag(Q, R)
-        self.state_dim, self.gamma, self.exploration, self.noise = m, float(gamma), exploration, noise
+        self.state_dim = m
+        self.gamma = float(gamma)
+        self.exploration = exploration
+        self.noise = noise
         self.method = estimator
         self.names = names or variable_names("x", m) + variable_names("u", n)
         if theta is None:
@@ -127,7 +130,8 @@ class Learner:
 
     def check_samples(self, count: int) -> None:
         """Raise ValueError if a first batch of `count` transitions cannot fix Theta."""
-        size, m = len(self.H), self.state_dim
+        size = len(self.H)
+        m = self.state_dim
         if count < (least := (size if self.noise == "additive" else svec_size(size)) + 2):
             raise ValueError(
                 f"{count} samples are too few: m={m} states and n={size - m} actions need at least {least}, "
@@ -156,7 +160,8 @@ class Learner:
     def improve(self, workers: Workers = ALONE) -> None:
         """Take a step if its Theta has a minimum in u and its gain a finite cost, or keep the last policy."""
         self.estimate, accepted = self.estimator.improve(self.estimate, self.accepted > 0, workers)
-        self.accepted, self.rejected = self.accepted + accepted, self.rejected + (not accepted)
+        self.accepted += accepted
+        self.rejected += not accepted
 
     def settle(self) -> None:
         """Step until the gain stops moving, with no new data."""
@@ -168,14 +173,16 @@ class Learner:
 
     def bellman_residual(self, batch: Batch) -> float:
         """Return the spread of the temporal differences on a batch, relative to the mean Q-value."""
-        z, theta = batch.z, self.estimate.theta
+        z = batch.z
+        theta = self.estimate.theta
         ahead = (batch.x_next @ self.estimate.value * batch.x_next).sum(1)
         errors = (z @ (theta - self.H) * z).sum(1) - self.gamma * ahead
         return float(errors.std(correction=0) / (z @ theta * z).sum(1).mean().abs())
 
     def result(self) -> Fit:
         """Return the policy with its diagnostics, or raise ValueError if there is no good policy."""
-        estimate, count = self.estimate, self.estimator.count
+        estimate = self.estimate
+        count = self.estimator.count
         method = "noise=additive" if self.noise == "additive" else f"estimator={self.method}"
         samples = f"With {method}, the {count} samples support no"
         self.estimator.check_noise()
@@ -202,7 +209,15 @@ class Learner:
         # With no entropy the policy records the exploration's covariance, on the tightest support there is.
         policy = QGaussianPolicy.from_gain(estimate.gain, covariance, q=self.exploration.q or 0.0)
         q_function = QuadraticQ.from_theta(estimate.theta, self.state_dim)
-        return Fit(policy, q_function, stderr, excess, self.estimator.stability_radius(estimate), tau, count)
+        return Fit(
+            policy,
+            q_function,
+            gain_stderr=stderr,
+            estimated_suboptimality=excess,
+            stability_radius=self.estimator.stability_radius(estimate),
+            tau=tau,
+            samples=count,
+        )
 
     def state_dict(self) -> dict[str, Any]:
         """Return all that has been learned, as tensors and plain values."""

@@ -50,14 +50,19 @@ class Loop:
 
     def advance(self, workers: Workers = ALONE) -> Batch:
         """Gather this worker's share of one iteration, learn from it if a refit is due, and return it."""
-        learner, generator = self.learner, self.streams(self.iteration, workers.rank)
+        learner = self.learner
+        generator = self.streams(self.iteration, workers.rank)
         if self._rewind is not None:
             learner.load_state_dict(self._rewind)
             self._rewind = None
         if self._act is None or not self._waiting:
             self._act = learner.behaviour(online=self.online)
-        size, informed = workers.share(self.samples), learner.accepted > 0
-        batch = self.source.collect(Request(self._act, size, generator, informed, self.iteration, workers))
+        size = workers.share(self.samples)
+        informed = learner.accepted > 0
+        request = Request(
+            self._act, size, generator, informed=informed, iteration=self.iteration, workers=workers
+        )
+        batch = self.source.collect(request)
         self._waiting.append(batch)
         self.iteration += 1
         if self._refit_is_due():
@@ -104,7 +109,9 @@ class Loop:
 
     def load_state_dict(self, state: dict[str, Any], workers: Workers = ALONE) -> None:
         """Carry on from `state_dict`, with as many workers as there were."""
-        self.iteration, self._rewind, self._act = state["iteration"], state.get("rewind"), None
+        self.iteration = state["iteration"]
+        self._rewind = state.get("rewind")
+        self._act = None
         self.learner.load_state_dict(state["learner"])
         self.source.states = state["states"][workers.rank]
         waiting = state["waiting"][workers.rank] if "waiting" in state else []

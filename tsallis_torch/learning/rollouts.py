@@ -52,10 +52,13 @@ class Rollouts(Source):
 
     @torch.no_grad()
     def collect(self, request: Request) -> Batch:
-        act, count, generator = request.act, request.size, request.generator
+        act = request.act
+        count = request.size
+        generator = request.generator
         trajectories = math.ceil(count / self.horizon)
         x = self._start(trajectories, generator) if self.states is None else self.states
-        steps, length = [], min(self.horizon, count)
+        steps = []
+        length = min(self.horizon, count)
         for step in range(1, length + 1):
             u = act(x, generator)
             steps.append(Batch(x, u, self._step(x, u, generator)))

@@ -10,7 +10,8 @@ def balanced_units(maps: Array, cost: Array | None = None) -> Array:
     The iteration evens what flows into each state with what flows out of it, and gives each
     action an effect of about one. Adding 1 to both flows leaves a well-scaled system as it is.
     """
-    xp, m = namespace(maps), maps.shape[2]
+    xp = namespace(maps)
+    m = maps.shape[2]
     squares = finite_or((maps**2).sum(1), 0)
     units = xp.ones_like(squares[:, 0])
     weights = 0 if cost is None else abs(diagonal(cost))

@@ -20,13 +20,17 @@ def cyclic_reduction(A: Tensor, G: Tensor, H: Tensor, tolerance: float) -> tuple
     # The system has `first`, then `block` repeated, on its diagonal, and `coupling` below it.
     block = torch.bmm(coupling, A.mT) + first + G
     sizes = diagonal(first)  # A view, so it follows the updates.
-    first_sizes, change, steps = sizes.clone(), 0.0, 1
+    first_sizes = sizes.clone()
+    change = 0.0
+    steps = 1
     while steps < _MAX_STEPS:
         before, coupling, after = _eliminate(block, coupling, coupling.mT)
         first.sub_(before)
         block.sub_(before).sub_(after)
         changes = (diagonal(before) / sizes).nan_to_num_(0, 0, 0)
-        change, previous, steps = changes.max().item(), change, steps + 1
+        previous = change
+        change = changes.max().item()
+        steps += 1
         # The changes fall as c r^(2^j), so the last two foretell the one after the closing half step.
         if change <= tolerance or (change < min(0.1, previous / 3) and change**7 <= tolerance * previous**6):
             break

@@ -46,12 +46,15 @@ def solve_by_doubling(
 def _double(A: Array, G: Array, H: Array, tolerance: float) -> tuple[Array, int]:
     """Run the doubling, which asks nothing of G and H but symmetry. Each entry leaves when it is done."""
     xp, eye = namespace(A), identity(A)
-    P, index = xp.full_like(H, math.nan), xp.arange(len(H), device=H.device)
+    P = xp.full_like(H, math.nan)
+    index = xp.arange(len(H), device=H.device)
     negligible = tolerance**0.5  # The next step would add about |A|^2 of H.
     for steps in range(1, MAX_DOUBLINGS + 1):  # noqa: B007
         W = inverse(eye + G @ H)
-        AW, before = A @ W, A
-        A, H = AW @ A, H + A.mT @ (H @ W @ A)
+        AW = A @ W
+        before = A
+        H = H + A.mT @ (H @ W @ A)
+        A = AW @ A
         size = norm(A)
         going = size > negligible  # An entry that has turned into NaN stops too.
         if (left := int(xp.count_nonzero(going))) < len(going):
@@ -74,8 +77,13 @@ def _double_in_blocks(
     other two are what M loses.
     """
     m = A.shape[-1]
-    M, D, diagonal_blocks = np.eye(2 * m), np.zeros((2 * m, 2 * m)), np.zeros((2 * m, 2 * m))
-    M[:m, m:], M[m:, :m], D[:m, :m], D[m:, m:] = G[0], -H[0], A[0], A[0].T
+    M = np.eye(2 * m)
+    D = np.zeros((2 * m, 2 * m))
+    diagonal_blocks = np.zeros((2 * m, 2 * m))
+    M[:m, m:] = G[0]
+    M[m:, :m] = -H[0]
+    D[:m, :m] = A[0]
+    D[m:, m:] = A[0].T
     diagonal_blocks[:m, :m] = diagonal_blocks[m:, m:] = 1
     for steps in range(1, MAX_DOUBLINGS + 1):  # noqa: B007
         product = D.dot(solve(M, D))
@@ -89,7 +97,11 @@ def _double_in_blocks(
 def _eliminate_action(mean: Array, cost: Array) -> tuple[Array, Array, Array]:
     """Return A - BR^-1 S', G = BR^-1 B' and H = Q - SR^-1 S', for which P = H + A'P(I + GP)^-1 A."""
     m = mean.shape[1]
-    A, B, Q, S, R = mean[..., :m], mean[..., m:], cost[:, :m, :m], cost[:, :m, m:], cost[:, m:, m:]
+    A = mean[..., :m]
+    B = mean[..., m:]
+    Q = cost[:, :m, :m]
+    S = cost[:, :m, m:]
+    R = cost[:, m:, m:]
     solved = solve_symmetric(R, namespace(B).concatenate([S.mT, B.mT], 2))
     cross, reach = solved[..., :m], solved[..., m:]
     return A - B @ cross, B @ reach, Q - S @ cross

@@ -32,7 +32,8 @@ def solve_carefully(equation: Equation, locate: Callable[[int], str]) -> tuple[I
         if not (found or solved[index]):
             found = _from_stabilising_gain(take(balanced, one), locate(index))
         if found:
-            point, steps = put(point, one, found[0]), steps + found[1]
+            point = put(point, one, found[0])
+            steps += found[1]
     states, actions = units.tensor_split([point.P.shape[-1]], 1)
     return equation.at(point.P / outer(states), point.K * actions.unsqueeze(2) / states.unsqueeze(1)), steps
 

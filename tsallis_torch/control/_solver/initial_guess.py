@@ -51,7 +51,8 @@ def doubling_guess(equation: Equation, end: Array | None) -> tuple[Iterate, int]
         cost = part.cost + pull_back(part.maps[:, 1:], 2 * point.P[unstable])
         P, more = solve_by_doubling(part.maps[:, 0], cost, None if end is None else end[unstable], _ROUGH)
         trial = part.at(P)
-        point, steps = put(point, unstable, trial), steps + more
+        point = put(point, unstable, trial)
+        steps += more
         unstable = replaced(unstable, unstable, _is_unstable(trial))
     # A NaN defect keeps Newton's method off the entries that are still unstable.
     return point._replace(defect=nan_unless(~unstable, point.defect)), steps
@@ -68,15 +69,20 @@ def one_state_guess(equation: Equation, gram: Array) -> tuple[Iterate, int]:
     Along one direction of the actions, the equation is a quadratic in P. Each step takes its larger root
     along the greedy gain. The first is the gain for a huge P, which has the least radius of all.
     """
-    xp, P, forms = namespace(gram), 1e6 * typical_cost(equation), (equation.cost, gram)
+    xp = namespace(gram)
+    P = 1e6 * typical_cost(equation)
+    forms = (equation.cost, gram)
     for steps in range(1, _SWEEPS + 1):  # noqa: B007
         K = equation.greedy_gain(P)
         (q, s, r), (a, b, c) = ((M[:, :1, :1], M[:, :1, 1:] @ K, K.mT @ M[:, 1:, 1:] @ K) for M in forms)
         # (q + (a - 1) P) (r + c P) = (s + b P)^2
-        square, half, constant = b * b - (a - 1) * c, (q * c + (a - 1) * r) / 2 - s * b, q * r - s * s
+        square = b * b - (a - 1) * c
+        half = (q * c + (a - 1) * r) / 2 - s * b
+        constant = q * r - s * s
         root = (half * half + square * constant) ** 0.5
         root = xp.where(half > 0, (half + root) / square, constant / (root - half))  # No cancellation.
-        P, before = xp.where(xp.isfinite(root) & (square > 0), root, P), P
+        before = P
+        P = xp.where(xp.isfinite(root) & (square > 0), root, P)
         if not (abs(P - before) > 1e-5 * abs(P)).any():  # Newton's method does the rest.
             break
     return equation.at(P), steps
@@ -107,16 +113,20 @@ def stabilising_gain(maps: Tensor) -> BestGain:
     This is policy iteration on a unit cost, under a discount just strong enough to keep that cost finite.
     Each better gain lets the discount ease, until none is needed or the radius can fall no further.
     """
-    unit, P = identity(maps).unsqueeze(0), identity(maps.mT).unsqueeze(0)
+    unit = identity(maps).unsqueeze(0)
+    P = identity(maps.mT).unsqueeze(0)
     K = Equation.of(maps, unit).greedy_gain(P)
     radius = float(loop_radius(close_loop(maps, K)))
-    best, bound, steps = BestGain(K, radius, P, 0), 2 * radius, 0
+    best = BestGain(K, radius, P, 0)
+    bound = 2 * radius
+    steps = 0
     while MAX_STABLE_RADIUS < radius < bound * (1 - 1e-13) and steps < 500:  # Until the two meet.
         discounted = maps / bound**0.5
         P = solve_stein(close_loop(discounted, K), close_cost(unit, K), 1e-8)
         K = Equation.of(discounted, unit).greedy_gain(P)
         radius = float(loop_radius(close_loop(maps, K)))
-        bound, steps = radius + (bound - radius) / 8, steps + 1  # Ease most of the way to the edge.
+        bound = radius + (bound - radius) / 8  # Ease most of the way to the edge.
+        steps += 1
         if radius < best.radius:
             best = BestGain(K, radius, P, steps)
     return best

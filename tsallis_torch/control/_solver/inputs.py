@@ -67,7 +67,8 @@ def read_inputs(gamma: float, **named: TensorLike) -> Inputs:
     """Check A, B and any of Q, R, S, noise and K, and stack them."""
     check_gamma(gamma)
     given, m, n = as_matrices(**named)
-    layout, dtype = BatchLayout(batch_shape(given, m, n), given["A"].dtype), working_dtype(given["A"])
+    layout = BatchLayout(batch_shape(given, m, n), given["A"].dtype)
+    dtype = working_dtype(given["A"])
     flat = {name: _flatten(name, value, layout.shape, dtype) for name, value in given.items()}
     problem = _stack(dict(zip(flat, for_solving(flat.values(), m, n, "noise" in flat), strict=True)), gamma)
 
@@ -91,7 +92,8 @@ def working_dtype(like: Tensor) -> torch.dtype:
 
 def _stack(flat: dict[str, Array], gamma: float) -> RiccatiProblem:
     xp = namespace(flat["A"])
-    maps, cost = xp.concatenate([flat["A"], flat["B"]], 2)[:, None], None
+    maps = xp.concatenate([flat["A"], flat["B"]], 2)[:, None]
+    cost = None
     if "noise" in flat:
         maps = xp.concatenate([maps, flat["noise"]], 1)
     if "Q" in flat:

@@ -59,11 +59,14 @@ def gauss_jordan(M: Interleaved) -> tuple[Interleaved, Interleaved]:
     No rows are exchanged, so an indefinite matrix can lose digits. The solver's final test catches that.
     """
     X = _batch_last(M).copy()
-    pivots, update = np.empty_like(X[0]), np.empty_like(X)
+    pivots = np.empty_like(X[0])
+    update = np.empty_like(X)
     for j in range(len(X)):
         column = X[:, j].copy()
-        pivots[j], column[j] = column[j], 0
-        X[:, j], X[j, j] = 0, 1  # Column j is spent, and starts over as that of the inverse.
+        pivots[j] = column[j]
+        column[j] = 0
+        X[:, j] = 0  # Column j is spent, and starts over as that of the inverse.
+        X[j, j] = 1
         X[j] *= 1 / pivots[j]
         X -= np.multiply(column[:, None], X[j], out=update)
     return _batch_first(X), _batch_first(pivots)

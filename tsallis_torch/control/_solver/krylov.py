@@ -16,7 +16,8 @@ _RESTARTS = 50
 
 def gmres(apply: LinearMap, right: Tensor, tolerance: float) -> Tensor:
     """Solve apply(X) = right by restarted GMRES (Saad and Schultz, 1986), to `tolerance` or a stall."""
-    X, residual = torch.zeros_like(right), right
+    X = torch.zeros_like(right)
+    residual = right
     size = float(norm(right))
     target = tolerance * size
     for _ in range(_RESTARTS):
@@ -27,7 +28,8 @@ def gmres(apply: LinearMap, right: Tensor, tolerance: float) -> Tensor:
         if reached and tolerance > 1e-8:  # So far above round-off, the cycle's own estimate holds.
             break
         residual = right - apply(X)
-        size, before = float(norm(residual)), size
+        before = size
+        size = float(norm(residual))
         if not size < (0.5 if reached else 0.99) * before:  # Stalled, in round-off or for good.
             break
     return X
@@ -52,12 +54,14 @@ def dominant_modulus(apply: LinearMap, like: Tensor, restarts: int) -> tuple[Ten
     ripple = torch.arange(like.numel(), dtype=like.dtype, device=like.device).square().sin().view_as(like)
     start = identity(like) + (ripple + ripple.mT) * (0.01 / like.shape[-1])
     basis, hessenberg = _new_basis(start / norm(start))
-    tolerance, kept = torch.finfo(like.dtype).eps ** 0.7, 0  # 1e-11 in float64.
+    tolerance = torch.finfo(like.dtype).eps ** 0.7  # 1e-11 in float64.
+    kept = 0
     for _ in range(restarts):
         for size in range(kept + 1, _BASIS + 1):
             if not _extend(apply, basis, hessenberg, size - 1) > 0:
                 break
-        square, tail = hessenberg[:size, :size], hessenberg[size, size - 1]
+        square = hessenberg[:size, :size]
+        tail = hessenberg[size, size - 1]
         if not hessenberg.isfinite().all():
             return like.new_tensor(torch.inf), True
         values, vectors = torch.linalg.eig(square)
@@ -68,12 +72,16 @@ def dominant_modulus(apply: LinearMap, like: Tensor, restarts: int) -> tuple[Ten
         # A positive map's radius is also its rightmost eigenvalue, so the rivals to keep are on the right.
         keep = torch.cat([values.real.topk(_BASIS // 3).indices, values.abs().topk(3).indices]).unique()
         keep = keep[values[keep].imag >= 0]  # One of each conjugate pair spans both.
-        values, vectors = values[keep], vectors[:, keep]
+        values = values[keep]
+        vectors = vectors[:, keep]
         span = torch.cat([vectors.real, vectors[:, values.imag > 0].imag], 1)
-        q, kept = torch.linalg.qr(span)[0], span.shape[1]
-        basis[:kept], basis[kept] = torch.tensordot(q.mT, basis[:size], 1), basis[size]
+        q = torch.linalg.qr(span)[0]
+        kept = span.shape[1]
+        basis[:kept] = torch.tensordot(q.mT, basis[:size], 1)
+        basis[kept] = basis[size]
         hessenberg = torch.zeros_like(hessenberg)
-        hessenberg[:kept, :kept], hessenberg[kept, :kept] = q.mT @ square @ q, tail * q[-1]
+        hessenberg[:kept, :kept] = q.mT @ square @ q
+        hessenberg[kept, :kept] = tail * q[-1]
     return radius, False
 
 

@@ -25,18 +25,23 @@ PATIENT = Effort(steps=150, floor=1e-6, acceptable=0.4, forcing=1e-8)
 def refine(equation: Equation, point: Iterate, effort: Effort) -> tuple[Iterate, Array, int]:
     """Return the refined iterates, which of them are the stabilising solution, and the steps taken."""
     eps = epsilon(point.P)
-    target, acceptable = 500 * eps, max(eps**effort.acceptable, 500 * eps)  # Round-off leaves about 500 eps.
+    target = 500 * eps  # What round-off leaves.
+    acceptable = max(eps**effort.acceptable, target)
     error = equation.error(point, effort.floor)
-    active, steps = error > target, 0
+    active = error > target
+    steps = 0
     while steps < effort.steps and active.any():
-        part, before = take(equation, active), error[active]
+        part = take(equation, active)
+        before = error[active]
         # There is no gain in solving a step more exactly than its linearisation holds.
         trial = _step(part, take(point, active), min(max(float(before.min()), ROUGH), effort.forcing))
         after = part.error(trial, effort.floor)
         moved = (after < 0.9 * before) | (before > acceptable)  # Near the end, a step must gain 10%.
         active = replaced(active, active, moved)
-        point, error = put(point, active, take(trial, moved)), replaced(error, active, after[moved])
-        active, steps = active & (error > target), steps + 1
+        point = put(point, active, take(trial, moved))
+        error = replaced(error, active, after[moved])
+        active = active & (error > target)
+        steps += 1
     confirmed, solved = confirm(equation, point, error <= acceptable)
     if effort is QUICK and confirmed is not point:  # If one more step spoils it, the small error was luck.
         solved = solved & (equation.error(confirmed, effort.floor) <= acceptable)
@@ -59,7 +64,8 @@ def _test_margin(equation: Equation, point: Iterate) -> tuple[Iterate, Array]:
     # since in a slow loop a small defect can hide a large error.
     xp, units = namespace(point.P), balanced_units(point.loop)
     before = lifetimes(point.loop, units, 0.02)  # To 2%, which resolves the change of 5% below.
-    good, slow = xp.isfinite(before).all(1), xp.amax(before, 1) > 1e5  # Slow: it lasts 100,000 steps.
+    good = xp.isfinite(before).all(1)
+    slow = xp.amax(before, 1) > 1e5  # It lasts 100,000 steps.
     if not slow.any():
         return point, good
     part = take(point, slow)

@@ -63,7 +63,8 @@ def batch_shape(matrices: dict[str, Tensor], m: int, n: int, timed: Collection[s
     sizes = {"m": m, "n": n, "d": m + n}
     leading = {}
     for name, value in matrices.items():
-        letters, shape = SHAPES[name], tuple(value.shape)
+        letters = SHAPES[name]
+        shape = tuple(value.shape)
         fixed = tuple([sizes[letter] for letter in letters[-2:]])
         if len(shape) < len(letters) or shape[-len(fixed) :] != fixed:
             wanted = ", ".join(str(sizes.get(letter, letter)) for letter in letters)

@@ -26,7 +26,8 @@ def solve_stein(loop: Array, W: Array, tolerance: float = 1e-14) -> Array:
     if loop.shape[-1] <= DENSE_LIMIT:
         return _dense(loop, W)
     units = balanced_units(loop)
-    loop, scale = rescale(loop, units), outer(units)
+    loop = rescale(loop, units)
+    scale = outer(units)
     X = W * scale
     for entry in range(len(X)):
         one = slice(entry, entry + 1)
@@ -59,9 +60,11 @@ def is_stable(loop: Array) -> Array:
 
 def _smith(M: Array, W: Array) -> Array:
     """Sum the series for one channel, doubling the number of terms at each step (Smith, 1968)."""
-    X, eps = W, epsilon(W)
+    X = W
+    eps = epsilon(W)
     for _ in range(MAX_DOUBLINGS):
-        X, M = X + M.mT @ (X @ M), M @ M
+        X = X + M.mT @ (X @ M)
+        M = M @ M
         size = norm(M)
         if not (size > 0.1 * eps**0.5).any():  # The terms left are of relative size |M|^2.
             break
@@ -95,7 +98,8 @@ def _krylov(loop: Tensor, W: Tensor, tolerance: float) -> Tensor:
             return torch.full_like(W, torch.nan)
         powers.append(rest)
         rest = rest @ rest
-    remainder, noise = rest.unsqueeze(1), loop[:, 1:]
+    remainder = rest.unsqueeze(1)
+    noise = loop[:, 1:]
 
     def series(Y: Tensor) -> Tensor:
         for power in powers:

@@ -14,7 +14,8 @@ from tsallis_torch.learning.sources import Log
 
 # A misfit that moves the optimal action by less than this share is harmless, however significant it is.
 # A constant gets more room, since any curvature of the system leaves one.
-_HARMLESS, _HARMLESS_OFFSET = 0.02, 0.04
+_HARMLESS = 0.02
+_HARMLESS_OFFSET = 0.04
 # So is a past that predicts less than this share of every state's step. In a log with little noise, a slight
 # curvature does that, and a model fitted to it would have dynamics that the system lacks.
 _FAINT = 0.02
@@ -36,7 +37,8 @@ def diagnose(log: Log, H: Tensor, gamma: float) -> str | None:
     chain = ancestors(log, rows)
     data = history(log, chain)
     if not (steps := _steps_that_predict(data)) or _is_faint(data, steps):
-        steps, data = 0, history(log, [rows]) if len(chain) > 1 else data
+        steps = 0
+        data = history(log, [rows]) if len(chain) > 1 else data
     offset = _has_offset(data)
     change = action_change(data, H, gamma, offset=offset, steps=steps) if offset or steps else 0
     if change < (_HARMLESS_OFFSET if offset else _HARMLESS):
@@ -68,14 +70,17 @@ def _centred(data: LaggedRows) -> LaggedRows:
         return columns - unit @ (unit.T @ columns)
 
     x, u, x_next = map(centre, (data.x, data.u, data.x_next))
-    return LaggedRows(data.one, x, u, x_next, [*map(centre, data.states)], [*map(centre, data.actions)])
+    return LaggedRows(
+        data.one, x, u, x_next, states=[*map(centre, data.states)], actions=[*map(centre, data.actions)]
+    )
 
 
 def _steps_that_predict(data: LaggedRows) -> int:
     """Return how many steps back the past still predicts the next state; 0 if it does not."""
     if not data.actions:
         return 0
-    basis, n = _present(data), data.u.shape[1]
+    basis = _present(data)
+    n = data.u.shape[1]
     residual = beyond(data.x_next, basis)
     late = significant(beyond(torch.cat(data.actions, 1), basis), residual, basis).nonzero()
     if len(late):
@@ -100,8 +105,10 @@ def _has_offset(data: LaggedRows) -> bool:
 
 def _cause(data: LaggedRows) -> str:
     """Name the simplest fault that accounts for nearly all that the past predicts."""
-    basis, past = _present(data), torch.cat([*data.states, *data.actions], 1)
-    residual, rows = beyond(data.x_next, basis), len(past)
+    basis = _present(data)
+    past = torch.cat([*data.states, *data.actions], 1)
+    residual = beyond(data.x_next, basis)
+    rows = len(past)
 
     def predicted(columns: Tensor) -> float:
         """Return the sum of the squared canonical correlations with the residual, less what chance gives."""

@@ -39,7 +39,8 @@ def action_change(data: LaggedRows, H: Tensor, gamma: float, *, offset: bool, st
         )
     except ValueError:
         return math.inf
-    change, spread = new - old, old - data.one * (data.one.T @ old) / data.one.square().sum()
+    change = new - old
+    spread = old - data.one * (data.one.T @ old) / data.one.square().sum()
     return math.sqrt(
         (change @ weight * change).sum().abs() / (spread @ weight * spread).sum().abs().add(1e-300)
     )
@@ -47,7 +48,8 @@ def action_change(data: LaggedRows, H: Tensor, gamma: float, *, offset: bool, st
 
 def _optimal_actions(F: Tensor, states: Tensor, u: Tensor, H: Tensor, gamma: float) -> tuple[Tensor, Tensor]:
     """Return the optimal action in each state under s+ = F [s; u], and the cost of straying from it."""
-    size, n = len(F), u.shape[1]
+    size = len(F)
+    n = u.shape[1]
     m = len(H) - n
     units = torch.cat([states, u], 1).square().mean(0).sqrt().clamp(min=1e-150)
     cost = torch.block_diag(H[:m, :m], H.new_zeros(size - m, size - m), H[m:, m:]) * units.outer(units)

@@ -8,7 +8,8 @@ from torch import Tensor
 from tsallis_torch.learning.sources import Log
 
 # How far back to look: at most this many steps, and this many past actions' entries in all.
-_STEPS, _ENTRIES = 16, 32
+_STEPS = 16
+_ENTRIES = 32
 # Beyond this many states, one step of past states is all that is worth the time.
 _MANY_STATES = 32
 
@@ -41,7 +42,9 @@ def ancestors(log: Log, rows: Tensor) -> list[Tensor]:
     It goes back as far as it can while it keeps half of the rows that have any past, and enough to fit on.
     """
     m, n = log.x.shape[1], log.u.shape[1]
-    previous, chain, least = _predecessors(log), [rows], 0
+    previous = _predecessors(log)
+    chain = [rows]
+    least = 0
     for step in range(1, min(_STEPS, max(_ENTRIES // n, 2)) + 1):
         before = previous[chain[-1]]
         count = int((known := before >= 0).sum())
@@ -61,7 +64,9 @@ def history(log: Log, chain: list[Tensor]) -> LaggedRows:
     one = 1 / size.hypot(3 * _low_decile(size))
     one /= one.max()
     states = [one * log.x[rows] for rows in chain[1 : 2 if x.shape[1] > _MANY_STATES else 3]]
-    return LaggedRows(one, one * x, one * u, one * x_next, states, [one * log.u[rows] for rows in chain[1:]])
+    return LaggedRows(
+        one, one * x, one * u, one * x_next, states=states, actions=[one * log.u[rows] for rows in chain[1:]]
+    )
 
 
 def _low_decile(sizes: Tensor) -> Tensor:
@@ -80,7 +85,8 @@ def _predecessors(log: Log) -> Tensor:
     # Entry 2t is the start of row t, and 2t + 1 its end. Sorting puts equal states side by side, in order.
     keys, entries = torch.stack([starts, ends], 1).flatten().sort(stable=True)
     pairs = ((keys[1:] == keys[:-1]) & ((entries[1:] ^ entries[:-1]) & 1).bool()).nonzero()[:, 0]
-    first, second = entries[pairs], entries[pairs + 1]
+    first = entries[pairs]
+    second = entries[pairs + 1]
     previous = torch.full_like(rows, -1)
     # A later row can be the past only in a shuffled log. There, the state must be met nowhere else.
     padded = torch.cat([keys[:1] ^ 1, keys, keys[-1:] ^ 1])

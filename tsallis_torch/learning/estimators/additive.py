@@ -18,9 +18,11 @@ from tsallis_torch.learning.workers import Workers
 
 # Rows have weight 1 up to this many times the size of the small ones. If the first batch goes beyond that,
 # it grows without bound, and weights fall from the second multiple on, to keep the sums well conditioned.
-_WIDE, _RUNAWAY = 1e4, 1e2
+_WIDE = 1e4
+_RUNAWAY = 1e2
 # Errors are drawn until they have cost about this many multiplications, within these limits on their number.
-_DRAW_BUDGET, _DRAWS = 5e8, (24, 256)
+_DRAW_BUDGET = 5e8
+_DRAWS = (24, 256)
 
 
 class Additive:
@@ -33,16 +35,20 @@ class Additive:
             and `growth`, for the test of whether r grows with z, with its `whiten` and `noise_scale`.
     """
 
-    settling_steps, count, pools_batches = 0, 0, True
+    settling_steps = 0
+    count = 0
+    pools_batches = True
 
     def __init__(self, task: Task) -> None:
-        self.task, self.state_dim = task, task.first.gain.shape[1]
+        self.task = task
+        self.state_dim = task.first.gain.shape[1]
         self.state: dict[str, Tensor] = {}
 
     def absorb(self, batch: Batch, workers: Workers) -> None:
         if not self.count:
             self._choose_units(batch.gathered(workers))
-        size, m = len(self.task.H), self.state_dim
+        size = len(self.task.H)
+        m = self.state_dim
         moments = batch.x.new_zeros(size, size + m)
         # In pieces, since fresh memory for a copy of the whole batch costs as much as the products.
         for start in range(0, len(batch.x), step := max(2**20 // size, 1024)):
@@ -58,7 +64,8 @@ class Additive:
 
     def improve(self, estimate: QEstimate, warm: bool, workers: Workers) -> tuple[QEstimate, bool]:
         report("solving the Riccati equation")
-        m, H = self.state_dim, self.task.H * self._units
+        m = self.state_dim
+        H = self.task.H * self._units
         A, B = self._F.tensor_split([m], 1)
         try:
             theta = solve_riccati(A, B, H[:m, :m], H[m:, m:], gamma=self.task.gamma).theta
@@ -72,15 +79,21 @@ class Additive:
 
     def uncertainty(self, estimate: QEstimate) -> tuple[Tensor, float] | None:
         """Carry draws of the error in F through the Riccati equation, to first order."""
-        m, gamma = self.state_dim, self.task.gamma
-        theta, K = estimate.theta * self._units, estimate.gain / self._gain_units
-        Z, P = lift(K), state_value(theta, K)
-        loop, B = self._F @ Z, self._F[:, m:]
+        m = self.state_dim
+        gamma = self.task.gamma
+        theta = estimate.theta * self._units
+        K = estimate.gain / self._gain_units
+        Z = lift(K)
+        P = state_value(theta, K)
+        loop = self._F @ Z
+        B = self._F[:, m:]
         powers = _squarings(math.sqrt(gamma) * loop)
         left, right = self._error_factors()
-        left, response = P @ left, gamma * torch.linalg.inv(theta[m:, m:])
+        left = P @ left
+        response = gamma * torch.linalg.inv(theta[m:, m:])
         draws = min(max(int(_DRAW_BUDGET / len(theta) ** 3), _DRAWS[0]), _DRAWS[1])
-        at_once, generator = min(max(2**20 // self._F.numel(), 1), draws), torch.Generator().manual_seed(0)
+        at_once = min(max(2**20 // self._F.numel(), 1), draws)
+        generator = torch.Generator().manual_seed(0)
         variance, regret = torch.zeros_like(K), torch.zeros_like(P)
         for done in range(0, draws, at_once):
             report(f"standard errors {done / draws:.0%}")
@@ -146,8 +159,10 @@ class Additive:
         self.state = self.state | {name: self.state.get(name, 0) + value for name, value in sums.items()}
 
     def _fit(self) -> None:
-        m, scale = self.state_dim, self.state["scale"]
-        self._units, self._gain_units = scale.outer(scale), scale[m:, None] / scale[:m]
+        m = self.state_dim
+        scale = self.state["scale"]
+        self._units = scale.outer(scale)
+        self._gain_units = scale[m:, None] / scale[:m]
         gram, cross = self.state["moments"].tensor_split([len(scale)], 1)
         self._factor = torch.linalg.cholesky(gram)
         F = torch.cholesky_solve(cross, self._factor).T

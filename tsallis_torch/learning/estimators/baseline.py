@@ -18,11 +18,13 @@ from tsallis_torch.learning.workers import Workers
 class Baseline(WeightedInstrumental, ABC):
     """Evaluates one gain at a time. The weighted sums serve only to refuse a gain of infinite cost."""
 
-    settling_steps, pools_batches = 100, False
+    settling_steps = 100
+    pools_batches = False
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self.cost, self.state = svec(task.H), dict[str, Tensor]()
+        self.cost = svec(task.H)
+        self.state = dict[str, Tensor]()
 
     @abstractmethod
     def add(self, products: Tensor) -> None:

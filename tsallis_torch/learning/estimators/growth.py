@@ -25,9 +25,12 @@ def growth_sums(z: Tensor, whiten: Tensor, residual: Tensor, noise_scale: Tensor
     entries and of the whole, they are the sum of [1; f] [1; t]', bordered by the sums of f^2 and t^2.
     """
     real = (residual.abs() - _ROUNDOFF * z.norm(dim=1, keepdim=True)).clamp_(min=0)
-    f, t = _sizes(torch.cat([z, z @ whiten.T], 1)), _sizes(real / noise_scale)
+    f = _sizes(torch.cat([z, z @ whiten.T], 1))
+    t = _sizes(real / noise_scale)
     sums = z.new_zeros(f.shape[1] + 1, t.shape[1] + 1)
-    sums[:-1, :-1], sums[:-1, -1], sums[-1, :-1] = f.T @ t, f.square_().sum(0), t.square_().sum(0)
+    sums[:-1, :-1] = f.T @ t
+    sums[:-1, -1] = f.square_().sum(0)
+    sums[-1, :-1] = t.square_().sum(0)
     return sums
 
 

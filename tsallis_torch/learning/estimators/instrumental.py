@@ -15,10 +15,14 @@ from tsallis_torch.learning.workers import Workers
 class WeightedInstrumental:
     """With a control variate and fitted weights. Its model is in scaled units, z / scale."""
 
-    weighted, settling_steps, count, pools_batches = True, 0, 0, True
+    weighted = True
+    settling_steps = 0
+    count = 0
+    pools_batches = True
 
     def __init__(self, task: Task) -> None:
-        self.task, self.state_dim = task, task.first.gain.shape[1]
+        self.task = task
+        self.state_dim = task.first.gain.shape[1]
 
     def absorb(self, batch: Batch, workers: Workers) -> None:
         if first := not self.count:
@@ -43,7 +47,8 @@ class WeightedInstrumental:
         return QEstimate.of(None if theta is None else theta / self._units, self.state_dim)
 
     def has_finite_cost(self, gain: Tensor, near: QEstimate) -> bool:
-        model, P = self.sums.model, self._scaled_value(near)
+        model = self.sums.model
+        P = self._scaled_value(near)
         value = model.evaluate(gain / self._gain_units, self._H, self.task.gamma, P, model.repair(P))
         return value is not None
 
@@ -52,9 +57,13 @@ class WeightedInstrumental:
 
         The variance is a sandwich estimate: it holds whether or not the weights were right.
         """
-        model, m, gamma = self.sums.model, self.state_dim, self.task.gamma
-        theta, K = estimate.theta * self._units, estimate.gain / self._gain_units
-        Z, P = lift(K), state_value(theta, K)
+        model = self.sums.model
+        m = self.state_dim
+        gamma = self.task.gamma
+        theta = estimate.theta * self._units
+        K = estimate.gain / self._gain_units
+        Z = lift(K)
+        P = state_value(theta, K)
         closed_loop = model.closed_loop(K, P, model.repair(P))
         direct = gamma * self.sums.lookahead_errors(P)
         # K is optimal, so its own change moves P only to second order.
@@ -85,8 +94,11 @@ class WeightedInstrumental:
     def _use(self, sums: PooledSums) -> None:
         """Adopt the sums, with the factors that take a form in z to their units and a gain back."""
         m, scale = self.state_dim, sums.scale
-        self.sums, self._units, self._gain_units = sums, scale.outer(scale), scale[m:, None] / scale[:m]
-        self._H, self.count = self.task.H * self._units, sums.count
+        self.sums = sums
+        self._units = scale.outer(scale)
+        self._gain_units = scale[m:, None] / scale[:m]
+        self._H = self.task.H * self._units
+        self.count = sums.count
 
     def _scaled_value(self, estimate: QEstimate) -> Tensor:
         P = estimate.value * self._units[: self.state_dim, : self.state_dim]

@@ -117,12 +117,14 @@ class MomentModel:
         if (K := greedy_gain(theta, m)) is None:
             return None
         P = state_value(theta, K)
-        repair, previous = self.repair(P), float("inf")
+        repair = self.repair(P)
+        previous = float("inf")
         for _ in range(_NEWTON_STEPS):
             report("solving the Riccati equation")
             if (value := self.evaluate(K, H, gamma, P, repair)) is None:
                 return None
-            P, repair = value, self.repair(value)
+            P = value
+            repair = self.repair(value)
             theta = H + gamma * (self.linear_lookahead(P) + repair)
             if (K := greedy_gain(theta, m)) is None:
                 return None

@@ -107,7 +107,8 @@ def floored_variance(form: Tensor, root: Tensor, inverse_root: Tensor, floor: fl
     # Without this, the ever larger rows of a growing mode would gain weight until the sums were singular.
     leverage.diagonal().add_(0.01 * leverage.diagonal().mean())
     one = root.new_ones(1, 1)
-    root, inverse_root = torch.block_diag(one, root), torch.block_diag(one, inverse_root)
+    root = torch.block_diag(one, root)
+    inverse_root = torch.block_diag(one, inverse_root)
     variance = form + negative_part(form, root, inverse_root)
     typical = ((variance @ root) * root).sum() / len(root)
     variance += floor * typical * torch.block_diag(one, leverage)

@@ -48,13 +48,15 @@ def quadratic_sums(one: Tensor, z: Tensor, y: Tensor, *, square: bool = False, r
 
 def _features(*parts: Tensor) -> Iterator[Tensor]:
     """Yield the products v_i v_j, i <= j, of each part in turn, for a run of samples at a time."""
-    count, size = parts[0].shape[1], sum(svec_size(len(part)) for part in parts)
+    count = parts[0].shape[1]
+    size = sum(svec_size(len(part)) for part in parts)
     # Narrow enough for the features to stay in the cache, wide enough to hide the loop.
     width = 4096 if size < 512 else 1024
     room = parts[0].new_empty(size * min(width, count))
     for done in range(0, count, width):
         report(f"summing {done / count:.0%}")
-        features, start = room[: size * min(width, count - done)].view(size, -1), 0
+        features = room[: size * min(width, count - done)].view(size, -1)
+        start = 0
         for part in parts:
             chunk = part[:, done : done + width]
             for i, row in enumerate(chunk):
@@ -71,7 +73,8 @@ def _by_symmetry(parts: list[Tensor], dtype: torch.dtype) -> Tensor:
     i <= j <= k <= l is computed.
     """
     z = parts[1]
-    size, rows = len(z), 1 + svec_size(len(z))
+    size = len(z)
+    rows = 1 + svec_size(len(z))
     place = 1 + layout(size, z.device)[2].view(size, size)  # Of z_i z_j in f.
     by_j = place[tuple(torch.tril_indices(size, size, device=z.device))]
     blocks: list[tuple[Tensor | slice, slice]] = [(slice(1), slice(rows)), (slice(rows), slice(rows, None))]
@@ -95,7 +98,8 @@ def _by_symmetry(parts: list[Tensor], dtype: torch.dtype) -> Tensor:
         # Merge the sorted pairs (a, b) and (c, d) into a sorted four. Entries already in order stay.
         b = torch.arange(a, size, device=z.device)[:, None]
         inner = c.clamp(min=a), b.minimum(d)
-        low, high = place[c.clamp(max=a), torch.minimum(*inner)], place[torch.maximum(*inner), b.maximum(d)]
+        low = place[c.clamp(max=a), torch.minimum(*inner)]
+        high = place[torch.maximum(*inner), b.maximum(d)]
         total[place[a, a:], 1:rows] = total[low, high]
     return total
 

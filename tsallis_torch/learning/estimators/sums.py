@@ -81,7 +81,8 @@ class PooledSums:
         sums: dict[str, Any] = {name: z.new_zeros(shape) for name, shape in shapes.items()}
         moments = cls(weighted, scale, whiten, **sums)
         # Further passes pay only once there are enough rows to fit the shape of the variance.
-        for _ in range(0 if not weighted else 4 if len(z) > 20 * features else 1):
+        passes = 4 if len(z) > 20 * features else 1
+        for _ in range(passes if weighted else 0):
             pilot = cls(weighted, scale, whiten, **sums)
             pilot._variance = moments._variance
             pilot._try_weights(pilot.prepare(z[::stride], x_next[::stride]))
@@ -111,13 +112,15 @@ class PooledSums:
         residual = self._absorb_first(columns, workers)
         second = quadratic_sums(columns[:1], columns[self._z], residual, rough=self.weighted)
         second, fourth = workers.sum(second, residual.square().square_().sum(1))
-        self.second, self.fourth = self.second + second, self.fourth + fourth
+        self.second = self.second + second
+        self.fourth = self.fourth + fourth
         self._fit_noise()
 
     def audit(self, columns: Tensor, P: Tensor, workers: Workers = ALONE) -> None:
         """Add the estimating equations of absorbed columns, for values of the shape of P, to the scores."""
         P = P / P.trace()
-        head, residual = columns[: 1 + self.size], columns[self._next]
+        head = columns[: 1 + self.size]
+        residual = columns[self._next]
         surprise = (P @ residual).mul_(residual).sum(0) - (self._noise.form(P) @ head).mul_(head).sum(0)
         length = math.ceil(columns.shape[1] / SCORE_GROUPS)
 
@@ -165,7 +168,8 @@ class PooledSums:
     def _absorb_first(self, columns: Tensor, workers: Workers) -> Tensor:
         """Add columns to stage one, refit it, and return their x+ rows, turned into residuals."""
         first, count = workers.sum(columns @ columns.T, columns.new_tensor(columns.shape[1]))
-        self.first, self.count = self.first + first, self.count + int(count)
+        self.first = self.first + first
+        self.count += int(count)
         self._fit_mean()
         return columns[self._next].addmm_(self._mean, columns[self._z], alpha=-1)
 
