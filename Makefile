@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: train test lint study bench bench-learning bench-sac bench-tsallis-sac fuzz
+.PHONY: train test lint docs study bench bench-learning bench-sac bench-tsallis-sac fuzz
 
 train: .venv/with-core
 	$(BIN)/python train.py $(ARGS)
@@ -14,6 +14,9 @@ lint: .venv/with-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/with-dev
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . build/site
 
 study: .venv/with-core
 	$(BIN)/python -m study $(ARGS)

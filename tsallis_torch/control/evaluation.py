@@ -15,7 +15,16 @@ from tsallis_torch.entropy import QGaussian, optimal_covariance
 
 
 class InfiniteCostError(ValueError):
-    """The gain does not stabilise the discounted system: gamma times its stability radius is not below 1."""
+    """The gain does not stabilise the discounted system: gamma times its stability radius is not below 1.
+
+    Examples:
+        >>> from tsallis_torch import InfiniteCostError, evaluate_gain
+        >>> try:
+        ...     evaluate_gain(K=0.5, A=2, B=1, Q=1, R=1)  # The state still grows by half in each step.
+        ... except InfiniteCostError:
+        ...     print("unstable")
+        unstable
+    """
 
 
 @eager
@@ -37,6 +46,13 @@ def evaluate_gain(
 
     Raises:
         InfiniteCostError: If gamma times the gain's stability radius is not below 1.
+
+    Examples:
+        With no control, a state that halves in each step costs 1 + 1/4 + 1/16 + ... in all:
+
+        >>> from tsallis_torch import evaluate_gain
+        >>> round(evaluate_gain(K=0, A=0.5, B=1, Q=1, R=1).item(), 3)
+        1.333
     """
     layout, problem, tracked = read_inputs(gamma, A=A, B=B, Q=Q, R=R, S=S, noise=noise, K=K)
     with solving(problem.maps):
@@ -106,6 +122,14 @@ def cost_constant(
         tau: The weight of the entropy; 0 for none.
         covariance: The policy's covariance, (..., n, n). The default is the optimal one: zero if tau is 0.
         additive_cov: The covariance of the additive noise, (..., m, m).
+
+    Examples:
+        With no entropy, only the additive noise counts:
+
+        >>> from tsallis_torch import cost_constant, solve_riccati
+        >>> best = solve_riccati(A=0, B=1, Q=1, R=1, gamma=0.9)
+        >>> round(cost_constant(best.P, best.theta, gamma=0.9, q=0.8, tau=0, additive_cov=1).item(), 3)
+        9.0
     """
     check_gamma(gamma)
     if gamma == 1:

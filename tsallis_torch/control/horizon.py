@@ -38,6 +38,13 @@ class HorizonSolution(NamedTuple):
         k: The offsets, (..., steps, n).
         P: The least cost from step t on is x'P_t x, plus terms of lower degree if there is a drift or a
             reference. It is (..., steps + 1, m, m), and ends with the final cost.
+
+    Examples:
+        The gain falls as the end comes near:
+
+        >>> from tsallis_torch import solve_horizon
+        >>> solve_horizon(A=1, B=1, Q=1, R=1, steps=3).K.flatten().round(decimals=2).tolist()
+        [0.6, 0.5, 0.0]
     """
 
     K: Tensor
@@ -84,6 +91,14 @@ def solve_horizon(
 
     Raises:
         RiccatiError: If at some step no single action is best, or the cost overflows.
+
+    Examples:
+        To get from 0 to 8 in four steps at the least effort, move by 2 in each:
+
+        >>> from tsallis_torch import solve_horizon
+        >>> plan = solve_horizon(A=1, B=1, Q=0, R=1, steps=4, final_cost=1e6, reference=8)
+        >>> round(plan.k[0].item(), 3)
+        2.0
     """
     check_gamma(gamma)
     if isinstance(steps, bool) or not isinstance(steps, Integral) or steps < 1:

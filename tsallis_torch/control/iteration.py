@@ -31,6 +31,11 @@ def policy_iteration(
     Raises:
         InfiniteCostError: If the first gain has infinite cost.
         RiccatiError: If the gains do not reach the stabilising solution.
+
+    Examples:
+        >>> from tsallis_torch import policy_iteration
+        >>> round(policy_iteration(K=1, A=1, B=1, Q=1, R=1).K.item(), 3)
+        0.618
     """
     inputs = read_inputs(gamma, A=A, B=B, Q=Q, R=R, S=S, noise=noise, K=K)
     equation = Equation.of(inputs.problem.maps, inputs.problem.cost)
@@ -62,6 +67,11 @@ def value_iteration(
     Raises:
         RiccatiError: If the cost diverges, needs over `max_iterations` steps, or settles on a gain that
             does not stabilise, as it does when the cost is blind to an unstable mode.
+
+    Examples:
+        >>> from tsallis_torch import value_iteration
+        >>> round(value_iteration(A=1, B=1, Q=1, R=1).K.item(), 3)
+        0.618
     """
     if not tolerance > 0:
         raise ValueError(f"tolerance={tolerance} cannot be reached; choose one above 0.")

@@ -23,8 +23,14 @@ class RiccatiSolution(NamedTuple):
         P: The optimal cost is x'Px, (..., m, m).
         K: The optimal action is -Kx, (..., n, m).
         theta: The Q-function is z' theta z with z = [x; u], (..., m + n, m + n).
-        residual: The norm of the equation's two sides' difference over |P| + |Q|, (...).
+        residual: The norm of the difference of the two sides, over the norms of P and Q added, (...).
         iterations: The steps taken, for the whole batch.
+
+    Examples:
+        >>> from tsallis_torch import solve_riccati
+        >>> best = solve_riccati(A=1, B=1, Q=1, R=1)
+        >>> round(best.P.item(), 3), round(best.K.item(), 3)  # the golden ratio, and its inverse
+        (1.618, 0.618)
     """
 
     P: Tensor
@@ -64,6 +70,17 @@ def solve_riccati(
 
     Raises:
         RiccatiError: If there is no stabilising solution.
+
+    Examples:
+        A cart whose pushes vary by 80% is pushed more gently than one with a sure actuator:
+
+        >>> from tsallis_torch import solve_riccati
+        >>> A, B = [[1.0, 0.5], [0.0, 1.0]], [0.0, 1.0]
+        >>> solve_riccati(A, B, Q=1, R=0.1).K.round(decimals=2).tolist()
+        [[0.72, 1.31]]
+        >>> noise = [[[0.0, 0.0, 0.0], [0.0, 0.0, 0.8]]]
+        >>> solve_riccati(A, B, Q=1, R=0.1, noise=noise).K.round(decimals=2).tolist()
+        [[0.35, 0.78]]
     """
     inputs = read_inputs(gamma, A=A, B=B, Q=Q, R=R, S=S, noise=noise)
     equation = Equation.of(inputs.problem.maps, inputs.problem.cost)

@@ -28,6 +28,13 @@ def stability_radius(K: TensorLike, A: TensorLike, B: TensorLike, *, noise: Tens
         A: (..., m, m).
         B: (..., m, n).
         noise: The multiplicative noise channels, (..., k, m, m + n).
+
+    Examples:
+        >>> from tsallis_torch import stability_radius
+        >>> round(stability_radius(K=0.5, A=1, B=1).item(), 3)
+        0.25
+        >>> round(stability_radius(K=0.5, A=1, B=1, noise=[[[0, 2]]]).item(), 3)  # a very noisy actuator
+        1.25
     """
     layout, problem, _ = read_inputs(1.0, A=A, B=B, noise=noise, K=K)
     loop = close_loop(as_tensor(problem.maps), as_tensor(problem.K))

@@ -22,6 +22,15 @@ class LinearSystem:
         B: (m, n). It may be flat if there is one state or one action.
         noise: The multiplicative noise channels, (k, m, m + n).
         additive_cov: (m, m), positive semidefinite; or its diagonal, or one variance for all.
+
+    Examples:
+        >>> import torch
+        >>> from tsallis_torch import LinearSystem
+        >>> system = LinearSystem(A=0.9, B=1.0, noise=[[[0.0, 0.5]]])  # The action's effect varies by 50%.
+        >>> x, u = torch.zeros(10_000, 1), torch.ones(10_000, 1)
+        >>> x_next = system.step(x, u, torch.Generator().manual_seed(0))
+        >>> round(x_next.mean().item(), 1), round(x_next.std().item(), 1)
+        (1.0, 0.5)
     """
 
     def __init__(

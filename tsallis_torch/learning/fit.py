@@ -48,6 +48,14 @@ def fit_policy(
     Raises:
         ValueError: for unusable arguments, for data that never moved in some direction, and for data
             that support no gain of finite cost.
+
+    Examples:
+        >>> import numpy as np
+        >>> from tsallis_torch import fit_policy
+        >>> x, u, noise = np.random.default_rng(0).standard_normal((3, 2000))
+        >>> fit = fit_policy(x, u, x + u + 0.05 * noise, Q=1, R=1, gamma=1)
+        >>> round(fit.policy.gain.item(), 1)  # The best gain is 0.618.
+        0.6
     """
     x, u, x_next = as_tensors(x=x, u=u, x_next=x_next)
     log = Log(x, u, x_next)
@@ -91,6 +99,13 @@ def learn_policy(
         samples: the transitions in each of the `iterations`.
 
     The other arguments are those of `fit_policy`.
+
+    Examples:
+        >>> from tsallis_torch import LinearSystem, learn_policy
+        >>> simulator = LinearSystem(A=1.2, B=1.0, noise=[[[0.0, 0.5]]])  # unstable, with a noisy actuator
+        >>> fit = learn_policy(simulator, Q=[[1.0]], R=[[1.0]], gamma=0.95, iterations=5)
+        >>> fit.stability_radius < 1
+        True
     """
     check_positive("iterations", iterations)
     Q, R = cost_matrix("Q", Q).cpu(), cost_matrix("R", R).cpu()

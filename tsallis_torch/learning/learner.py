@@ -36,6 +36,14 @@ class Fit:
         stability_radius: the closed loop's estimated mean-square radius. Below 1, it is stable.
         tau: the weight of the entropy, as given or as chosen.
         samples: the transitions used.
+
+    Examples:
+        >>> import numpy as np
+        >>> from tsallis_torch import fit_policy
+        >>> x, u, noise = np.random.default_rng(0).standard_normal((3, 2000))
+        >>> fit = fit_policy(x, u, x + u + 0.05 * noise, Q=1, R=1, gamma=1)
+        >>> fit.samples, fit.stability_radius < 1, fit.gain_stderr.item() < 0.01
+        (2000, True, True)
     """
 
     policy: QGaussianPolicy

@@ -18,7 +18,16 @@ _SHARP = 1e-11  # A larger residual is a sign of ill-conditioned coordinates.
 
 
 class RiccatiError(ValueError):
-    """No stabilising solution was found. The message says why, and for which batch entry."""
+    """No stabilising solution was found. The message says why, and for which batch entry.
+
+    Examples:
+        >>> from tsallis_torch import RiccatiError, solve_riccati
+        >>> try:
+        ...     solve_riccati(A=2, B=0, Q=1, R=1)  # The state doubles, and no action reaches it.
+        ... except RiccatiError:
+        ...     print("no solution")
+        no solution
+    """
 
 
 def solve_carefully(equation: Equation, locate: Callable[[int], str]) -> tuple[Iterate, int]:
