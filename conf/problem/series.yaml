@@ -11,6 +11,7 @@ problem:
   R: 1.0 # the cost of the actions
   setpoint: null # null is the outputs' mean in the log
   limits: null # [low, high] for the actions, each a number or a list
+  rate_limits: null # the most that an action may change in a step: a number or a list
   integral: true # remove steady error
   order: auto # the model's number of states
   read: {} # how to read a table, as in +problem.read.decimal=comma

@@ -8,9 +8,10 @@ import torch
 from scipy import signal
 
 from benchmarks.plants import PLANTS
-from tsallis_torch import fit_controller, load_policy, save_policy
+from tsallis_torch import Controller, fit_controller, load_policy, save_policy
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "policy-v2.pt"
+LIMITED_SAMPLE = SAMPLE.with_name("policy-v3.pt")
 
 
 @pytest.fixture(scope="module")
@@ -92,6 +93,43 @@ def test_the_stored_sample_still_acts_the_same():
     assert controller([0.92], state, 1.1)[0].item() == pytest.approx(0.7929074135758465, rel=1e-9)
 
 
+def test_the_sample_with_rate_limits_keeps_them(tmp_path):
+    save_policy(load_policy(LIMITED_SAMPLE), tmp_path / "policy.pt")
+    assert torch.load(tmp_path / "policy.pt", weights_only=True)["format_version"] == 3
+    controller = load_policy(tmp_path / "policy.pt")
+    assert controller([0.0], setpoint=5.0, applied=[0.3])[0].item() == pytest.approx(0.4)
+
+
+def test_a_state_dict_brings_its_own_states_and_rate_limits():
+    stored = load_policy(SAMPLE)
+    controller = load_policy(SAMPLE)
+    smaller = {name: value for name, value in stored.state_dict().items() if "." not in name}
+    smaller |= {name: smaller[name][:, 1:] for name in ("error", "steady", "advance")}
+    smaller |= {name: smaller[name][1:] for name in ("start", "advance", "actuation")}
+    stored = Controller(stored.policy, smaller | {"rate_limits": torch.tensor([0.01]).double()}).eval()
+    controller.load_state_dict(stored.state_dict())
+    torch.testing.assert_close(
+        controller([0.9], None, 2.0, applied=0.5), stored([0.9], None, 2.0, applied=0.5)
+    )
+
+
+def test_a_module_that_was_pickled_whole_by_0_2_acts_the_same():
+    controller = torch.load(SAMPLE.with_name("controller-0.2.pickle"), weights_only=False)
+    _, state = controller([0.9], setpoint=1.1)
+    assert controller([0.92], state, 1.1)[0].item() == pytest.approx(0.7929074135758465, rel=1e-9)
+    assert controller([np.nan], state, applied=0.7, valid=False)[0].isfinite().all()
+
+
+def test_a_state_of_the_filter_alone_is_taken(controller):
+    y = readings(2)
+    u, state = controller(y[0])
+    expected = controller(y[1], state)
+    for applied in (None, u):
+        torch.testing.assert_close(
+            controller(y[1], state[: len(controller.advance)], applied=applied), expected
+        )
+
+
 @pytest.mark.parametrize("change", [{"advance": torch.ones(2)}, {"high": torch.tensor([torch.nan]).double()}])
 def test_a_damaged_file_is_refused(tmp_path, change):
     stored = torch.load(SAMPLE, weights_only=True)
@@ -103,11 +141,14 @@ def test_a_damaged_file_is_refused(tmp_path, change):
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:.*axis name")  # Raised inside torch's exporter.
 @pytest.mark.parametrize("first", [True, False], ids=["first step", "later step"])
 def test_onnx_with_any_batch_size(tmp_path, first):
-    controller = load_policy(SAMPLE).float()
+    controller = load_policy(LIMITED_SAMPLE).float()
     y, setpoint = torch.rand(2, 9, 1, generator=torch.Generator().manual_seed(0)) + 0.5
-    inputs = {"y": y} if first else {"y": y, "state": controller(y - 0.1)[1].detach(), "setpoint": setpoint}
-    example, batch = tuple(value[:2] for value in inputs.values()), {0: torch.export.Dim("batch")}
-    program = torch.export.export(controller, example, dynamic_shapes=(batch,) * len(inputs))
+    inputs = {"y": y.where(y < 1.2, torch.nan), "setpoint": setpoint, "applied": y / 2, "valid": y < 1.2}
+    if not first:
+        inputs["state"] = controller(y - 0.1)[1].detach()
+    example = {name: value[:2] for name, value in inputs.items()}
+    shapes = dict.fromkeys(inputs, {0: torch.export.Dim("batch")})  # noqa: RUF024
+    program = torch.export.export(controller, (), example, dynamic_shapes=shapes)
     torch.onnx.export(program, (), tmp_path / "c.onnx", input_names=list(inputs), verbose=False)
     session = onnxruntime.InferenceSession(tmp_path / "c.onnx")
     results = session.run(None, {name: value.numpy() for name, value in inputs.items()})
@@ -127,6 +168,12 @@ def test_it_compiles_as_one_graph(controller):
         ({"state": torch.zeros(1)}, "state has shape"),
         ({"setpoint": torch.zeros(4, 2)}, "pass one batch"),
         ({"disturbance": [1.0, 2.0]}, "disturbance has shape"),
+        ({"applied": [1.0]}, "applied has shape"),
+        ({"applied": [1.0, np.nan]}, "NaN"),
+        ({"y": [np.nan, 1], "valid": [True, False]}, "pass valid=False"),
+        ({"valid": [True] * 3}, r"valid has shape \(3,\)"),
+        ({"valid": 0.5}, "valid=0.5"),
+        ({"valid": "no"}, "valid must be"),
     ],
 )
 def test_bad_input_names_its_cause(controller, arguments, message):

@@ -8,21 +8,18 @@ from tsallis_torch.identification.design import DesignProblem, steady_state
 from tsallis_torch.identification.model import whitener
 from tsallis_torch.identification.prediction import Prediction
 from tsallis_torch.identification.record import ScaledLog
+from tsallis_torch.identification.request import ControllerRequest
 from tsallis_torch.identification.tuning import Design
 from tsallis_torch.learning.exploration import Exploration
 from tsallis_torch.modules import Controller, QGaussianPolicy
 
 
 def build_controller(
-    design: Design,
-    fitted: Prediction,
-    record: ScaledLog,
-    setpoint: np.ndarray,
-    limits: tuple[np.ndarray, np.ndarray],
-    exploration: Exploration,
+    design: Design, fitted: Prediction, record: ScaledLog, request: ControllerRequest
 ) -> Controller:
     """Return the module, in eval mode."""
     problem, law, model = design.problem, design.law, design.problem.model
+    setpoint, limits, exploration = request.setpoint, request.limits, request.exploration
     columns = [record.p, record.inputs.stop]
     (y_mean, u_mean, d_mean), (y_size, u_size, d_size) = (
         np.split(v, columns) for v in (record.centre, record.spread)
@@ -36,14 +33,16 @@ def build_controller(
         "setpoint": setpoint,
         "rest_disturbance": d_mean,
         "rest_action": u_mean + u_size * u[:, 0],
-        "low": limits[0],
-        "high": limits[1],
+        "low": limits.low,
+        "high": limits.high,
         "start": (start / units)[:, size:],
         "error": law.error / units,
         "steady": u_size[:, None] * law.steady / units,
         "advance": law.advance / units,
         "actuation": law.actuation / u_size,
     }
+    if np.isfinite(limits.rate).any():
+        tensors["rate_limits"] = limits.rate
     gain = torch.from_numpy(u_size[:, None] * law.gain)
     policy = QGaussianPolicy.from_gain(
         gain, _spread(design, fitted, u_size, exploration), q=exploration.q or 0.0

@@ -1,13 +1,12 @@
 """Learn a controller from a log of a plant's measurements and actions, in one call."""
 
 from dataclasses import dataclass
-from numbers import Integral
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from tsallis_torch._common.arguments import TensorLike, as_tensors, check_gamma, cost_matrix
+from tsallis_torch._common.arguments import TensorLike
 from tsallis_torch._common.progress import report
 from tsallis_torch._common.warnings import collecting
 from tsallis_torch.identification import evidence, tuning
@@ -20,7 +19,7 @@ from tsallis_torch.identification.identification import identify, refit
 from tsallis_torch.identification.model import whitener
 from tsallis_torch.identification.prediction import predict, refine
 from tsallis_torch.identification.record import ScaledLog, read_record
-from tsallis_torch.learning.exploration import Exploration
+from tsallis_torch.identification.request import ControllerRequest, read_request
 from tsallis_torch.modules import Controller
 
 _SEARCHED_ROWS = 30_000
@@ -79,6 +78,7 @@ def fit_controller(
     *,
     setpoint: TensorLike = None,
     limits: tuple[TensorLike, TensorLike] | None = None,
+    rate_limits: TensorLike = None,
     integral: bool = True,
     disturbances: TensorLike = None,
     order: int | str = "auto",
@@ -98,6 +98,7 @@ def fit_controller(
         R: the cost of the actions, likewise.
         setpoint: where to hold the outputs unless told otherwise at run time. The default is their mean.
         limits: (low, high) for the actions, each a number, one for every action, or None.
+        rate_limits: the most that an action may change in a step: a number, or one for every action.
         integral: whether to remove the steady error that a load or a wrong model would leave.
         disturbances: measured signals that move the plant and cannot be set, (N, k).
         order: the model's number of states, or "auto".
@@ -109,47 +110,34 @@ def fit_controller(
         ValueError: for unusable arguments, and for a log that supports no stabilising controller.
     """
     record = read_record(y, u, disturbances, None)
-    fit = fit_record(
-        record, Q, R, setpoint, limits, integral=integral, order=order, gamma=gamma, q=q, tau=tau
+    request = read_request(
+        record,
+        Q=Q,
+        R=R,
+        setpoint=setpoint,
+        limits=limits,
+        rate_limits=rate_limits,
+        integral=integral,
+        order=order,
+        gamma=gamma,
+        q=q,
+        tau=tau,
     )
+    fit = fit_record(record, request)
     if isinstance(y, torch.Tensor) and y.is_floating_point():
         fit.controller.to(y.device, torch.promote_types(y.dtype, torch.float32))
     return fit
 
 
-def fit_record(
-    record: ScaledLog,
-    Q: TensorLike,
-    R: TensorLike,
-    setpoint: TensorLike,
-    limits: Any,
-    *,
-    integral: bool,
-    order: int | str,
-    gamma: float,
-    q: float | None,
-    tau: float | str,
-) -> ControllerFit:
+def fit_record(record: ScaledLog, request: ControllerRequest) -> ControllerFit:
     """Do the work of `fit_controller`."""
-    p, inputs = record.p, record.inputs
-    y_size, u_size = record.spread[:p], record.spread[inputs]
-    Q, R = cost_matrix("Q", Q, p).cpu().numpy(), cost_matrix("R", R, len(u_size)).cpu().numpy()
-    wanted = record.centre[:p] if setpoint is None else _vector("setpoint", setpoint, p)
-    bounds, exploration = _limits(limits, len(u_size)), Exploration(q, tau, ratio=1.0)
-    check_gamma(gamma)
-    exploration.check(len(u_size))
-    if not Q.any():
-        raise ValueError("Q is 0, so there is nothing to control; give at least one output a weight.")
-    if not isinstance(integral, bool | np.bool_ | int):
-        raise ValueError(f"integral={integral} is not usable; choose True or False.")
-    if order != "auto" and not (isinstance(order, Integral) and order > 0):
-        raise ValueError(f'order={order} is no number of states; choose a whole number from 1, or "auto".')
-
+    p, integral = record.p, request.integral
+    y_size = record.spread[:p]
     with collecting() as messages:
         report("choosing the model")
         record, regression = _regress(record)
         searched, whiten = regression.record, whitener(regression.covariance)
-        structure, model = identify(regression, None if order == "auto" else int(order))
+        structure, model = identify(regression, request.order)
         delays = structure.delays if structure else tuple(regression.longest_delays())
 
         report("refining it")
@@ -167,15 +155,16 @@ def fit_record(
         evidence.check_prediction(fitted, test, record)
 
         report("designing the controller")
-        costs = Q * np.outer(y_size, y_size), R * np.outer(u_size, u_size)
         model, bootstrap_models = without_drifts(fitted, record, regression.resample(_RESAMPLES), integral)
-        problem = DesignProblem(model, fitted.covariance + 1e-16 * np.eye(p), *costs, float(gamma))
+        problem = DesignProblem(
+            model, fitted.covariance + 1e-16 * np.eye(p), request.Q, request.R, request.gamma
+        )
         design = tuning.robust(problem, bootstrap_models)
         if evidence.noise_grows(regression, max(delays)):
             design = tuning.with_learned_noise(design, fitted, record, bootstrap_models)
         if integral:
             design = tuning.with_integral(design, bootstrap_models)
-        controller = build_controller(design, fitted, record, wanted, bounds, exploration)
+        controller = build_controller(design, fitted, record, request)
         margin = design.feedback.margin(model)
         evidence.check_stability(design.share, margin)
         check_setpoint(controller, record)
@@ -209,26 +198,3 @@ def _regress(record: ScaledLog) -> tuple[ScaledLog, Autoregression]:
         searched = record.liveliest(_SEARCHED_ROWS)
         regression = Autoregression.fit(searched, choose_lags(searched))
     return record, regression
-
-
-def _vector(name: str, value: TensorLike, size: int, *, finite: bool = True) -> np.ndarray:
-    vector = as_tensors(**{name: value})[0].detach().cpu().double().numpy()
-    if vector.shape not in ((), (1,), (size,)):
-        raise ValueError(f"{name} has shape {vector.shape}; pass one number, or {size}: one for each column.")
-    if np.isnan(vector).any() or (finite and np.isinf(vector).any()):
-        raise ValueError(f"{name}={vector.tolist()} is not usable; pass finite numbers.")
-    return np.broadcast_to(vector, size).copy()
-
-
-def _limits(limits: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
-    try:
-        low, high = (None, None) if limits is None else limits
-    except (TypeError, ValueError):
-        raise ValueError(f"limits={limits} is not a pair; pass (low, high).") from None
-    low = _vector("limits[0]", -np.inf if low is None else low, size, finite=False)
-    high = _vector("limits[1]", np.inf if high is None else high, size, finite=False)
-    if not (low < high).all():
-        raise ValueError(
-            f"limits run from {low.tolist()} to {high.tolist()}; pass (low, high), low below high."
-        )
-    return low, high

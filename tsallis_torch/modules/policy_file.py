@@ -13,9 +13,10 @@ from tsallis_torch.modules.controller import Controller
 from tsallis_torch.modules.policy import QGaussianPolicy
 
 _FORMAT = "tsallis-torch policy"
-# A plain policy is still written as version 1, which earlier releases can open too.
+# A file takes the lowest version that holds all of it, so that earlier releases open what they can obey.
 _POLICY_VERSION = 1
 _CONTROLLER_VERSION = 2
+_RATE_LIMITS_VERSION = 3
 _PARAMETERS = ("gain", "bias", "log_std", "coupling")
 
 
@@ -25,8 +26,10 @@ def save_policy(policy: QGaussianPolicy | Controller, path: str | os.PathLike[st
         raise ValueError(f"policy is a {type(policy).__name__}; pass a QGaussianPolicy or a Controller.")
     stored = {"format": _FORMAT, "format_version": _POLICY_VERSION, "training": policy.training}
     if isinstance(policy, Controller):
-        buffers = {name: value.to("cpu", copy=True) for name, value in policy.named_buffers(recurse=False)}
-        stored |= {"format_version": _CONTROLLER_VERSION, "controller": buffers}
+        own = {name: value for name, value in policy.state_dict().items() if "." not in name}
+        buffers = {name: value.to("cpu", copy=True) for name, value in own.items()}
+        version = _CONTROLLER_VERSION if policy.rate_limits is None else _RATE_LIMITS_VERSION
+        stored |= {"format_version": version, "controller": buffers}
         policy = Controller(policy.policy, buffers).policy  # Checks the buffers as loading will.
     stored["q"] = policy.q
     for name in _PARAMETERS:
@@ -52,9 +55,9 @@ def load_policy(path: str | os.PathLike[str]) -> Any:
     if not isinstance(stored, dict) or str(stored.get("format")) != _FORMAT:
         raise ValueError(f"{path} is a torch file but no policy file; pass one from save_policy.")
     version = stored.get("format_version")
-    if not isinstance(version, int) or version not in (_POLICY_VERSION, _CONTROLLER_VERSION):
+    if not isinstance(version, int) or not _POLICY_VERSION <= version <= _RATE_LIMITS_VERSION:
         raise ValueError(
-            f"{path} has format_version {version}, and this release reads up to {_CONTROLLER_VERSION}; "
+            f"{path} has format_version {version}, and this release reads up to {_RATE_LIMITS_VERSION}; "
             "upgrade tsallis-torch."
         )
     try:

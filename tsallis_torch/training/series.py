@@ -14,6 +14,7 @@ from tsallis_torch._common.progress import showing_status
 from tsallis_torch._common.warnings import DataWarning, collecting, warn
 from tsallis_torch.identification.fit import ControllerFit, fit_record
 from tsallis_torch.identification.record import Names, read_record
+from tsallis_torch.identification.request import read_request
 from tsallis_torch.modules import save_policy
 from tsallis_torch.readers.series import PlantLog, read_series, series_option
 from tsallis_torch.training.artifacts.picture import draw, step_responses
@@ -21,19 +22,8 @@ from tsallis_torch.training.settings import Settings
 
 FORMAT_VERSION = 2
 _COLUMN_KEYS = ("inputs", "outputs", "disturbances")
-_KEYS = {
-    "_target_",
-    "data",
-    "time",
-    "read",
-    "Q",
-    "R",
-    "setpoint",
-    "limits",
-    "integral",
-    "order",
-    *_COLUMN_KEYS,
-}
+_REQUEST_KEYS = ("Q", "R", "setpoint", "limits", "rate_limits", "integral", "order")
+_KEYS = {"_target_", "data", "time", "read", *_COLUMN_KEYS, *_REQUEST_KEYS}
 _READ_KEYS = {"decimal", "separator", "encoding", "sheet"}
 _CURVE_POINTS = 1000
 
@@ -58,9 +48,10 @@ def run_series(settings: Settings, folder: Path) -> float:
         ):
             names = Names(log.output_names, log.input_names, log.disturbance_names)
             record = read_record(log.y, log.u, log.disturbances, names)
-            options = {key: keys[key] for key in ("Q", "R", "setpoint", "limits", "integral", "order")}
+            options = {key: keys.get(key) for key in _REQUEST_KEYS}
             gamma = 0.99 if settings.gamma is None else settings.gamma
-            fit = fit_record(record, **options, gamma=gamma, q=settings.exploration.q, tau=settings.tau)
+            request = read_request(record, **options, gamma=gamma, q=settings.exploration.q, tau=settings.tau)
+            fit = fit_record(record, request)
     except ValueError as error:  # What was odd in the file is the likely cause.
         raise ValueError(" ".join([str(error), *log.warnings])) from None
 
