@@ -21,7 +21,8 @@ _NAMES = {
     "_common.warnings": "AccuracyWarning AssumptionWarning ControllerWarning DataWarning TsallisWarning",
     "entropy": "QGaussian exp_q log_q optimal_covariance",
     "control": "HorizonSolution InfiniteCostError LinearSystem RiccatiError RiccatiSolution cost_constant "
-    "evaluate_gain policy_iteration solve_horizon solve_riccati stability_radius value_iteration",
+    "evaluate_gain policy_iteration solve_horizon solve_riccati stability_radius value_iteration "
+    "TrajectorySolution solve_trajectory",
     "modules": "Controller QGaussianHead QGaussianPolicy QuadraticQ load_policy save_policy",
     "learning": "Fit fit_policy learn_policy",
     "identification": "ControllerFit fit_controller",

@@ -1,4 +1,4 @@
-"""Control of a known linear system with multiplicative noise."""
+"""Control of a known system: a linear one with multiplicative noise, or any other along a path."""
 
 from tsallis_torch.control._solver.fallback import RiccatiError
 from tsallis_torch.control.evaluation import InfiniteCostError, cost_constant, evaluate_gain
@@ -7,6 +7,7 @@ from tsallis_torch.control.iteration import policy_iteration, value_iteration
 from tsallis_torch.control.riccati import RiccatiSolution, solve_riccati
 from tsallis_torch.control.stability import stability_radius
 from tsallis_torch.control.system import LinearSystem
+from tsallis_torch.control.trajectory import TrajectorySolution, solve_trajectory
 
 __all__ = [
     "HorizonSolution",
@@ -14,11 +15,13 @@ __all__ = [
     "LinearSystem",
     "RiccatiError",
     "RiccatiSolution",
+    "TrajectorySolution",
     "cost_constant",
     "evaluate_gain",
     "policy_iteration",
     "solve_horizon",
     "solve_riccati",
+    "solve_trajectory",
     "stability_radius",
     "value_iteration",
 ]

@@ -1,0 +1,124 @@
+"""Time `solve_trajectory` against mpc.pytorch, and against itself on a longer horizon.
+
+Both run in float64 on one thread, from actions of 0, and the least CPU time of a few turns counts. The peer
+is given its quadratic cost as matrices, and the linear dynamics too. It stops at a step of 1e-6, or after 50
+iterations, where `solve_trajectory` goes on until only rounding is left.
+
+The peer asks for NumPy 1, though it runs on 2, so install it with `pip install --no-deps mpc==0.0.6`.
+"""
+
+import contextlib
+import io
+import time
+import warnings
+
+import torch
+from mpc import mpc
+
+from tsallis_torch import solve_trajectory
+
+STEPS = 20
+TURNS = 3
+
+
+class Linear(torch.nn.Module):
+    weights = (1.0,) * 6 + (0.1,) * 2
+    limit = 0.5
+
+    def __init__(self):
+        super().__init__()
+        A = torch.randn(6, 6)
+        self.F = torch.cat([A / torch.linalg.eigvals(A).abs().max(), torch.randn(6, 2)], 1)
+
+    def forward(self, x, u):
+        return torch.cat([x, u], -1) @ self.F.T
+
+    def starts(self, count):
+        return 2 * torch.randn(count, 6)
+
+
+class Pendulum(torch.nn.Module):
+    """Gymnasium's pendulum, from any angle. The state is the angle from upright and its rate."""
+
+    weights = (1.0, 0.1, 0.01)
+    limit = 2.0
+
+    def forward(self, x, u):
+        speed = x[..., 1] + 0.05 * (15 * x[..., 0].sin() + 3 * u[..., 0])
+        return torch.stack([x[..., 0] + 0.05 * speed, speed], -1)
+
+    def starts(self, count):
+        return (2 * torch.rand(count, 2) - 1) * torch.tensor([torch.pi, 1.0])
+
+
+def ours(plant, x, steps=STEPS):
+    weights, guess = torch.tensor(plant.weights), torch.zeros(steps, len(plant.weights) - x.shape[1])
+
+    def cost(x, u):
+        return torch.cat([x, u], -1).square() @ weights / 2
+
+    best = solve_trajectory(plant, cost, x, steps=steps, limits=(-plant.limit, plant.limit), actions=guess)
+    assert best.converged.all()
+    return best.cost
+
+
+def peer(plant, x):
+    (count, m), size = x.shape, len(plant.weights)
+    cost = mpc.QuadCost(torch.tensor(plant.weights).diag(), torch.zeros(size))
+    dynamics = (
+        mpc.LinDx(plant.F.expand(STEPS - 1, count, -1, -1), None) if isinstance(plant, Linear) else plant
+    )
+    solver = mpc.MPC(
+        m,
+        size - m,
+        STEPS,
+        u_lower=-plant.limit,
+        u_upper=plant.limit,
+        lqr_iter=50,
+        eps=1e-6,
+        n_batch=count,
+        grad_method=mpc.GradMethods.AUTO_DIFF,
+        exit_unconverged=False,
+        detach_unconverged=False,
+        verbose=-1,
+    )
+    with contextlib.redirect_stdout(io.StringIO()):
+        return solver(x, cost, dynamics)[2].detach()
+
+
+def timed(solve, *arguments):
+    """Return the least CPU seconds, and the costs. A slow solver gets one turn."""
+    seconds = []
+    while len(seconds) < TURNS and sum(seconds) < 3:
+        start = time.process_time()
+        costs = solve(*arguments)
+        seconds.append(time.process_time() - start)
+    return min(seconds), costs
+
+
+def main():
+    torch.set_num_threads(1)
+    torch.set_default_dtype(torch.float64)
+    torch.manual_seed(0)
+    warnings.filterwarnings("ignore", ".*deprecated")  # The peer calls torch.lu.
+    print("| plant | problems | ours, ms | peer, ms | speed-up | our mean cost over its | 10 x the steps |")
+    print("|---|--:|--:|--:|--:|--:|--:|")
+    for plant in (Linear(), Pendulum()):
+        for count in (1, 128):
+            x = plant.starts(count)
+            seconds, costs = timed(ours, plant, x)
+            peer_seconds, peer_costs = timed(peer, plant, x)
+            cells = [
+                type(plant).__name__.lower(),
+                str(count),
+                f"{1000 * seconds:.0f}",
+                f"{1000 * peer_seconds:,.0f}",
+                f"{peer_seconds / seconds:.1f}x",
+                f"{costs.mean() / peer_costs.mean():.6f}",
+                f"{timed(ours, plant, x, 10 * STEPS)[0] / seconds:.1f}x",
+            ]
+            print(f"| {' | '.join(cells)} |")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The machinery that `solve_trajectory` and `MPC` share: linearise along a path, sweep back, and roll out."""
