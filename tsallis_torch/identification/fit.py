@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from tsallis_torch._common.arguments import TensorLike
+from tsallis_torch._common.devices import cpu_by_default
 from tsallis_torch._common.progress import report
 from tsallis_torch._common.warnings import collecting
 from tsallis_torch.identification import evidence, tuning
@@ -70,6 +71,7 @@ class ControllerFit:
     warnings: tuple[str, ...]
 
 
+@cpu_by_default()
 def fit_controller(
     y: TensorLike,
     u: TensorLike,

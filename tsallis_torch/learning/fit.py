@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 from tsallis_torch._common.arguments import TensorLike, as_tensors, check_positive, cost_matrix
+from tsallis_torch._common.devices import cpu_by_default
 from tsallis_torch.learning.exploration import Exploration
 from tsallis_torch.learning.learner import Fit, Learner, check_size, uniform_theta
 from tsallis_torch.learning.loop import Loop
@@ -11,6 +12,7 @@ from tsallis_torch.learning.rollouts import Rollouts, Simulator, stream
 from tsallis_torch.learning.sources import Log
 
 
+@cpu_by_default()
 def fit_policy(
     x: TensorLike,
     u: TensorLike,
@@ -77,6 +79,7 @@ def fit_policy(
     )
 
 
+@cpu_by_default()
 def learn_policy(
     simulator: Simulator,
     Q: TensorLike,
