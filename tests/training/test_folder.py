@@ -54,3 +54,14 @@ def test_a_folder_takes_one_run_at_a_time(train, tmp_path):
     with claimed(tmp_path, compose_config()), pytest.raises(ValueError, match="Another run is using"):
         train(tmp_path, "iterations=1")
     assert train(tmp_path, "iterations=1")["samples"] == 1200
+
+
+@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EACCES])
+def test_a_file_system_with_no_locks_is_warned_of(train, tmp_path, monkeypatch, number):
+    def refuse(*_):
+        raise OSError(number, "No locks")
+
+    (tmp_path / ".lock").touch()  # As a killed run leaves it.
+    monkeypatch.setattr("fcntl.flock", refuse)
+    with pytest.warns(UserWarning, match=r"cannot be locked \(No locks\)"):
+        assert train(tmp_path, "iterations=1")["samples"] == 1200

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from filelock import FileLock, Timeout
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
+
+from tsallis_torch.training.artifacts.lock import locked
 
 LAST = Path("checkpoints", "last.ckpt")
 _RESULTS = (str(LAST), "policy.pt", "result.json")
@@ -25,15 +26,7 @@ def claimed(folder: Path, config: DictConfig, resume: str | None = None) -> Iter
         resume: the checkpoint that the run carries on from. If it is the folder's own, so are the files.
     """
     folder.mkdir(parents=True, exist_ok=True)
-    # The operating system holds this lock for the process, so a kill releases it.
-    lock = FileLock(folder / ".lock", timeout=0)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise ValueError(
-            f"Another run is using {folder}; wait for it to end, or choose another hydra.run.dir."
-        ) from None
-    try:
+    with _naming_a_full_disk(folder), locked(folder):
         for name in _RESULTS:  # Drafts that a kill left.
             for draft in (folder / name).parent.glob(f".{Path(name).name}.*.tmp"):
                 draft.unlink()
@@ -41,6 +34,12 @@ def claimed(folder: Path, config: DictConfig, resume: str | None = None) -> Iter
         with _set_aside(folder, [] if own else _run_files(folder)):
             _save_config(folder, config)
             yield
+
+
+@contextmanager
+def _naming_a_full_disk(folder: Path) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         if error.errno not in _FULL or not error.strerror:
             raise
@@ -48,8 +47,6 @@ def claimed(folder: Path, config: DictConfig, resume: str | None = None) -> Iter
         raise OSError(
             f"Cannot write in {folder} ({error.strerror}); free some space there, or choose another folder."
         ) from error
-    finally:
-        lock.release()
 
 
 def _run_files(folder: Path) -> list[Path]:
