@@ -7,6 +7,7 @@ from omegaconf import DictConfig
 
 from tsallis_torch.training.artifacts.folder import claimed
 from tsallis_torch.training.artifacts.resuming import resumed_settings
+from tsallis_torch.training.launchers import check_launch
 from tsallis_torch.training.settings import SERIES, read_settings
 
 
@@ -24,11 +25,13 @@ def train(config: DictConfig, folder: Path, overrides: Sequence[str] = ()) -> fl
         if settings.resume:
             raise ValueError("problem=series fits in one step, and has nothing to resume; drop resume=.")
         settings.check_data()
+        check_launch(settings, parallel=False)
         with claimed(folder, config):
             return run_series(settings, folder)
     checkpoint = None
     if settings.resume:
         settings, checkpoint = resumed_settings(settings, overrides)
+    check_launch(settings, parallel=True)
     from tsallis_torch.training.engine.trainer import Run
 
     run = Run(settings, folder, checkpoint)
