@@ -17,6 +17,7 @@ from tsallis_torch.identification.record import Names, read_record
 from tsallis_torch.identification.request import read_request
 from tsallis_torch.modules import save_policy
 from tsallis_torch.readers.series import PlantLog, read_series, series_option
+from tsallis_torch.training.artifacts.events import MAIN, events_folder
 from tsallis_torch.training.artifacts.picture import draw, step_responses
 from tsallis_torch.training.settings import Settings
 
@@ -131,9 +132,10 @@ def summarise(result: dict[str, Any]) -> str:
 
 
 def _write_curves(folder: Path, fit: ControllerFit, log: PlantLog, steps: np.ndarray) -> None:
-    with SummaryWriter(str(folder)) as writer:
+    with SummaryWriter(str(events_folder(folder))) as writer:
         for i, name in enumerate(log.output_names):
             curves = {
+                f"{MAIN}/step_response/{name}": steps[:, i, i],
                 f"measured/{name}": fit.held_out.measured[:, i],
                 f"predicted/{name}": fit.held_out.ahead[:, i],
                 f"step_response/{name}": steps[:, i, i],

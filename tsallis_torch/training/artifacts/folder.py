@@ -10,6 +10,7 @@ from pathlib import Path
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
+from tsallis_torch.training.artifacts.events import events_folder, name_run
 from tsallis_torch.training.artifacts.lock import locked
 
 LAST = Path("checkpoints", "last.ckpt")
@@ -33,6 +34,8 @@ def claimed(folder: Path, config: DictConfig, resume: str | None = None) -> Iter
         own = resume is not None and (folder / LAST).exists() and (folder / LAST).samefile(resume)
         with _set_aside(folder, [] if own else _run_files(folder)):
             _save_config(folder, config)
+            if not own:
+                name_run(folder)
             yield
 
 
@@ -50,7 +53,9 @@ def _naming_a_full_disk(folder: Path) -> Iterator[None]:
 
 
 def _run_files(folder: Path) -> list[Path]:
-    return [path for pattern in _FILES for path in folder.glob(pattern)]
+    files = [path for pattern in _FILES for path in folder.glob(pattern)]
+    events = events_folder(folder)
+    return files if events == folder else [*files, events]
 
 
 @contextmanager

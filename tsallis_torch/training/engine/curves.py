@@ -1,16 +1,21 @@
 """Show a run while it goes: TensorBoard curves and a progress bar."""
 
+import math
 import time
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any, cast
 
+from lightning.fabric.loggers.logger import rank_zero_experiment
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.compat.proto.summary_pb2 import Summary
+from torch.utils.tensorboard import SummaryWriter
 from tqdm.auto import tqdm
 
 from tsallis_torch.learning.learner import Learner
+from tsallis_torch.training.artifacts.events import MAIN, events_folder
 from tsallis_torch.training.engine.module import FIRST_LOGGED, PolicyIteration
 from tsallis_torch.training.problems.episodes import Episodes
 from tsallis_torch.training.problems.scoring import Scorer
@@ -18,12 +23,43 @@ from tsallis_torch.training.problems.scoring import Scorer
 _LONG_ITERATION = 1.0  # seconds
 _RETURNS = ("episode_return", "random_return")
 _FINAL = ("score/suboptimality", "learning/estimated_stability_radius", *(f"score/{key}" for key in _RETURNS))
+_ROUND_OFF = 1e-16
+
+
+class Events(TensorBoardLogger):
+    """Writes to the run's `events_folder`, whose name Lightning's logger would read for URLs and variables.
+
+    Args:
+        done: the iterations of the checkpoint that the run resumes. TensorBoard drops any later points that
+            a killed run left, so that the curve does not double back.
+    """
+
+    def __init__(self, folder: Path, done: int | None = None) -> None:
+        super().__init__(".", name="", version="", default_hp_metric=False)
+        self._root_dir = str(folder)
+        self.purge_step = None if done is None else done + 1
+
+    @property
+    def log_dir(self) -> str:
+        return self._root_dir
+
+    @property
+    @rank_zero_experiment
+    def experiment(self) -> SummaryWriter:
+        if self._experiment is None:
+            folder = events_folder(Path(self._root_dir))
+            self._experiment = SummaryWriter(str(folder), purge_step=self.purge_step)
+        return self._experiment
+
+    def save(self) -> None:
+        """Write no hparams.yaml: the settings are in the events, in result.json and under .hydra."""
 
 
 class Curves(Callback):
     """Logs the first ten iterations, the last, and every `log_every_n_steps`-th.
 
-    Episodes cost more than an iteration does, so they are played at the powers of two and at the last.
+    The main curve is the run's score. Where no model gives it, it costs more than an iteration does, and is
+    found only at the powers of two and at the last.
     """
 
     def __init__(self, scorer: Scorer | None, episodes: Episodes | None, every: int) -> None:
@@ -51,9 +87,8 @@ class Curves(Callback):
                 self._measured_refits = refits
                 self._measured = self._measure(learner)
             values |= self._measured
-        if self.episodes is not None and (last or (step.bit_count() == 1 and not trainer.should_stop)):
-            scores = self.episodes.scores(learner.estimate.gain)
-            values |= {f"score/{key}": scores[key] for key in _RETURNS}
+        if last or (step.bit_count() == 1 and not trainer.should_stop):
+            values |= self._costly_scores(learner)
         self.values |= values
         if values and isinstance(trainer.logger, TensorBoardLogger):  # fast_dev_run has a dummy.
             # One event, straight to the writer: Lightning's own path costs more than an iteration does.
@@ -86,7 +121,29 @@ class Curves(Callback):
         if self.scorer is not None:
             scores = self.scorer.scores(*learner.estimate)
             values |= {f"score/{name}": value for name, value in scores.items()}
+            values[f"{MAIN}/log10_suboptimality"] = _log10(scores["suboptimality"])
         return values
+
+    def _costly_scores(self, learner: Learner) -> dict[str, float]:
+        estimate = learner.estimate
+        if self.episodes is not None:
+            scores = self.episodes.scores(estimate.gain)
+            values = {f"score/{key}": scores[key] for key in _RETURNS}
+            return values | {f"{MAIN}/episode_return": scores["episode_return"]}
+        if (
+            self.scorer is None
+            and learner.accepted
+            and learner.estimator.has_finite_cost(estimate.gain, estimate)
+        ):
+            _, suboptimality = learner.estimator.uncertainty(estimate) or (None, None)
+            if suboptimality is not None:
+                return {f"{MAIN}/log10_estimated_suboptimality": _log10(suboptimality)}
+        return {}
+
+
+def _log10(suboptimality: float) -> float:
+    """Return the power of ten. A suboptimality falls by several, and TensorBoard shows 0.00001 as 0."""
+    return math.log10(max(suboptimality, _ROUND_OFF))
 
 
 class Progress(ProgressBar):

@@ -14,7 +14,6 @@ from typing import Any
 import torch
 from hydra.utils import instantiate
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
@@ -23,7 +22,7 @@ from tsallis_torch._common.progress import listening, showing_status
 from tsallis_torch.training.artifacts.results import Results
 from tsallis_torch.training.engine import signals
 from tsallis_torch.training.engine.checkpoints import AtomicCheckpointIO, Checkpoints, Stopping
-from tsallis_torch.training.engine.curves import Curves, Progress
+from tsallis_torch.training.engine.curves import Curves, Events, Progress
 from tsallis_torch.training.engine.module import PolicyIteration
 from tsallis_torch.training.experiment import Experiment
 from tsallis_torch.training.problems.environment import Environment
@@ -76,7 +75,7 @@ class Run:
         try:
             self.trainer = Trainer(
                 max_steps=experiment.iterations,
-                logger=TensorBoardLogger(folder, name="", version="", default_hp_metric=False),
+                logger=Events(folder, done=checkpoint["experiment"]["iteration"] if checkpoint else None),
                 callbacks=callbacks + arguments.pop("callbacks", []),
                 plugins=[AtomicCheckpointIO(), *_cluster(arguments)],
                 enable_checkpointing=False,
