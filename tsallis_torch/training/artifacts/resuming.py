@@ -7,10 +7,11 @@ import shlex
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import Quote, QuotedString
 from omegaconf import OmegaConf
 
 from tsallis_torch._common.torch_files import load_checked
@@ -82,14 +83,25 @@ def resumed_settings(asked: Settings, overrides: Sequence[str]) -> tuple[Setting
     return settings, checkpoint
 
 
-def resume_command(folder: Path) -> str:
+def resume_command(folder: PurePath) -> str:
     """Return the command that carries on the run in `folder`, in that folder."""
-    program = Path(sys.argv[0])
-    words = ["python", sys.argv[0]] if program.suffix == ".py" else ["tsallis-train"]
-    # Hydra reads a comma, a bracket or an accent only inside quotes of its own.
-    place = str(folder) if re.fullmatch(r"[\w./:\\-]+", str(folder), re.ASCII) else f'"{folder}"'
+    words = ["python", sys.argv[0]] if sys.argv[0].endswith(".py") else ["tsallis-train"]
+    place = folder.as_posix()  # To Hydra a backslash is an escape, and Windows takes either slash.
+    if not re.fullmatch(r"[\w./:-]+", place, re.ASCII):
+        # Hydra reads a comma, a bracket or an accent only inside quotes of its own.
+        place = QuotedString(place, Quote.single).with_quotes()
     words += [f"resume={place}", f"hydra.run.dir={place}"]
-    return " ".join(words) if os.name == "nt" else shlex.join(words)
+    if os.name != "nt":
+        # shlex.quote is always right, but writes each of Hydra's quotes as five.
+        return " ".join(
+            shlex.quote(word) if re.search(r'["$`!\\]', word) else _quoted(word) for word in words
+        )
+    return " ".join(map(_quoted, words))
+
+
+def _quoted(word: str) -> str:
+    """Return the word in double quotes if it needs any. They are the only ones that cmd.exe knows."""
+    return word if re.fullmatch(r"[\w./:=\\-]+", word, re.ASCII) else f'"{word}"'
 
 
 def fingerprint(data: Any) -> str:

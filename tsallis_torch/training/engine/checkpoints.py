@@ -9,6 +9,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from tsallis_torch._common.files import atomic_write
+from tsallis_torch._common.torch_files import load_checked
 from tsallis_torch.training.artifacts.folder import LAST
 from tsallis_torch.training.artifacts.resuming import FORMAT_VERSION, fingerprint
 from tsallis_torch.training.engine import signals
@@ -17,7 +18,13 @@ from tsallis_torch.training.settings import Settings
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
-    """Drafts beside the target. Lightning drafts in the temporary folder, whence a move may be a copy."""
+    """Takes every path for a local file, where Lightning may see a URL, and drafts beside the target.
+
+    Lightning drafts in the temporary folder, whence a move may be a copy.
+    """
+
+    def load_checkpoint(self, path: str | Path, *_: Any, **__: Any) -> dict[str, Any]:
+        return load_checked(path)
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None

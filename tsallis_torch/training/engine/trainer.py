@@ -95,8 +95,10 @@ class Run:
         if trainer.is_global_zero:
             self._announce()
         module = PolicyIteration(self.experiment, self._stride())
+        # Lightning gives names such as "last" and "best" meanings of its own.
+        resume = os.path.abspath(self.settings.resume) if self.settings.resume else None
         with signals.deferring(self._pass_on), self._plain_errors(), listening(self.progress.show):
-            trainer.fit(module, ckpt_path=self.settings.resume, weights_only=True)
+            trainer.fit(module, ckpt_path=resume, weights_only=True)
             # Spawned workers hand back nothing but these metrics.
             number = signals.received() or int(trainer.callback_metrics.get("signal", 0))
         # Lightning kills the first process of a machine if one that it started ends with a status but 0.
