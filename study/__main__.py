@@ -23,7 +23,7 @@ def main() -> None:
     args.out.mkdir(parents=True, exist_ok=True)
     study = run_all(args.seeds, args.iterations)
     tables = f"{verdicts(study)}\n\n{summary(study)}\n"
-    (args.out / "tables.md").write_text(tables)
+    (args.out / "tables.md").write_text(tables, encoding="utf-8")
     draw(study, args.out)
     print(f"{tables}\nThe figures and these tables are in {args.out}.")
 

@@ -14,6 +14,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from tsallis_torch.learning.sources import Batch, Request
 from tsallis_torch.learning.workers import Workers
@@ -51,14 +52,29 @@ def test_a_bad_setting_ends_in_one_line(tmp_path):
     assert done.stderr.count("\n") == 1
 
 
-def test_a_joblib_sweep_runs_every_job_without_warnings(tmp_path):
-    launcher = "hydra/launcher=joblib", "hydra.launcher.n_jobs=2"
+def test_a_joblib_sweep_names_its_runs_and_prints_under_cp1252(train, tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "cp1252")
+    launcher = "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "hydra.sweep.dir='outputs/ΔT'"
     done = run(
         tmp_path, "-m", *launcher, "experiment=modes", "iterations=20", "trainer.enable_progress_bar=false"
     )
     assert (done.returncode, done.stderr) == (0, "")
     results = [json.loads(path.read_text()) for path in tmp_path.glob("outputs/*/*/result.json")]
     assert sorted(result["settings"]["mode"] for result in results) == ["offline", "online"]
+    assert done.stdout.count("\\u0394T/") == 2
+
+    def runs():
+        sweep = tmp_path / "outputs/ΔT"
+        return {path.parent.relative_to(sweep).as_posix() for path in sweep.rglob("events.*")}
+
+    first = tmp_path / "outputs/ΔT/0"
+    train(first, f"resume='{first}'", "iterations=30")
+    assert runs() == {"0/mode=offline", "1/mode=online"}
+    points = EventAccumulator(str(first / "mode=offline")).Reload().Scalars("score/suboptimality")
+    assert [point.step for point in points] == [*range(1, 11), 20, 30]
+    train(first, "iterations=1")  # Another run does not take over the name.
+    (aside,) = first.glob("replaced-*")
+    assert runs() == {"0", f"0/{aside.name}/mode=offline", "1/mode=online"}
 
 
 def test_help_loads_no_torch(tmp_path):

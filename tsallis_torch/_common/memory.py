@@ -19,7 +19,7 @@ def memory_limit() -> float:
         limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     for path in _LIMIT_FILES:
         with suppress(ValueError, OSError):
-            limit = min(limit, int(Path(path).read_text()))
+            limit = min(limit, int(Path(path).read_text(encoding="ascii")))
     return limit
 
 

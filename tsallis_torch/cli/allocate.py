@@ -4,7 +4,6 @@ Torch and pandas load only once the flags have been read, so that help and a bad
 """
 
 import argparse
-import io
 import os
 import re
 import sys
@@ -16,6 +15,7 @@ from typing import Any, NoReturn
 from tsallis_torch._common.progress import report, showing_status
 from tsallis_torch.cli import values
 from tsallis_torch.cli.market_flags import add_market_flags, flag_spelling, market_from_flags
+from tsallis_torch.cli.streams import escape_unprintable
 
 _PLAN_FLAGS = [
     "target",
@@ -36,9 +36,8 @@ _NO_MEMORY = "Out of memory; use fewer assets, rows or --samples, or rebalance l
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Run the program. Bad input ends in one message and a non-zero exit."""
+    escape_unprintable()
     args = _parse(sys.argv[1:] if argv is None else argv)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")  # Not every console can show every asset's name.
     try:
         with showing_status("Planning"), flag_spelling():
             answer = _run(args)

@@ -16,6 +16,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
+from tsallis_torch.cli.streams import escape_unprintable
 from tsallis_torch.training import CONFIG_FOLDER
 from tsallis_torch.training.engine import signals
 
@@ -59,6 +60,7 @@ def _thread_failed(failure: threading.ExceptHookArgs) -> None:
 
 def main() -> None:
     """Run `tsallis-train`."""
+    escape_unprintable()
     # A worker that Lightning started must live until it can stop together with the others.
     if os.environ.get("LOCAL_RANK", "0") == "0":
         signals.stop_at_once()
