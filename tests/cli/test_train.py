@@ -31,6 +31,21 @@ class Spy(lightning.Callback):
         torch.save(module.experiment.learner.estimate.theta, f"theta-{trainer.global_rank}.pt")
 """
 
+STRICT_HELP = """
+import argparse
+from tsallis_torch.cli.train import main
+
+add_action = argparse.ArgumentParser._add_action
+
+def checking(parser, action):
+    if action.help:
+        parser._get_formatter()._expand_help(action)
+    return add_action(parser, action)
+
+argparse.ArgumentParser._add_action = checking
+main()
+"""
+
 
 @pytest.fixture(autouse=True)
 def loopback():
@@ -75,6 +90,16 @@ def test_a_joblib_sweep_names_its_runs_and_prints_under_cp1252(train, tmp_path, 
     train(first, "iterations=1")  # Another run does not take over the name.
     (aside,) = first.glob("replaced-*")
     assert runs() == {"0", f"0/{aside.name}/mode=offline", "1/mode=online"}
+
+
+def test_it_starts_where_argparse_checks_help_as_python_314_does():
+    done = subprocess.run(
+        [sys.executable, "-c", STRICT_HELP, "--help"],
+        cwd=Path(PROGRAM[1]).parent,
+        capture_output=True,
+        text=True,
+    )
+    assert "checkpoint_every" in done.stdout, done.stderr
 
 
 def test_help_loads_no_torch(tmp_path):

@@ -1,5 +1,6 @@
 """The training program: Hydra composes the settings, and a bad one ends in one message."""
 
+import argparse
 import atexit
 import gc
 import os
@@ -7,7 +8,7 @@ import sys
 import threading
 import warnings
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -58,9 +59,22 @@ def _thread_failed(failure: threading.ExceptHookArgs) -> None:
         threading.__excepthook__(failure)
 
 
+def _accept_lazy_help() -> None:
+    """Have argparse turn a flag's help into text. Hydra passes an object, which Python 3.14 rejects."""
+
+    def add_argument(parser: argparse.ArgumentParser, *names: str, **options: Any) -> argparse.Action:
+        if not isinstance(options.get("help"), str | None):
+            options["help"] = str(options["help"]).replace("%", "%%")
+        return original(parser, *names, **options)
+
+    original = argparse.ArgumentParser.add_argument
+    argparse.ArgumentParser.add_argument = add_argument  # type: ignore[method-assign, assignment]
+
+
 def main() -> None:
     """Run `tsallis-train`."""
     escape_unprintable()
+    _accept_lazy_help()
     # A worker that Lightning started must live until it can stop together with the others.
     if os.environ.get("LOCAL_RANK", "0") == "0":
         signals.stop_at_once()
