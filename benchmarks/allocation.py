@@ -12,7 +12,7 @@ import pandas as pd
 from linearmodels.datasets import french
 
 from tsallis_torch.portfolio import Market, backtest, plan
-from tsallis_torch.portfolio.report import charts, tables
+from tsallis_torch.portfolio.report import charts, comparisons
 
 Table = list[list[str]]
 GOAL = {"target": 0.08, "years": 10}
@@ -82,10 +82,11 @@ def _mean_shortfalls(market: Market, target: float) -> list[float]:
 
 def episodes(args: argparse.Namespace) -> Table:
     """The backtest of `shortfall` on French's industries, at the defaults."""
-    trial = backtest(plan(french_market(), **GOAL, objective="shortfall"))
+    made = plan(french_market(), **GOAL, objective="shortfall")
+    trial = backtest(made)
     if args.figure:
         charts.final_gaps(trial).savefig(args.figure, dpi=110)
-    return tables.comparison(trial)
+    return comparisons.backtest_in_full(made, trial)
 
 
 def coverage(args: argparse.Namespace) -> Iterator[list[str]]:

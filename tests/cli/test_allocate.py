@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from tsallis_torch._common import progress
-from tsallis_torch.cli import allocate
+from tsallis_torch.cli import goal_flags
 from tsallis_torch.cli.allocate import main
 from tsallis_torch.portfolio.beliefs.history import STEPS_PER_YEAR
 from tsallis_torch.portfolio.report import page
@@ -168,7 +168,7 @@ def test_the_flags_are_read_before_anything_heavy_loads():
     code = "import sys, tsallis_torch.cli.allocate as a; a._parser().format_help(); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parents[2], text=True)
     assert not {"torch", "pandas", "numpy"} & set(loaded.split())
-    assert (tuple(OBJECTIVES), tuple(STEPS_PER_YEAR)) == (allocate._OBJECTIVES, allocate._FREQUENCIES)
+    assert (tuple(OBJECTIVES), tuple(STEPS_PER_YEAR)) == (goal_flags.OBJECTIVES, goal_flags.FREQUENCIES)
 
 
 def test_a_missing_file_is_named_and_an_input_is_never_overwritten(prices):

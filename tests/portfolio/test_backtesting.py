@@ -125,9 +125,8 @@ def test_withdrawals_left_unpaid_count_in_the_shortfall():
 
 
 def test_a_ruined_episode_stays_in_the_table():
-    result = backtest(
-        plan(one_asset([-0.5, 0.9, 0.9]), target=0.9, years=0.25, wealth=1, max_leverage=3), cost=0
-    )
+    made = plan(one_asset([-0.5, 0.9, 0.9]), target=0.9, years=0.25, wealth=1, max_leverage=3, shrink=False)
+    result = backtest(made, cost=0)
     assert result.wealth["plan"].tolist() == pytest.approx([1, -0.5, -0.5, -0.5])
     assert result.summary.loc["plan", ["ruin_chance", "max_drawdown", "max_exposure"]].tolist() == [1, 1, 3]
 

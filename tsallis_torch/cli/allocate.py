@@ -14,22 +14,13 @@ from typing import Any, NoReturn
 
 from tsallis_torch._common.progress import report, showing_status
 from tsallis_torch.cli import values
+from tsallis_torch.cli.goal_flags import add_goal_flags, check_goal_flags, flow_options, netting_warnings
 from tsallis_torch.cli.market_flags import add_market_flags, flag_spelling, market_from_flags
 from tsallis_torch.cli.streams import escape_unprintable
 
-_PLAN_FLAGS = [
-    "target",
-    "final_amount",
-    "years",
-    "objective",
-    "wealth",
-    "risk_free",
-    "inflation",
-    "rebalance",
-]
-_PLAN_FLAGS += ["allow_shorts", "max_leverage", "shrink", "window", "gain", "samples", "q", "tau", "seed"]
-_OBJECTIVES = ("track", "shortfall", "chance")
-_FREQUENCIES = ("daily", "weekly", "monthly", "quarterly", "yearly")
+_GOAL_FLAGS = ("target", "final_amount", "years", "objective", "upside", "rebalance")
+_MONEY_FLAGS = ("wealth", "age", "success", "risk_free", "inflation", "cost", "tolerance")
+_METHOD_FLAGS = ("allow_shorts", "max_leverage", "shrink", "window", "gain", "samples", "q", "tau", "seed")
 _REPEATED: dict[str, Any] = {"action": "append", "default": []}
 _NO_MEMORY = "Out of memory; use fewer assets, rows or --samples, or rebalance less often."
 
@@ -63,14 +54,13 @@ def _run(args: argparse.Namespace) -> str:
     from tsallis_torch.portfolio import backtest, plan, write_report
     from tsallis_torch.portfolio.report.files import output_paths
     from tsallis_torch.portfolio.report.terminal import summary
-    from tsallis_torch.portfolio.trades import DEFAULT_WEALTH, check_cost
+    from tsallis_torch.portfolio.trades import DEFAULT_WEALTH
     from tsallis_torch.readers.holdings import read_holdings
 
     inputs = {Path(os.path.expanduser(file)).resolve() for file in (*args.files, args.holdings) if file}
     for path in output_paths(args.out):
         if path.resolve() in inputs:
             raise ValueError(f"The report would overwrite your input, {path}; choose another --out.")
-    check_cost(args.cost or 0)
     report("reading the files")
     market, current, wealth = market_from_flags(args.files, args, complete=False), None, DEFAULT_WEALTH
     if args.holdings:
@@ -83,20 +73,39 @@ def _run(args: argparse.Namespace) -> str:
         args, list(market.returns.columns), wealth if args.wealth is None else args.wealth
     )
     result = plan(market, current=current, **options)
-    trial = backtest(result, **_given(args, ("cost", "lag")))
+    result = replace(result, warnings=(*netting_warnings(args), *result.warnings))
+    trial = backtest(result, **_given(args, ["lag"]))
     paths = write_report(result, trial, args.out)
     return f"{summary(result, trial)}\nWrote {', '.join(map(str, paths))}"
 
 
 def _plan_options(args: argparse.Namespace, assets: list[str], wealth: float) -> dict[str, Any]:
-    options = _given(args, _PLAN_FLAGS) | {"groups": dict(args.group), "expected": dict(args.expected)}
-    options["contribution"] = args.contribution.amount(wealth) - abs(args.withdrawal.amount(wealth))
+    options = _given(args, (*_GOAL_FLAGS, *_MONEY_FLAGS, *_METHOD_FLAGS)) | flow_options(args, wealth)
+    options.update(
+        groups=dict(args.group), expected=dict(args.expected), compare=_mixes(args.compare, assets)
+    )
     if args.no_limits:
         options.update(allow_shorts=True, max_leverage=None)
-    for flag in ("max_weight", "min_weight"):
-        shares = dict(getattr(args, flag))
-        options[flag] = (dict.fromkeys(assets, shares.pop(None)) if None in shares else {}) | shares
+    by_asset = {"max_weight": args.max_weight, "min_weight": args.min_weight, "fees": args.fee}
+    for keyword, typed in by_asset.items():
+        shares = dict(typed)
+        options[keyword] = (dict.fromkeys(assets, shares.pop(None)) if None in shares else {}) | shares
     return options
+
+
+def _mixes(typed: list[list[tuple[str, float]]], assets: list[str]) -> dict[str, dict[str, float]]:
+    """Return each mix under the name before its first colon, unless that colon is in an asset's name."""
+    mixes: dict[str, dict[str, float]] = {}
+    for number, ((first, share), *others) in enumerate(typed, 1):
+        name = "your mix" if len(typed) == 1 else f"your mix {number}"
+        if ":" in first and first not in assets:
+            name, first = (part.strip() for part in first.split(":", 1))
+        if name in mixes:
+            raise ValueError(f"Two mixes are named {name!r}; give each its own name.")
+        mixes[name] = dict([(first, share), *others])
+        if len(mixes[name]) <= len(others):
+            raise ValueError(f"The mix {name!r} names an asset twice; give each one share.")
+    return mixes
 
 
 def _parse(argv: Sequence[str]) -> argparse.Namespace:
@@ -106,15 +115,7 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
         parser.error("--no-limits contradicts the other limits; use --allow-shorts with them")
     if len(dict(args.group)) < len(args.group):
         parser.error("two groups have the same name; give each its own")
-    if args.withdrawal.is_share and args.wealth == 0:
-        parser.error("a withdrawal in % is a share of starting wealth, which is 0; give an amount")
-    if (
-        0 < abs(args.withdrawal.number) < 1
-        and not args.withdrawal.is_share
-        and not 0 < (args.wealth or 0) <= 100
-    ):
-        number = abs(args.withdrawal.number)
-        parser.error(f"--withdrawal {number:g} is an amount; for a share of wealth, write {100 * number:g}%")
+    check_goal_flags(parser, args)
     return args
 
 
@@ -132,50 +133,59 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="tsallis-allocate",
-        usage="%(prog)s FILE [FILE ...] (--target RATE | --final-amount AMOUNT) --years YEARS [options]",
+        usage="%(prog)s FILE [FILE ...] (--target RATE | --final-amount AMOUNT) --years YEARS [options]\n"
+        "       %(prog)s FILE [FILE ...] --withdrawal AMOUNT@START..END [options]",
         description="Turn a history of prices or returns into holdings, a forecast and a backtest. "
         "Every rate is yearly; write it as 8% or 0.08.",
-        epilog="example: tsallis-allocate prices.csv --target 8% --years 10 --out plan/",
+        epilog="example: tsallis-allocate prices.csv --age 45 --wealth 200k --inflation 2.5% "
+        "--contribution 20k@..65 --withdrawal max@65..90",
         allow_abbrev=False,
     )
     parser.add_argument("files", nargs="+", metavar="FILE", help="prices or returns, joined by date")
     parser.add_argument("--out", default="plan", metavar="DIR", help="folder for the report (default: plan)")
-    _add_goal_flags(parser)
+    add_goal_flags(parser)
+    _add_cost_flags(parser)
     _add_limit_flags(parser)
     _add_method_flags(parser)
-    add = parser.add_argument_group("backtest").add_argument
-    add("--cost", type=values.share, metavar="SHARE", help="fee on each trade, or as 10bp (default: 0.1%%)")
-    add("--lag", type=int, metavar="ROWS", help="rows of the file from a decision to its trade (default: 0)")
     add_market_flags(parser)
     return parser
 
 
-def _add_goal_flags(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("your goal")
-    either = group.add_mutually_exclusive_group(required=True).add_argument
-    either("--target", type=values.share, metavar="RATE", help="yearly return to aim for")
-    either("--final-amount", type=values.amount, metavar="AMOUNT", help="wealth to aim for at the end")
-    add = group.add_argument
-    add("--years", type=float, required=True, help="the horizon")
+def _add_cost_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("costs and comparison").add_argument
     add(
-        "--objective",
-        choices=_OBJECTIVES,
-        help="track (default) keeps mean wealth on the target path; shortfall leaves the least amount "
-        "missing at the end; chance gives the best chance of missing nothing",
+        "--fee",
+        **_REPEATED,
+        type=values.weight,
+        metavar="[ASSET=]RATE",
+        help="yearly fee on every asset (0.3%%) or on one (SPY=0.1%%); may be repeated",
     )
-    add("--wealth", type=values.amount, metavar="AMOUNT", help="today's, as 250000 or 250k (default: 100k)")
-    add("--holdings", metavar="FILE", help="what you hold now, as amounts or share counts, to get trades")
-    flow: dict[str, Any] = {"type": values.flow, "default": values.Flow(), "metavar": "AMOUNT"}
-    add("--contribution", **flow, help="amount added each year")
-    add("--withdrawal", **flow, help="amount taken out each year, or 4%% for that share of starting wealth")
     add(
-        "--inflation",
-        type=values.rate_or_column,
-        metavar="RATE|COLUMN",
-        help="a yearly rate, or the file's price index; the target and all amounts are then in today's money",
+        "--cost",
+        type=values.share,
+        metavar="SHARE",
+        help="cost of each trade, as 0.1%% or 10bp (default: 0.1%% in the trades and the backtest, and none "
+        "in the forecast)",
     )
-    add("--risk-free", type=values.share, metavar="RATE", help="fix the return on cash (default: the file's)")
-    add("--rebalance", choices=_FREQUENCIES, help="how often to trade (default: monthly, where possible)")
+    add(
+        "--tolerance",
+        type=values.share,
+        metavar="SHARE",
+        help="leave alone a drift below this share of wealth",
+    )
+    add(
+        "--lag",
+        type=int,
+        metavar="ROWS",
+        help="rows from a decision to its trade in the backtest (default: 0)",
+    )
+    add(
+        "--compare",
+        **_REPEATED,
+        type=values.mix,
+        metavar="[NAME:]A=SHARE,B=SHARE",
+        help="a fixed mix to set beside the plan, as stocks=60%%,bonds=40%%; may be repeated",
+    )
 
 
 def _add_limit_flags(parser: argparse.ArgumentParser) -> None:

@@ -6,11 +6,18 @@ import re
 from typing import NamedTuple
 
 
-class Flow(NamedTuple):
-    """A yearly amount, or a share of starting wealth."""
+class TypedFlow(NamedTuple):
+    """An amount or a share of starting wealth, negative if it is taken out.
 
-    number: float = 0.0
+    Attributes:
+        dates: None at all, one, or a start and an end of which either may be None.
+        sought: "max" or "min", in place of a number.
+    """
+
+    number: float
     is_share: bool = False
+    dates: tuple[float | None, ...] = ()
+    sought: str | None = None
 
     def amount(self, wealth: float) -> float:
         return self.number * wealth if self.is_share else self.number
@@ -51,9 +58,55 @@ def amount(text: str) -> float:
     return float(match[1].replace(",", "")) * {"": 1, "k": 1e3, "m": 1e6}[match[2]]
 
 
-def flow(text: str) -> Flow:
-    """Read an amount, or a percentage of starting wealth."""
-    return Flow(share(text), True) if text.strip().endswith("%") else Flow(amount(text))
+def chance(text: str) -> float:
+    """Read 90% or 0.9, where a bare 1 is 100%."""
+    return share(text, largest_bare=1)
+
+
+def contribution(text: str) -> TypedFlow:
+    """Read 20k, 5%, 20k@45..65, 60k@50 or min@..65."""
+    return _flow(text, "min")
+
+
+def withdrawal(text: str) -> TypedFlow:
+    """Read the same as `contribution`, with max in place of min. A minus sign changes nothing."""
+    flow = _flow(text, "max")
+    return flow._replace(number=-abs(flow.number))
+
+
+def _flow(text: str, sought: str) -> TypedFlow:
+    size, at, when = (part.strip() for part in text.lower().partition("@"))
+    dates = _dates(when, text) if at else ()
+    if size == sought:
+        return TypedFlow(0.0, dates=dates or (None, None), sought=sought)
+    if size in ("max", "min"):
+        raise argparse.ArgumentTypeError(
+            f"cannot solve for {text!r}; ask for the largest withdrawal with --withdrawal max, or for the "
+            "least contribution with --contribution min"
+        )
+    if size.endswith("%"):
+        return TypedFlow(share(size), is_share=True, dates=dates)
+    return TypedFlow(amount(size), dates=dates)
+
+
+def _dates(when: str, flow: str) -> tuple[float | None, ...]:
+    date = r"\s*(-?\d+(?:[.,]\d+)?)?\s*"
+    if not when or not re.fullmatch(rf"{date}(\.\.{date})?", when):
+        raise argparse.ArgumentTypeError(
+            f"cannot read the dates of {flow!r}; write 20k@45..65 for a yearly amount, where either date may "
+            "be left out, or 60k@50 for one that is paid once"
+        )
+    return tuple(float(part.replace(",", ".")) if part.strip() else None for part in when.split(".."))
+
+
+def mix(text: str) -> list[tuple[str, float]]:
+    """Read stocks=60%,bonds=40%. A name may hold commas, and a share may have a decimal comma."""
+    pair = r"([^=]+)=([^=,]+(?:,\d+\s*%(?=\s*(?:,|$)))?)(?:,|$)"
+    if not re.fullmatch(f"(?:{pair})+", text):
+        raise argparse.ArgumentTypeError(
+            f"cannot read {text!r}; write ASSET=SHARE for each asset, such as stocks=60%,bonds=40%"
+        )
+    return [(name.strip(), share(number, largest_bare=1)) for name, number in re.findall(pair, text)]
 
 
 def weight(text: str) -> tuple[str | None, float]:

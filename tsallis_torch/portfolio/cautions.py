@@ -6,6 +6,7 @@ import numpy as np
 
 from tsallis_torch._common.messages import counted, listing, option
 from tsallis_torch._common.warnings import AccuracyWarning, AssumptionWarning, DataWarning, warn
+from tsallis_torch.portfolio.request.flows import date_name
 from tsallis_torch.portfolio.result import Plan
 from tsallis_torch.portfolio.simulation.forecast import target_within_reach
 from tsallis_torch.portfolio.strategies.dynamic import DynamicProgram
@@ -15,6 +16,9 @@ from tsallis_torch.portfolio.wording import money
 _SHORT_HISTORY_YEARS = 10
 _YEARS_WITHOUT_INFLATION = 10
 _PLAUSIBLE_SHARPE = 1.0
+_YEARS_LIKE_AN_AGE = 60
+_SUREST_SUCCESS = 0.99
+_OLD_AGE, _LONG_LIFE = 75, 90
 
 
 def warn_of_reach(plan: Plan, best_rate: float) -> None:
@@ -23,6 +27,10 @@ def warn_of_reach(plan: Plan, best_rate: float) -> None:
     rate = model.cash.real_rate
     a_year = "a year after inflation" if plan.past.in_todays_money else "a year"
     asked = f"The target of {goal.target:.2%} {a_year}"
+    if goal.runs_out is not None:
+        even = "Even at the target return" if goal.final_amount is None else "Whatever the returns"
+        warn(f"{even}, a withdrawal at {date_name(goal.runs_out, goal.age)} cannot be paid in full.")
+        return
     all_cash = not plan.holdings.any() and (plan.first_payment is None or not plan.first_payment.any())
     if goal.target <= rate and all_cash and model.cash.varies:
         warn(
@@ -42,8 +50,10 @@ def warn_of_reach(plan: Plan, best_rate: float) -> None:
     else:
         mean = money(plan.forecast["mean"].iloc[-1], goal)
         why = f"the rule falls behind it, to a mean of {mean} against {money(goal.path[-1], goal)}"
-    within = target_within_reach(model, goal, min(best_rate, goal.target))
-    remedy = "Ask for less." if within is None else f"A target of {within:z.1%} is within reach."
+    remedy = "Save more or withdraw less; 'min' or 'max' in place of an amount finds how much."
+    if goal.final_amount is None:
+        within = target_within_reach(model, goal, min(best_rate, goal.target))
+        remedy = "Ask for less." if within is None else f"A target of {within:z.1%} is within reach."
     warn(f"{asked} is out of reach: it cannot be reached on average, as {why}. {remedy}")
 
 
@@ -66,26 +76,61 @@ def _warn_if_held_back(plan: Plan, best_rate: float, asked: str) -> None:
             )
 
 
-def warn_of_inputs(plan: Plan, *, rate_given: bool) -> None:
-    """Warn of ruin, and of inputs that are missing or do not mean what they seem to."""
+def warn_of_flows(plan: Plan) -> None:
+    """Warn of money that may run out, and of flows that may not say what was meant."""
+    goal = plan.goal
+    if plan.ruin_chance >= 0.005:
+        early = plan.lasting.index[plan.lasting <= 0.95]
+        when = f", and in 1 in 20 or more by {date_name(round(early[0], 1), goal.age)}" if len(early) else ""
+        warn(f"Wealth runs out in {plan.ruin_chance:.0%} of the simulated futures{when}.")
+    withdrawals = np.flatnonzero(goal.payments < 0) / goal.steps_per_year
+    if withdrawals.max(initial=0) > _YEARS_WITHOUT_INFLATION and not plan.past.in_todays_money:
+        than = "it does today" if goal.flows else "the first"
+        warn(
+            "No inflation was given. At 2.5% a year, the last withdrawal would buy "
+            f"{1 - 1.025 ** -withdrawals[-1]:.0%} less than {than}; set {option('inflation', 'RATE')}.",
+            AssumptionWarning,
+        )
+    if not goal.flows:
+        return
+    if goal.contribution:
+        warn(
+            f"The {money(abs(goal.contribution), goal)} a year without dates runs from today to the end, "
+            "beside the dated flows. If it should start later or stop sooner, give it dates too."
+        )
+    if goal.age is None and goal.years >= _YEARS_LIKE_AN_AGE:
+        warn(f"The plan lasts {goal.years:g} years. If its dates are ages, set {option('age', 'AGE')}.")
+    if goal.age is not None and goal.payments[-1] < 0 and _OLD_AGE <= goal.age + goal.years < _LONG_LIFE:
+        warn(f"The plan ends at {date_name(goal.years, goal.age)}, and many people live longer.")
+    if goal.final_amount == 0 and not goal.path.any():
+        warn(
+            "Nothing is asked of your wealth, so no future can fall short. To aim for something, add a "
+            f"withdrawal or set {option('final_amount', 'AMOUNT')}."
+        )
+    if (plan.success or 0) > _SUREST_SUCCESS and plan.figures["std"] > 1e-6 * goal.scale[-1]:
+        warn(
+            f"A success of over {_SUREST_SUCCESS:.0%} rests on a few simulated futures, and on no worse "
+            "times than the file's.",
+            AccuracyWarning,
+        )
+
+
+def warn_of_inputs(plan: Plan, *, rate_given: bool, upside_given: bool) -> None:
+    """Warn of inputs that are missing, or that do not do what they seem to."""
     past = plan.past
     if plan.current is not None and (gone := [n for n in past.left_out if plan.current.get(n, 0)]):
         warn(
             f"The trades sell {listing(gone)} at the value that you gave; check what it is worth now.",
             DataWarning,
         )
-    if plan.ruin_chance >= 0.005:
-        warn(f"Wealth runs out in {plan.ruin_chance:.0%} of the simulated futures.")
     if not past.has_rates and not rate_given:
         warn(
             f"Cash is taken to earn nothing, as the file has no rate; set {option('risk_free', 'RATE')}.",
             AssumptionWarning,
         )
-    if plan.contribution < 0 and plan.years > _YEARS_WITHOUT_INFLATION and not past.in_todays_money:
+    if upside_given and plan.objective != "balanced":
         warn(
-            "No inflation was given. At 2.5% a year, the last withdrawal would buy "
-            f"{1 - 1.025**-plan.years:.0%} less than the first; set {option('inflation', 'RATE')}.",
-            AssumptionWarning,
+            f"The upside serves only {option('objective', 'balanced')}, so it does not change these holdings."
         )
     if plan.objective == "chance":
         warn("The objective 'chance' gambles when behind: it counts a near miss and ruin as equally bad.")
@@ -96,8 +141,8 @@ def warn_of_inputs(plan: Plan, *, rate_given: bool) -> None:
 def warn_of_holdings(plan: Plan) -> None:
     """Warn of holdings that are borrowed or concentrated, or that rest on doubtful estimates."""
     past, estimates = plan.past, plan.model.estimates
-    first = plan.first_payment
-    x = (plan.holdings / (plan.wealth or 1) if first is None else first / plan.goal.flow).to_numpy()
+    amounts, total = plan.opening
+    x = amounts.to_numpy() / (total or 1)
     sizes = np.abs(x) * ~np.isin(plan.assets, past.funds)
     if sizes.sum() > 2:
         warn(f"Longs plus shorts are {sizes.sum():,.1f} times wealth: you can lose more than you have.")

@@ -2,41 +2,56 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from tsallis_torch._common.messages import option
 from tsallis_torch._common.progress import report
 from tsallis_torch._common.warnings import collecting
 from tsallis_torch.modules import QGaussianPolicy
-from tsallis_torch.portfolio.beliefs.gains import DEFAULT_Q, band_radii, learned_gain, saved_gain
+from tsallis_torch.portfolio.band import band_around
+from tsallis_torch.portfolio.beliefs.gains import learned_gain, saved_gain
 from tsallis_torch.portfolio.beliefs.history import History
 from tsallis_torch.portfolio.beliefs.model import MarketModel
-from tsallis_torch.portfolio.cautions import warn_of_holdings, warn_of_inputs, warn_of_reach
-from tsallis_torch.portfolio.request.goal import Goal, check_rate
-from tsallis_torch.portfolio.request.limits import ByAsset, Groups, Limits, by_asset
+from tsallis_torch.portfolio.beliefs.views import checked_views, yearly_returns
+from tsallis_torch.portfolio.cautions import warn_of_flows, warn_of_holdings, warn_of_inputs, warn_of_reach
+from tsallis_torch.portfolio.request.flows import Flow, checked_flows
+from tsallis_torch.portfolio.request.goal import DEFAULT_UPSIDE, Goal
+from tsallis_torch.portfolio.request.limits import ByAsset, Groups, Limits
+from tsallis_torch.portfolio.request.mixes import checked_mixes, with_current
 from tsallis_torch.portfolio.result import Plan
 from tsallis_torch.portfolio.simulation.forecast import MEAN_TOLERANCE, best_rate, fan
+from tsallis_torch.portfolio.simulation.solving import AmountSearch, checked_success, easiest
 from tsallis_torch.portfolio.strategies.protocol import Today, amounts
-from tsallis_torch.portfolio.strategies.registry import OBJECTIVES
-from tsallis_torch.portfolio.trades import starting_point
-from tsallis_torch.portfolio.wording import assumptions, band_note
+from tsallis_torch.portfolio.strategies.registry import BASELINES, OBJECTIVES
+from tsallis_torch.portfolio.trades import DEFAULT_COST, check_cost, check_tolerance, starting_point
+from tsallis_torch.portfolio.wording import assumptions
 from tsallis_torch.readers.market import Market, read_market
 
 
 def plan(
     market: Any,
     *,
-    years: float,
+    years: float | None = None,
     target: float | None = None,
     final_amount: float | None = None,
-    objective: str = "track",
+    objective: str | None = None,
+    upside: float | None = None,
     wealth: float | None = None,
     current: Mapping[str, float] | None = None,
     contribution: float = 0.0,
+    flows: Iterable[Sequence[Any]] | None = None,
+    age: float | None = None,
+    success: float | None = None,
+    fees: ByAsset = None,
+    cost: float | None = None,
+    tolerance: float = 0.0,
+    compare: Mapping[str, Mapping[str, float]] | None = None,
     risk_free: float | None = None,
     inflation: float | str = 0.0,
     rebalance: str | None = None,
@@ -58,14 +73,27 @@ def plan(
 
     Args:
         market: A Market, or anything that `read_market` reads.
-        years: The horizon.
+        years: The horizon. By default the last date of `flows`.
         target: The yearly return to aim for, as a fraction. Give this or `final_amount`.
-        final_amount: The wealth to aim for at the horizon.
-        objective: "track" keeps mean wealth on the target path with the least variance. "shortfall" leaves
-            the least expected amount missing at the horizon, and "chance" the best chance of none.
+        final_amount: The wealth to aim for at the horizon. With `flows` it is 0 by default.
+        objective: "shortfall" leaves the least expected amount missing, and "balanced" also keeps a surplus
+            invested. "chance" gives the best chance of no shortfall, and "track" keeps mean wealth on the
+            target path. By default "balanced" with `flows`, and "track" without.
+        upside: The weight that "balanced" gives a surplus, 0.02 by default.
         wealth: Today's wealth. By default the sum of `current`, or else 100,000.
         current: The amounts now held, by asset or as "cash". They give `Plan.trades`.
         contribution: The amount added each year, in equal parts at each rebalancing; negative to withdraw.
+        flows: Each is (amount, date), paid once, or (amount a year, start, end), where None is an open end.
+            A withdrawal is negative. In place of an amount, "max" finds the largest withdrawal and "min"
+            the least contribution, which `Plan.solved` then holds.
+        age: Yours today. The dates of `flows` are then ages, and otherwise years from today.
+        success: The chance of no shortfall that "max" or "min" must leave, 0.9 by default.
+        fees: The share of a holding that goes in fees each year: one for all assets, or by asset name.
+        cost: The fee on each amount traded. If none is given, the forecast pays none, and the orders and
+            the backtest pay 0.001.
+        tolerance: The drift, as a share of wealth, that the trades and the backtest leave alone.
+        compare: Fixed mixes by name, each as shares by asset or "cash". Each gets a row in
+            `Plan.objectives` and in the backtest, as the `current` holdings do.
         risk_free: Fixes what cash earns a year from now on. By default it starts at the market's mean over
             its last month and varies as it did in the past; a market without rates gives 0.
         inflation: A yearly rate, or the name of the market's price index. The target, the flows and the
@@ -86,12 +114,25 @@ def plan(
         tau: The weight of entropy, for wealth counted as 1. By default, the band's edge adds a tenth of
             the holdings' risk.
         seed: Seeds the forecast and the learner.
+
+    Examples:
+        Save for two years, and then draw as much as is safe for three:
+
+        >>> import pandas as pd
+        >>> from tsallis_torch.portfolio import Market, plan
+        >>> market = Market(pd.DataFrame({"stocks": [0.25, -0.1, 0.1] * 10}), None, 1)
+        >>> made = plan(market, wealth=100, flows=[(25, 0, 2), ("max", 2, 5)], success=0.9)
+        >>> made.objective, made.solved > 150 / 3, round(made.shortfall_chance, 1)
+        ('balanced', True, 0.1)
     """
     _check_draws(q, tau, seed)
-    if objective not in OBJECTIVES:
-        raise ValueError(f"objective={objective!r} is unknown; choose from {', '.join(OBJECTIVES)}.")
+    check_cost(cost or 0)
+    check_tolerance(tolerance)
+    dated, years = checked_flows(() if flows is None else flows, age, years)
+    success = checked_success(success, dated, target)
+    name = _objective(objective, dated)
     market = market if isinstance(market, Market) else read_market(market)
-    with collecting() as of_history:
+    with collecting() as messages:
         past = History.of(
             market,
             risk_free=risk_free,
@@ -99,66 +140,136 @@ def plan(
             rebalance=rebalance,
             shrink=shrink,
             window=window,
+            fees=fees,
         )
-    held, wealth = starting_point(current, wealth, past)
-    goal = Goal.checked(wealth, target, final_amount, contribution, years, past.steps_per_year)
-    limits = Limits.checked(
-        past.assets, allow_shorts, max_leverage, max_weight, min_weight, groups, past.left_out
-    )
+        held, wealth = starting_point(current, wealth, past)
+        taken = ["plan", "target", *OBJECTIVES, *BASELINES]
+        mixes = checked_mixes(compare or {}, past.assets, taken)
+        limits = Limits.checked(
+            past.assets,
+            allow_shorts=allow_shorts,
+            max_leverage=max_leverage,
+            max_weight=max_weight,
+            min_weight=min_weight,
+            groups=groups,
+            left_out=past.left_out,
+        )
+        goal_with = partial(
+            Goal.checked,
+            wealth=wealth,
+            target=target,
+            final_amount=final_amount,
+            contribution=contribution,
+            years=years,
+            steps_per_year=past.steps_per_year,
+            age=age,
+            upside=DEFAULT_UPSIDE if upside is None else upside,
+        )
+        goal = goal_with(flows=easiest(dated, wealth, final_amount))
 
-    report("estimating the returns")
-    cash, views = past.cash_to_come(risk_free), _views(expected, past)
-    model = MarketModel(past.estimates(past.recent, cash, views), limits, cash, goal.steps_per_year, seed)
-    model = replace(model, rate_volatility=past.rate_volatility(past.recent, risk_free is not None))
-    with collecting() as of_gain:
-        if gain == "learned":
-            report("learning the gain")
-            learned = learned_gain(model.estimates, model.gross_rate, goal.steps_per_year, q, samples, seed)
-            model = replace(model, given_gain=learned)
-        elif gain != "exact":
-            model = replace(model, given_gain=saved_gain(gain, past.assets, model.gain))
+        report("estimating the returns")
+        cash = past.cash_before(len(past.excess), risk_free)
+        views = checked_views(expected, past)
+        model = MarketModel(
+            estimates=past.estimates(past.recent, cash, views),
+            limits=limits,
+            cash=cash,
+            steps_per_year=past.steps_per_year,
+            seed=seed,
+            rate_volatility=past.rate_volatility(past.recent, risk_free is not None),
+            cost=cost or 0.0,
+            held=None if held is None else held[past.assets].to_numpy(),
+        )
+        model = _with_gain(model, gain, past.assets, q=q, samples=samples)
+        search = solved = None
+        if success is not None:
+            search = AmountSearch(model, name, goal_with, dated)
+            solved = search.solve(success, goal)
+            goal = search.goal_at(solved)
 
-    report("solving and forecasting the plan")
-    strategy = OBJECTIVES[objective](model, goal)
+        report("solving and forecasting the plan")
+        best = best_rate(model, goal)
+        result = replace(
+            _forecast(past, model, goal, name, views, best),
+            inflation=cash.inflation if isinstance(inflation, str) else float(inflation),
+            current=held,
+            solved=solved,
+            success=success,
+            search=search,
+            cost=DEFAULT_COST if cost is None else cost,
+            tolerance=tolerance,
+            mixes=with_current(mixes, held, wealth, past.assets),
+            objective_named=objective is not None,
+        )
+        band, band_notes = band_around(model, result.holdings, goal.wealth, q, tau)
+        warn_of_reach(result, best)
+        warn_of_flows(result)
+        warn_of_inputs(result, rate_given=risk_free is not None, upside_given=upside is not None)
+        warn_of_holdings(result)
+    notes = (*assumptions(result, years, rate_given=risk_free is not None), *band_notes)
+    return replace(result, band=band, notes=notes, warnings=tuple(messages.warnings))
+
+
+def _objective(named: str | None, flows: tuple[Flow, ...]) -> str:
+    if named is None:
+        return "balanced" if flows else "track"
+    if named not in OBJECTIVES:
+        raise ValueError(
+            f"{option('objective', repr(named))} is unknown; choose from {', '.join(OBJECTIVES)}."
+        )
+    return named
+
+
+def _with_gain(
+    model: MarketModel, gain: Any, assets: list[str], *, q: float | None, samples: int
+) -> MarketModel:
+    if gain == "exact":
+        return model
+    if gain != "learned":
+        return replace(model, given_gain=saved_gain(gain, assets, model.gain))
+    report("learning the gain")
+    learned = learned_gain(model.estimates, model.gross_rate, model.steps_per_year, q, samples, model.seed)
+    return replace(model, given_gain=learned)
+
+
+def _forecast(
+    past: History, model: MarketModel, goal: Goal, objective: str, views: np.ndarray, best: float
+) -> Plan:
+    """Return the plan's rule, its holdings and its forecast."""
+    strategy = OBJECTIVES[objective].build(model, goal)
     assets = pd.Index(past.assets, name="asset")
-    holdings = pd.Series(amounts(strategy, Today(goal, 0, model.gross_rate), wealth), assets, name="amount")
-    forecast, risks = fan(model, strategy, goal)
-    best, mean_gap = best_rate(model, goal), (forecast["mean"].iloc[-1] - goal.path[-1]) / goal.scale[-1]
-    band, band_notes = _band(model, holdings, wealth, q, tau)
-    result = Plan(
+    forecast, lasting, figures = fan(model, strategy, goal)
+    lags = objective == "track" and goal.path[-1] - figures["mean"] > MEAN_TOLERANCE * goal.scale[-1]
+    chance = figures["shortfall_chance"]
+    stderr = model.gain.stderr
+    return Plan(
         objective=objective,
-        holdings=holdings,
-        wealth=float(wealth),
+        holdings=pd.Series(
+            amounts(strategy, Today(goal, 0, model.gross_rate), goal.wealth), assets, name="amount"
+        ),
+        wealth=float(goal.wealth),
         target=goal.target,
         years=goal.years,
-        contribution=float(contribution),
-        risk_free=cash.rate,
-        inflation=cash.inflation if isinstance(inflation, str) else float(inflation),
-        reachable=bool(goal.target <= best + 1e-12 and (objective != "track" or mean_gap >= -MEAN_TOLERANCE)),
+        contribution=float(goal.contribution),
+        risk_free=model.cash.rate,
+        inflation=model.cash.inflation,
+        reachable=bool(goal.target <= best + 1e-12 and goal.lasts and not lags),
         gain=pd.Series(model.gain.K, assets, name="gain"),
-        gain_stderr=None
-        if (stderr := model.gain.stderr) is None
-        else pd.Series(stderr, assets, name="gain_stderr"),
-        band=band,
+        gain_stderr=None if stderr is None else pd.Series(stderr, assets, name="gain_stderr"),
+        band=None,
         forecast=forecast,
-        returns=_yearly_returns(past, model, views).set_axis(assets),
-        current=held,
+        lasting=lasting,
+        figures=figures,
+        shortfall_chance=chance,
+        shortfall_size=figures["mean_shortfall"] / chance if chance else 0.0,
+        ruin_chance=float(figures["ruin_chance"]),
+        returns=yearly_returns(past, model, views).set_axis(assets),
+        current=None,
         past=past,
         goal=goal,
         model=model,
         strategy=strategy,
-        shortfall_chance=risks["shortfall_chance"],
-        shortfall_size=risks["shortfall_size"],
-        ruin_chance=risks["ruin_chance"],
     )
-    notes = (*assumptions(result, years, rate_given=risk_free is not None), *band_notes)
-    with collecting() as messages:
-        warn_of_reach(result, best)
-        of_history.issue()
-        warn_of_inputs(result, rate_given=risk_free is not None)
-        of_gain.issue()
-        warn_of_holdings(result)
-    return replace(result, notes=notes, warnings=tuple(messages.warnings))
 
 
 def _check_draws(q: float | None, tau: float | None, seed: int) -> None:
@@ -168,46 +279,3 @@ def _check_draws(q: float | None, tau: float | None, seed: int) -> None:
         raise ValueError(f"tau={tau} must be positive.")
     if not 0 <= seed < 2**63:
         raise ValueError(f"seed={seed} must be a whole number from 0 to 2^63 - 1.")
-
-
-def _views(expected: Mapping[str, float] | None, past: History) -> np.ndarray:
-    """Return the yearly return that the user expects of each asset, or NaN."""
-    views = by_asset("an expected return", expected, past.assets, past.left_out, math.nan)
-    for name, view in zip(past.assets, views, strict=True):
-        if not math.isnan(view):
-            check_rate(f"expected return on {name!r}", view)
-            if name in past.funds:
-                raise ValueError(f"{name} counts as cash, so give its return as the risk-free rate.")
-    return views
-
-
-def _yearly_returns(past: History, model: MarketModel, views: np.ndarray) -> pd.DataFrame:
-    rows, per_year, estimates = past.recent, past.market.periods_per_year, model.estimates
-    total = past.excess[rows] * (1 + past.inflation[rows, None]) + past.rates[rows, None]
-    table = {
-        "sample": (1 + total.mean(0)) ** per_year - 1,
-        "assumed": (model.gross_rate + estimates.mean) ** past.steps_per_year * (1 + model.cash.inflation)
-        - 1,
-        "volatility": total.std(0) * per_year**0.5,
-        "given": ~np.isnan(views),
-    }
-    return pd.DataFrame(table)
-
-
-def _band(
-    model: MarketModel, holdings: pd.Series, wealth: float, q: float | None, tau: float | None
-) -> tuple[pd.DataFrame | None, list[str]]:
-    """Return the band and its note if entropy is on: by q, by tau, or by the policy that gave the gain."""
-    q = model.gain.q if q is None else q
-    if q is None and tau is not None:
-        q = DEFAULT_Q
-    if q is None or wealth == 0:
-        return None, []
-    if q >= 1:
-        return None, [f"The saved policy has q = {q:g}, whose draws have no bound, so there is no band."]
-    weights, limits = holdings / wealth, model.limits
-    radii = band_radii(model.gain.theta_uu, weights.to_numpy(), q, tau)
-    highest = np.minimum(limits.caps, limits.max_leverage)
-    low = np.maximum(weights - radii, np.maximum(limits.lowest, -highest))
-    high = np.minimum(weights + radii, highest)
-    return wealth * pd.DataFrame({"low": low, "high": high}), [band_note(q, tau)]

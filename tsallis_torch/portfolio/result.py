@@ -1,19 +1,22 @@
 """A plan: what to hold, and what may come of it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 
 from tsallis_torch._common.progress import report
 from tsallis_torch.portfolio.beliefs.history import History
 from tsallis_torch.portfolio.beliefs.model import MarketModel
 from tsallis_torch.portfolio.request.goal import Goal
-from tsallis_torch.portfolio.simulation.forecast import frontier, horizon
-from tsallis_torch.portfolio.strategies.protocol import Strategy, Today, amounts
+from tsallis_torch.portfolio.simulation.forecast import frontier, horizon, outcome
+from tsallis_torch.portfolio.simulation.solving import AmountSearch
+from tsallis_torch.portfolio.strategies.baselines import FixedMix
+from tsallis_torch.portfolio.strategies.protocol import Rule, Today, amounts
 from tsallis_torch.portfolio.strategies.registry import OBJECTIVES
-from tsallis_torch.portfolio.trades import DEFAULT_COST, orders
+from tsallis_torch.portfolio.trades import DEFAULT_COST, orders, tolerated
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,21 +27,37 @@ class Plan:
 
     Attributes:
         holdings: Today's amounts by asset.
-        target: The yearly target, also when a final amount was given.
+        wealth: Today's, after any flow that is dated today.
+        target: The yearly target. For a final amount, the lowest return that pays the flows and leaves it.
+        contribution: The yearly amount that has no dates. `payments` has all the flows.
+        solved: The amount found for "max" or "min", as a positive number; else None.
+        success: The chance of no shortfall that it was solved for; else None.
         reachable: Whether mean wealth can be kept on the target within the limits.
         gain: The K of `track`, by asset.
         gain_stderr: The standard errors of a learned gain, else None.
         band: With entropy on, the `low` and `high` amount that a draw can reach, else None.
         forecast: The `target`, and simulated wealth's `mean`, `std` and quantiles, by year.
-        shortfall_chance: The chance of ending below the target.
+        lasting: The chance that the money has not yet run out, by year.
+        shortfall_chance: The chance of ending below the target, or of leaving a withdrawal unpaid.
         shortfall_size: The mean amount missing in that case, with any withdrawals left unpaid.
-        ruin_chance: The chance that wealth reaches 0 on the way.
-        returns: Each asset's yearly mean return in the `sample` and as `assumed` at today's cash rate, its
-            `volatility`, and whether the assumed return was `given`.
+        ruin_chance: The chance that the money runs out on the way.
+        returns: Each asset's yearly mean return in the `sample` and as `assumed` at today's cash rate and
+            after fees, its `volatility`, and whether the assumed return was `given`.
         current: The amounts held before the plan, if they were given.
+        cost, tolerance: What `orders` and the backtest pay on a trade, and the drift that they leave alone.
         notes: The assumptions, a sentence each.
         warnings: What the investor should know before acting, a sentence each.
-        past, goal, model, strategy: The parts that the backtest and the report work from. Internal.
+        past, goal, model, strategy, figures, mixes, search, objective_named: Internal.
+
+    Examples:
+        >>> import pandas as pd
+        >>> from tsallis_torch.portfolio import Market, plan
+        >>> market = Market(pd.DataFrame({"stocks": [0.25, -0.1, 0.1] * 10}), None, 1)
+        >>> made = plan(market, wealth=100, flows=[(10, 0, 2), (-50, 3)])
+        >>> made.payments.tolist()
+        [0.0, 10.0, 10.0, -50.0]
+        >>> list(made.objectives.index)
+        ['track', 'shortfall', 'chance', 'balanced']
     """
 
     objective: str
@@ -62,7 +81,16 @@ class Plan:
     past: History
     goal: Goal
     model: MarketModel
-    strategy: Strategy
+    strategy: Rule
+    lasting: pd.Series
+    figures: dict[str, float]
+    solved: float | None = None
+    success: float | None = None
+    search: AmountSearch | None = None
+    cost: float = DEFAULT_COST
+    tolerance: float = 0.0
+    mixes: dict[str, np.ndarray] = field(default_factory=dict)
+    objective_named: bool = True
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
@@ -85,28 +113,50 @@ class Plan:
     @cached_property
     def frontier(self) -> pd.DataFrame:
         """Final wealth and its risk, by yearly target."""
-        return frontier(self.model, self.objective, self.goal, self._horizon)
+        return frontier(self.model, self.objective, self.goal, self.figures)
 
     @cached_property
     def objectives(self) -> pd.DataFrame:
-        """Final wealth and its risk under each objective, in the same futures."""
+        """Final wealth and its risk under each objective and each compared mix, in the same futures."""
         rows = {}
         for name in OBJECTIVES:
             report(f"forecasting the objective {name}")
-            rows[name] = self._horizon if name == self.objective else horizon(self.model, name, self.goal)
+            rows[name] = self.figures if name == self.objective else horizon(self.model, name, self.goal)
+        for name, shares in self.mixes.items():
+            report(f"forecasting the mix {name}")
+            rows[name] = outcome(self.model, FixedMix(shares), self.goal)
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("objective")
+
+    @cached_property
+    def success_by_amount(self) -> pd.Series | None:
+        """The chance of no shortfall at some amounts around `solved`; None if nothing was solved for."""
+        if self.search is None or self.solved is None:
+            return None
+        return self.search.curve(self.solved)
+
+    @property
+    def payments(self) -> pd.Series:
+        """The net amount paid in on each rebalancing date, by year; negative where it is taken out."""
+        years = pd.Index(np.arange(self.goal.steps + 1) / self.goal.steps_per_year, name="year")
+        return pd.Series([self.goal.paid_today, *self.goal.payments[1:]], years, name="payment")
 
     @property
     def trades(self) -> pd.Series | None:
-        """The amounts to buy, or if negative to sell, to get from `current` to `holdings`; else None."""
+        """The amounts to buy, or if negative to sell, to get from `current` to `holdings`; else None.
+
+        An asset that is within `tolerance` of its holding is not traded.
+        """
         if self.current is None:
             return None
         wanted = self.holdings.reindex(self.current.index, fill_value=0.0)
         if self.cash_fund is not None:
             wanted[self.cash_fund] += max(self.cash, 0)
+        # An asset that has ended is sold, however little of it is held.
+        kept = self.current[self.assets].to_numpy()
+        wanted[self.assets] = tolerated(kept, wanted[self.assets].to_numpy(), self.wealth, self.tolerance)
         return (wanted - self.current).rename("trade")
 
-    def orders(self, cost: float = DEFAULT_COST) -> pd.DataFrame | None:
+    def orders(self, cost: float | None = None) -> pd.DataFrame | None:
         """Return `trades` as they can be placed: in whole shares where prices are known, and paying `cost`.
 
         The columns are `current`, `trade` (the amount), `shares`, `price` and `cost`.
@@ -114,14 +164,21 @@ class Plan:
         if self.current is None:
             return None
         prices = self.past.market.last_prices.rename(str)
-        return orders(self.current, self.trades, prices, self.wealth, cost)
+        return orders(self.current, self.trades, prices, self.wealth, self.cost if cost is None else cost)
 
     @property
     def first_payment(self) -> pd.Series | None:
         """For a saver with no wealth yet, the amounts to buy with the first payment; else None."""
-        if self.wealth > 0 or self.goal.steps < 2:
+        step, amount = self.goal.first_saving
+        if self.wealth > 0 or step == self.goal.steps:
             return None
-        return self.holdings_at(1 / self.goal.steps_per_year, self.goal.flow)
+        return self.holdings_at(step / self.goal.steps_per_year, amount)
+
+    @property
+    def opening(self) -> tuple[pd.Series, float]:
+        """The first amounts to hold and the money that they share: wealth, or a saver's first payment."""
+        first = self.first_payment
+        return (self.holdings, self.wealth) if first is None else (first, self.goal.first_saving[1])
 
     def holdings_at(self, year: float, wealth: float) -> pd.Series:
         """Return the amounts to hold `year` years from today, if wealth is then `wealth`."""
@@ -132,11 +189,6 @@ class Plan:
         step = min(math.floor(year * self.goal.steps_per_year + 1e-6), self.goal.steps - 1)
         today = Today(self.goal, step, self.model.gross_rate)
         return pd.Series(amounts(self.strategy, today, wealth), self.holdings.index, name="amount")
-
-    @property
-    def _horizon(self) -> dict[str, float]:
-        spread, chance = self.forecast.iloc[-1][["mean", "std", "p05", "median"]], self.shortfall_chance
-        return {**spread, "shortfall_chance": chance, "mean_shortfall": chance * self.shortfall_size}
 
     def __repr__(self) -> str:
         return (

@@ -8,10 +8,10 @@ import pandas as pd
 
 from tsallis_torch._common.messages import listing
 from tsallis_torch.portfolio.beliefs.history import History
+from tsallis_torch.portfolio.request.mixes import CASH_NAMES
 
 DEFAULT_WEALTH = 100_000.0
 DEFAULT_COST = 0.001
-_CASH_NAMES = ("cash", "(cash)")
 
 
 def starting_point(
@@ -27,7 +27,7 @@ def starting_point(
             raise ValueError(f"The current holding of {name!r} is {amount!r}; give an amount of money.")
         if str(name) in held or str(name) in past.left_out:
             held[str(name)] = float(amount)
-        elif str(name).casefold() in _CASH_NAMES:
+        elif str(name).casefold() in CASH_NAMES:
             cash = (cash or 0.0) + float(amount)
         else:
             raise ValueError(
@@ -48,6 +48,31 @@ def check_cost(cost: float) -> None:
         raise ValueError(
             f"A cost of {cost:g} is {cost:.1%} of each trade; give 0 to under 10%, as 0.001 for 0.1%."
         )
+
+
+def check_tolerance(tolerance: float) -> None:
+    if not 0 <= tolerance < 1:
+        raise ValueError(
+            f"A tolerance of {tolerance:g} is {tolerance:.0%} of wealth; give 0 to under 100%, "
+            "as 0.02 for 2%."
+        )
+
+
+def tolerated(held: np.ndarray, wanted: np.ndarray, wealth: float, tolerance: float) -> np.ndarray:
+    """Return `wanted`, but with each asset left as it is held if it is off by under `tolerance` of wealth.
+
+    Cash must end within the tolerance too, and must not be overdrawn. The largest of the small trades are
+    made until it does.
+    """
+    band = tolerance * wealth
+    skipped = (wanted - held) * (np.abs(wanted - held) < band)
+    spare = skipped.sum()  # The cash left over, beyond the plan's.
+    sign = np.sign(spare)
+    room = band if spare > 0 else np.clip(wealth - wanted.sum(), 0, band)
+    order = np.argsort(-sign * skipped)
+    closed = np.append(0, (sign * skipped[order]).clip(0).cumsum())
+    skipped[order[: closed.searchsorted(abs(spare) - room - 1e-12 * wealth)]] = 0
+    return np.where(skipped != 0, held, wanted)
 
 
 def orders(

@@ -7,18 +7,13 @@ import numpy as np
 
 from tsallis_torch._common.messages import counted, listing
 from tsallis_torch.portfolio.beliefs.estimates import PRIOR_SHARPE, PRIOR_VOLATILITY, PRIOR_YEARS
-from tsallis_torch.portfolio.beliefs.gains import BAND_RISK
 from tsallis_torch.portfolio.beliefs.history import STEPS_PER_YEAR, date_label
 from tsallis_torch.portfolio.request.goal import Goal
 from tsallis_torch.portfolio.request.limits import Limits, percent
 from tsallis_torch.portfolio.result import Plan
-from tsallis_torch.portfolio.strategies.dynamic import MARGIN
+from tsallis_torch.portfolio.strategies.dynamic import MARGIN, DynamicProgram
+from tsallis_torch.portfolio.strategies.tracking import RESERVE_CHANCE, Tracking
 
-PURPOSES = {
-    "track": "keep mean wealth on the target path, with the least variance along the way",
-    "shortfall": "leave the least expected amount missing at the end",
-    "chance": "have the best chance of ending on or above the target",
-}
 _GAIN_SOURCES = {
     "exact": "The gain comes from the exact Riccati solver.",
     "learned": "The gain comes from the model-free learner, which traded on resampled returns.",
@@ -28,8 +23,14 @@ _GAIN_SOURCES = {
 
 def money(amount: float, goal: Goal) -> str:
     """Return an amount with as many decimals as the size of the plan calls for."""
-    size = goal.scale[:2].max()
+    size = goal.scale[-1] if goal.flows else goal.scale[:2].max()
     return f"{amount:z,.{0 if size >= 1000 else 2 if size >= 10 else 4}f}"
+
+
+def chance(share: float) -> str:
+    """Return a chance in whole percent, or with more digits where that would make it look certain."""
+    digits = next((n for n in (0, 1) if 0 < round(100 * share, n) < 100 or share in (0, 1)), 2)
+    return f"{share:.{digits}%}"
 
 
 def how_often(steps_per_year: float) -> str:
@@ -54,35 +55,64 @@ def assumptions(plan: Plan, years_asked: float, *, rate_given: bool) -> Iterator
     if not math.isclose(goal.years, years_asked, rel_tol=1e-3):
         horizon = counted(goal.years, "year")
         yield f"The horizon is rounded to {horizon}, a whole number of rebalancing periods."
-    if goal.contribution:
-        moved = "added" if goal.contribution > 0 else "withdrawn"
-        yield f"{money(abs(goal.flow), goal)} is {moved} at the end of each rebalancing period."
-    if plan.objective == "track":
-        yield _GAIN_SOURCES[model.gain.source]
-    else:
-        yield f"The rule is a dynamic program at today's cash rate, aimed {MARGIN:.0%} past the target."
-        if model.rate_volatility:
-            points = 100 * model.rate_volatility
-            yield f"It allows for that rate to move either way by about {points:.1f} points a year."
+    yield from _flows(plan)
+    yield from _rule(plan)
     if model.gain.stderr is not None:
         error = np.linalg.norm(model.gain.stderr) / np.linalg.norm(model.gain.K)
         yield f"Learning leaves the gain a standard error of {error:.0%}, which more samples would cut."
     doubt = ", each with its own draw of the uncertain means" if model.estimates.guarded else ""
     yield f"The forecast is {model.path_count(goal):,} simulated futures{doubt}, before {left_out(plan)}."
+    if model.cost:
+        yield f"The forecast pays {percent(model.cost)} of each amount traded, and trades at every date."
+    if past.fees.any():
+        low, high = percent(past.fees.min()), percent(past.fees.max())
+        rates = f"{low} a year of every asset" if low == high else f"{low} to {high} a year, by asset"
+        cash = (
+            f"Cash pays that of {plan.cash_fund}" if plan.cash_fund and not rate_given else "Cash pays none"
+        )
+        yield f"Fees take {rates}, in the plan, the forecast and the backtest. {cash}."
 
 
 def left_out(plan: Plan) -> str:
     """Return what the forecast takes no account of."""
-    return "costs and tax" if plan.past.in_todays_money else "costs, tax and inflation"
+    counted_in = {"costs": plan.model.cost, "tax": False, "inflation": plan.past.in_todays_money}
+    return listing(name for name, is_counted in counted_in.items() if not is_counted)
 
 
-def band_note(q: float, tau: float | None) -> str:
-    """Return what the band means."""
-    size = f"sized so that a departure has at most {BAND_RISK:.0%} of the plan's risk"
-    return (
-        f"No draw from the q-Gaussian policy (q = {q:g}, {f'tau = {tau:g}' if tau else size}) leaves the "
-        "band, which is cut to the limits. The plan holds the policy's mean."
-    )
+def _flows(plan: Plan) -> Iterator[str]:
+    goal = plan.goal
+    if goal.contribution:
+        moved = "added" if goal.contribution > 0 else "withdrawn"
+        each = money(abs(goal.contribution) / goal.steps_per_year, goal)
+        yield f"{each} is {moved} at the end of each rebalancing period."
+    if goal.flows:
+        yield (
+            "A yearly amount is paid at the end of each rebalancing period that it covers, and a single "
+            "amount on the nearest rebalancing date. A withdrawal that cannot be paid is a shortfall, "
+            "whatever comes later."
+        )
+    if goal.paid_today:
+        yield f"Today's wealth and cash include the flow of {money(goal.paid_today, goal)} that is due now."
+    if plan.solved is not None:
+        yield "The solved amount stays the same in good times and bad. Plan again each year to adjust it."
+
+
+def _rule(plan: Plan) -> Iterator[str]:
+    model = plan.model
+    if isinstance(plan.strategy, Tracking):
+        yield _GAIN_SOURCES[model.gain.source]
+        if model.cash.varies:
+            yield (
+                "As the cash rate varies, no aim is below the wealth from which cash alone meets the goal in "
+                f"{RESERVE_CHANCE:.0%} of futures."
+            )
+    if isinstance(plan.strategy, DynamicProgram):
+        yield f"The rule is a dynamic program at today's cash rate, aimed {MARGIN:.0%} past the target."
+        if model.rate_volatility:
+            points = 100 * model.rate_volatility
+            yield f"It allows for that rate to move either way by about {points:.1f} points a year."
+    if plan.objective == "balanced":
+        yield f"A small surplus weighs {plan.goal.upside:g} times as much as a shortfall, a large one less."
 
 
 def _guards(plan: Plan) -> Iterator[str]:
@@ -97,12 +127,13 @@ def _guards(plan: Plan) -> Iterator[str]:
     )
     if estimates.covariance_shrinkage:
         yield f"Correlations are shrunk {estimates.covariance_shrinkage:.0%} of the way to their average."
-    if plan.objective != "track":
+    if plan.objective != "track" or not plan.model.limits.unlimited:
         yield "Holdings are spread over assets whose means the history cannot tell apart."
 
 
 def _cash(plan: Plan, rate_given: bool) -> Iterator[str]:
-    past, varies, earns = plan.past, plan.model.cash.varies, f"Cash earns {plan.risk_free:z.2%} a year"
+    past = plan.past
+    earns = f"Cash earns {plan.risk_free:z.2%} a year"
     if past.funds:
         yield f"What all but never falls counts as cash, and not as a risky asset: {listing(past.funds)}."
     if not past.has_rates:
@@ -112,7 +143,7 @@ def _cash(plan: Plan, rate_given: bool) -> Iterator[str]:
     else:
         later = " In the forecast the rate varies as it did in the past, and drifts toward its average."
         source = f"{plan.cash_fund}'s" if plan.cash_fund else "the file's"
-        yield f"{earns}, {source} mean over its last month.{later * varies}"
+        yield f"{earns}, {source} mean over its last month.{later * plan.model.cash.varies}"
     if past.price_index is not None:
         yield (
             f"Amounts and the target are in today's money, by {past.price_index}. Inflation starts at its "

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import repeat
 
 import numpy as np
@@ -30,7 +31,7 @@ class Cash:
     def real_rate(self) -> float:
         return (self.rate - self.inflation) / (1 + self.inflation)
 
-    @property
+    @cached_property
     def varies(self) -> bool:
         past = self.past
         return past is not None and len(past) >= _FEWEST_ROWS and bool(np.ptp(past, axis=0).max() > 1e-9)

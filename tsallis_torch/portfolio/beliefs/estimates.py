@@ -114,6 +114,11 @@ class Estimates:
         """
         return mixes @ self.mean + standardised(self._shapes @ mixes.T) * self.volatility(mixes)
 
+    @cached_property
+    def asset_outcomes(self) -> np.ndarray:
+        """The same scenarios for each asset alone, (scenarios, n)."""
+        return self.mean + standardised(self._shapes) * np.sqrt(self.covariance.diagonal().clip(0))
+
     def mean_errors(self, mixes: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
         """Draw from the posterior how far the true mean of each mix lies from its estimate, (draws, k)."""
         scaled = (mixes * _deviation(self.sample)).T

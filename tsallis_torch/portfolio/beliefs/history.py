@@ -14,10 +14,12 @@ from tsallis_torch.portfolio.beliefs.cash import Cash
 from tsallis_torch.portfolio.beliefs.estimates import Estimates
 from tsallis_torch.portfolio.beliefs.screening import cash_funds, ended_early
 from tsallis_torch.portfolio.request.goal import check_rate
+from tsallis_torch.portfolio.request.limits import ByAsset, by_asset
 from tsallis_torch.readers.market import Market
 
 STEPS_PER_YEAR = {"daily": 252, "weekly": 52, "monthly": 12, "quarterly": 4, "yearly": 1}
 _FEWEST_ROWS = 3
+_HIGHEST_FEE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,9 +27,10 @@ class History:
     """A market with no gaps, and how to estimate from it.
 
     Attributes:
-        excess: Returns over cash, after inflation, (T, n).
+        excess: Returns over cash, after inflation and before fees, (T, n).
         rates: What cash earned in each row, before inflation, (T,).
         inflation: The rise of prices in each row, (T,).
+        fees: The share of each asset that goes in fees each year, (n,).
         window: The years of rows that an estimate uses, if the user chose.
         funds: The assets that count as cash. The first gave `rates`, unless the market has its own.
         left_out: The columns that were dropped from the assets.
@@ -38,6 +41,7 @@ class History:
     excess: np.ndarray
     rates: np.ndarray
     inflation: np.ndarray
+    fees: np.ndarray
     steps_per_year: float
     shrink: bool
     window: float | None
@@ -55,6 +59,7 @@ class History:
         rebalance: str | None,
         shrink: bool,
         window: float | None,
+        fees: ByAsset = None,
     ) -> Self:
         """Cash earned the file's rates; else its cash fund's; else the yearly `risk_free`; else nothing."""
         columns = list(market.returns.columns)
@@ -72,12 +77,16 @@ class History:
         def steady(name: str, rate: float) -> pd.Series:
             return pd.Series((1 + check_rate(name, rate)) ** (1 / per_year) - 1, market.returns.index)
 
+        assets = [str(name) for name in market.returns.columns]
+        left_out = [str(name) for name in columns if name not in market.returns.columns]
+        yearly_fees = _checked_fees(fees, assets, left_out)
         funds = cash_funds(market)
         rates = steady("risk-free rate", risk_free or 0)
         if market.risk_free is not None:
             rates = market.risk_free
         elif funds:
-            rates = market.returns[funds[0]]
+            fee = 1 - (1 - yearly_fees[assets.index(str(funds[0]))]) ** (1 / per_year)
+            rates = market.returns[funds[0]] * (1 - fee) - fee
         rises = _rises(market, inflation) if isinstance(inflation, str) else steady("inflation", inflation)
         excess = np.ascontiguousarray(market.excess_returns(rates).div(1 + rises, axis=0), dtype=float)
         return cls(
@@ -85,11 +94,12 @@ class History:
             excess=excess,
             rates=rates.to_numpy(float),
             inflation=rises.to_numpy(float),
+            fees=yearly_fees,
             steps_per_year=_steps_per_year(rebalance, per_year),
             shrink=shrink,
             window=window,
             funds=[str(name) for name in funds],
-            left_out=[str(name) for name in columns if name not in market.returns.columns],
+            left_out=left_out,
             price_index=index,
         )
 
@@ -110,6 +120,10 @@ class History:
     def real_rates(self) -> np.ndarray:
         return (self.rates - self.inflation) / (1 + self.inflation)
 
+    @cached_property
+    def fees_per_row(self) -> np.ndarray:
+        return 1 - (1 - self.fees) ** (1 / self.market.periods_per_year)
+
     @property
     def rows_per_step(self) -> float:
         return self.market.periods_per_year / self.steps_per_year
@@ -123,14 +137,10 @@ class History:
     def rows(self, years: float) -> int:
         return round(years * self.market.periods_per_year)
 
-    def cash_before(self, row: int) -> Cash:
-        """Return the rate and inflation that were known when `row` began, fixed for good."""
-        return Cash(*self._known[row - 1].tolist())
-
-    def cash_to_come(self, risk_free: float | None) -> Cash:
-        """Return today's rate and inflation. Each varies as it did in the past, unless it was given."""
-        rate, inflation = self._known[-1].tolist()
-        past = np.log1p(self._known) * [risk_free is None, self.price_index is not None]
+    def cash_before(self, row: int, risk_free: float | None = None) -> Cash:
+        """Return the rate and inflation known when `row` began. Each varies as it had, unless it is given."""
+        rate, inflation = self._known[row - 1].tolist()
+        past = np.log1p(self._known[:row]) * [risk_free is None, self.price_index is not None]
         return Cash(rate if risk_free is None else risk_free, inflation, past, self.market.periods_per_year)
 
     def rate_volatility(self, rows: slice, rate_fixed: bool = False) -> float:
@@ -142,7 +152,7 @@ class History:
         return size if size > 1e-9 else 0.0
 
     def estimates(self, rows: slice, cash: Cash, expected: np.ndarray | None = None) -> Estimates:
-        """Return the law of one step, from `rows` and the yearly returns in `expected`, if not NaN."""
+        """Return the law of one step after fees, from `rows` and the yearly `expected` that are not NaN."""
         per_row = 1 / self.market.periods_per_year
         sample = self.excess[rows] * ~np.isin(self.assets, self.funds)
         found = Estimates.of(sample, self.market.periods_per_year, shrink=self.shrink)
@@ -151,6 +161,8 @@ class History:
         if expected is not None:
             given = ((1 + expected) / (1 + cash.inflation)) ** per_row - 1 - rate
             mean = np.where(np.isnan(expected), mean, given)
+        # Fees are certain, so they come off after the prior has had its say. A cash fund's are in the rate.
+        mean = mean - self.fees_per_row * (1 + rate + mean) * sample.any(0)
         return replace(found, mean=mean).compound(self.rows_per_step, rate)
 
     @cached_property
@@ -185,6 +197,17 @@ def _investable(market: Market, price_index: str | None) -> Market:
             start = date_label(market.returns.index[0])
             warn(f"{price_index} starts late, so the returns before {start} are left out.", DataWarning)
     return market
+
+
+def _checked_fees(fees: ByAsset, assets: list[str], left_out: list[str]) -> np.ndarray:
+    rates = by_asset("a fee", fees, assets, left_out, 0.0)
+    for name, fee in zip(assets, rates, strict=True):
+        if not 0 <= fee < _HIGHEST_FEE:
+            raise ValueError(
+                f"A fee of {fee:g} takes {fee:.1%} of {name} each year; give 0 to under {_HIGHEST_FEE:.0%}, "
+                "as 0.003 for 0.3%."
+            )
+    return rates
 
 
 def _rises(market: Market, price_index: str) -> pd.Series:

@@ -24,6 +24,8 @@ class MarketModel:
         given_gain: A learned or saved gain, in place of the exact one.
         usual_rate: The yearly rate that a target must beat to be worth a risk, if not today's.
         rate_volatility: The standard deviation of a year's change in the real cash rate, to plan for.
+        cost: What the forecast pays on each amount traded, as a fraction.
+        held: The amounts from which the forecast's first trade starts, if not from cash.
     """
 
     estimates: Estimates
@@ -35,6 +37,8 @@ class MarketModel:
     given_gain: Gain | None = field(default=None, repr=False)
     usual_rate: float | None = None
     rate_volatility: float = 0.0
+    cost: float = 0.0
+    held: np.ndarray | None = None
 
     @property
     def gross_rate(self) -> float:
@@ -56,13 +60,20 @@ class MarketModel:
 
     @cached_property
     def nearest(self) -> Frontier:
-        """The allowed mixes nearest to each multiple of K, in the Q-function's norm; K if unlimited."""
+        """The allowed mixes nearest to each multiple of K, in the Q-function's norm; K if unlimited.
+
+        The entropy penalty spreads them, as it does the efficient ones.
+        """
         K, theta_uu = self.gain.K, self.gain.theta_uu
-        return (
-            Frontier.single(K)
-            if self.limits.unlimited
-            else OptimalFrontier(theta_uu, theta_uu @ K, self.limits)
-        )
+        if self.limits.unlimited:
+            return Frontier.single(K)
+        reward = theta_uu @ K
+        premium = self.estimates.mean @ K
+        penalty = self.estimates.entropy_penalty
+        if penalty is None or premium <= 0:
+            return OptimalFrontier(theta_uu, reward, self.limits)
+        # The reward is the mean in the Q-function's units, and the penalty must be in those too.
+        return OptimalFrontier(theta_uu, reward, self.limits, penalty * (reward @ K) / premium)
 
     @cached_property
     def efficient(self) -> OptimalFrontier:

@@ -8,33 +8,88 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from tsallis_torch.portfolio.request.flows import payments
 from tsallis_torch.portfolio.result import Plan
 from tsallis_torch.portfolio.simulation.backtesting import Backtest
 from tsallis_torch.portfolio.strategies.protocol import Today
 
-_BLUE = "#0b5cad"
-_COLOURS = (_BLUE, "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#777777")
+_BLUE, _GREEN, _RED = "#0b5cad", "#009e73", "#d55e00"
+_COLOURS = (_BLUE, "#e69f00", _GREEN, "#cc79a7", "#56b4e9", _RED, "#777777")
 
 
 def fan(plan: Plan) -> Figure:
-    """Draw the spread of simulated wealth around the target."""
-    figure, axes = _canvas("Years from today", "Wealth")
-    table = plan.forecast
+    """Draw the spread of simulated wealth around the target, with any flows beneath it."""
+    goal = plan.goal
+    figure, axes = _canvas(_dates_label(plan), "Wealth")
+    table = _by_date(plan, plan.forecast)
+    # A surplus that stays invested has a long upper tail, which pulls the mean up and would flatten the rest.
+    middle = "mean" if plan.objective == "track" else "median"
     axes.plot(table["target"], "k--", linewidth=1.2, label="target", zorder=3)
-    axes.plot(table["mean"], color=_BLUE, label="mean")
+    axes.plot(table[middle], color=_BLUE, label=middle)
     axes.fill_between(table.index, "p25", "p75", data=table, color="#9cc2e8", label="half of futures")
     axes.fill_between(
         table.index, "p05", "p95", data=table, color="#d9e8f7", label="9 in 10 futures", zorder=0.9
     )
     axes.margins(x=0)
+    if 0 < (top := 2 * table[["target", middle]].max(axis=None)) < table["p95"].max():
+        axes.set_ylim(min(table["p05"].min(), 0), top)
+    if goal.flows or goal.contribution:
+        _flows_beneath(figure, axes, plan)
+    return _finish(figure)
+
+
+def _flows_beneath(figure: Figure, wealth: Axes, plan: Plan) -> None:
+    """Draw the net yearly flow as an area, and each single amount as a dot on a stem."""
+    goal = plan.goal
+    today = goal.age or 0
+    grid = figure.add_gridspec(2, height_ratios=[3, 1])
+    figure.set_figheight(4.4)
+    wealth.set_subplotspec(grid[0])
+    axes = _styled(figure.add_subplot(grid[1], sharex=wealth, xlabel=wealth.get_xlabel(), ylabel="Flows"))
+    wealth.label_outer()
+    yearly = [flow for flow in goal.flows if flow.end is not None]
+    rates = goal.contribution + goal.steps_per_year * payments(yearly, goal.steps, goal.steps_per_year)[1:]
+    dates = today + plan.payments.index
+    axes.stairs(rates.clip(min=0), dates, fill=True, color=_GREEN, alpha=0.5)
+    axes.stairs(rates.clip(max=0), dates, fill=True, color=_RED, alpha=0.5)
+    for flow in goal.flows:
+        if flow.end is None:
+            colour = _GREEN if flow.amount > 0 else _RED
+            axes.plot(
+                [today + flow.start] * 2, [0, flow.amount], "o-", color=colour, markevery=[1], clip_on=False
+            )
+    axes.use_sticky_edges = False
+    axes.margins(x=0, y=0.15)
+
+
+def lasting(plan: Plan) -> Figure:
+    """Draw the chance that the money lasts to each date."""
+    figure, axes = _canvas(_dates_label(plan), "Chance that the money lasts")
+    axes.plot(_by_date(plan, plan.lasting), color=_BLUE, drawstyle="steps-post")
+    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    axes.set(xmargin=0.01, ylim=(min(plan.lasting.min(), 0.8) - 0.02, 1.01))
+    axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    return figure
+
+
+def success_by_amount(plan: Plan) -> Figure:
+    """Draw the chance of success against the amount that was solved for."""
+    figure, axes = _canvas("Amount", "Chance of success")
+    axes.xaxis.set_major_formatter(_short_amount)
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.plot(plan.success_by_amount, "o-", color=_BLUE, markersize=4, label="other amounts")
+    axes.plot(plan.solved, 1 - plan.shortfall_chance, "o", color=_RED, markersize=8, label="your amount")
     return _finish(figure)
 
 
 def rule_map(plan: Plan, stocks: np.ndarray) -> Figure:
-    """Draw the share that the rule holds in `stocks`, a mask over the assets, by year and wealth."""
-    figure, axes = _canvas("Years from today", "Wealth")
-    goal, top = plan.goal, 1.25 * plan.goal.scale.max()
-    wealth, shares = top * (np.arange(200) + 0.5) / 200, []
+    """Draw the share that the rule holds in `stocks`, a mask over the assets, by date and wealth."""
+    figure, axes = _canvas(_dates_label(plan), "Wealth")
+    goal = plan.goal
+    today = goal.age or 0
+    top = 1.25 * max(goal.scale.max(), plan.forecast["median"].max())
+    wealth = top * (np.arange(200) + 0.5) / 200
+    shares = []
     for step in np.linspace(0, goal.steps, min(goal.steps, 240), endpoint=False).round().astype(int):
         stake, frontier, risk_tolerance = plan.strategy.choose(
             Today(goal, step, plan.model.gross_rate), wealth
@@ -42,18 +97,17 @@ def rule_map(plan: Plan, stocks: np.ndarray) -> Figure:
         shares.append(
             stake / wealth * np.interp(risk_tolerance, frontier.table[0], frontier.table[1] @ stocks)
         )
-    low, high = min(np.min(shares), 0), max(np.max(shares), 1)
     picture = axes.imshow(
         np.transpose(shares),
         "Blues",
-        vmin=low,
-        vmax=high,
+        vmin=min(np.min(shares), 0),
+        vmax=max(np.max(shares), 1),
         aspect="auto",
         origin="lower",
-        extent=(0, goal.years, 0, top),
+        extent=(today, today + goal.years, 0, top),
     )
     figure.colorbar(picture, format=PercentFormatter(1), label="Share of wealth in stocks")
-    axes.plot(plan.forecast["target"], "--", color="#e69f00", linewidth=1.8, label="target")
+    axes.plot(_by_date(plan, plan.forecast["target"]), "--", color="#e69f00", linewidth=1.8, label="target")
     axes.grid(False)
     return _finish(figure)
 
@@ -64,7 +118,7 @@ def frontier(plan: Plan) -> Figure:
     axes.xaxis.set_major_formatter(_short_amount)
     table, own = plan.frontier, plan.frontier.loc[plan.target]
     axes.plot(table["std"], table["mean"], "o-", color=_BLUE, markersize=4, label="yearly targets")
-    axes.plot(own["std"], own["mean"], "o", color="#d55e00", markersize=8, label="your target")
+    axes.plot(own["std"], own["mean"], "o", color=_RED, markersize=8, label="your target")
     reach = max(table["std"].max(), 1e-3 * table["final_target"].max())  # All cash has no spread to scale by.
     axes.set(xlim=(-0.05 * reach, 1.15 * reach), ymargin=0.12)
     labelled: list[float] = []
@@ -110,18 +164,30 @@ def _strategies(axes: Axes, table: pd.DataFrame, marker: str) -> None:
             color=colour,
             linewidth=width,
             marker=marker,
-            label=name.replace("$", r"\$"),
+            label="60/40 (40% cash)" if name == "60/40" else name.replace("$", r"\$"),
             zorder=1 + width,
         )
 
 
+def _dates_label(plan: Plan) -> str:
+    return "Years from today" if plan.goal.age is None else "Age"
+
+
+def _by_date(plan: Plan, by_year: pd.DataFrame | pd.Series) -> pd.DataFrame | pd.Series:
+    return by_year.set_axis(by_year.index + (plan.goal.age or 0))
+
+
 def _canvas(across: str, up: str) -> tuple[Figure, Axes]:
     figure = Figure((4.6, 3.5), layout="constrained")
-    axes = figure.add_subplot(xlabel=across, ylabel=up, axisbelow=True)
+    return figure, _styled(figure.add_subplot(xlabel=across, ylabel=up))
+
+
+def _styled(axes: Axes) -> Axes:
+    axes.set_axisbelow(True)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color="#e6e6e6")
     axes.yaxis.set_major_formatter(_short_amount)
-    return figure, axes
+    return axes
 
 
 def _finish(figure: Figure) -> Figure:

@@ -55,7 +55,7 @@ def _holdings_csv(plan: Plan, cost: float) -> bytes:
     table.loc["(cash)", "amount"] = plan.cash
     table.insert(1, "weight", table["amount"] / (plan.wealth or 1))
     if (first := plan.first_payment) is not None:
-        table["first_payment"] = [*first, *[0] * (len(table) - len(first) - 1), plan.goal.flow - first.sum()]
+        table["first_payment"] = [*first, *[0] * (len(table) - len(first) - 1), plan.opening[1] - first.sum()]
     text = table.to_csv(float_format="{:z.10g}".format, lineterminator="\r\n")
     # Excel misreads UTF-8 without the mark, and plain ASCII is better off without it.
     return text.encode("ascii" if text.isascii() else "utf-8-sig")

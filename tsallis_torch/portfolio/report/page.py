@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 from tsallis_torch._common.messages import counted
 from tsallis_torch.portfolio import wording
 from tsallis_torch.portfolio.beliefs.history import date_label
-from tsallis_torch.portfolio.report import charts, tables
+from tsallis_torch.portfolio.report import charts, comparisons, outlook, tables
 from tsallis_torch.portfolio.result import Plan
 from tsallis_torch.portfolio.simulation.backtesting import Backtest
+from tsallis_torch.portfolio.strategies.registry import OBJECTIVES
 
 
 def render_page(plan: Plan, backtest: Backtest) -> str:
@@ -25,8 +26,11 @@ def render_page(plan: Plan, backtest: Backtest) -> str:
         lstrip_blocks=True,
     )
     environment.filters.update(image=_data_url, date=date_label, count=counted)
+    environment.globals.update(
+        charts=charts, comparisons=comparisons, outlook=outlook, tables=tables, wording=wording
+    )
     page = environment.get_template("report.html.jinja")
-    return page.render(plan=plan, backtest=backtest, charts=charts, tables=tables, wording=wording)
+    return page.render(plan=plan, backtest=backtest, objectives=OBJECTIVES)
 
 
 def _data_url(figure: Figure) -> str:

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from tsallis_torch.portfolio.beliefs.history import date_label
+from tsallis_torch.portfolio.report.comparisons import median_final_wealth
 from tsallis_torch.portfolio.result import Plan
 from tsallis_torch.portfolio.simulation.backtesting import Backtest
-from tsallis_torch.portfolio.strategies.dynamic import DynamicProgram
-from tsallis_torch.portfolio.strategies.tracking import Tracking
 
 
 def record(plan: Plan, backtest: Backtest) -> dict[str, Any]:
     """Return the plan as JSON values, under the oldest format version whose readers get its rule right."""
     past, limits, estimates = plan.past, plan.model.limits, plan.model.estimates
     orders, first_payment = plan.orders(backtest.cost), plan.first_payment
+    curve = plan.success_by_amount
     # Version 1 knows only `track`, and says to hold cash above the aim.
     old_rule = plan.objective == "track" and (limits.unlimited or not plan.model.nearest.at(0).any())
     return {
@@ -34,6 +34,16 @@ def record(plan: Plan, backtest: Backtest) -> dict[str, Any]:
         "target": plan.target,
         "years": plan.years,
         "contribution": plan.contribution,
+        "age": plan.goal.age,
+        "flows": [{"amount": flow.amount, "start": flow.start, "end": flow.end} for flow in plan.goal.flows],
+        "payments": plan.payments.tolist(),
+        "solved": plan.solved,
+        "success": plan.success,
+        "success_by_amount": None if curve is None else curve.reset_index().to_dict("list"),
+        "upside": plan.goal.upside,
+        "fees": past.fees.tolist(),
+        "tolerance": plan.tolerance,
+        "compare": {name: shares.tolist() for name, shares in plan.mixes.items()},
         "risk_free": plan.risk_free,
         "inflation": plan.inflation,
         "price_index": past.price_index,
@@ -59,8 +69,8 @@ def record(plan: Plan, backtest: Backtest) -> dict[str, Any]:
         "shortfall_size": plan.shortfall_size,
         "ruin_chance": plan.ruin_chance,
         "band": None if plan.band is None else plan.band.to_dict("list"),
-        "rule": _rule(plan),
-        "forecast": plan.forecast.reset_index().to_dict("list"),
+        "rule": plan.strategy.stored(),
+        "forecast": plan.forecast.join(plan.lasting).reset_index().to_dict("list"),
         "objectives": plan.objectives.to_dict("index"),
         "frontier": plan.frontier.reset_index().to_dict("list"),
         "backtest": _backtest(backtest) if backtest.years else None,
@@ -69,28 +79,9 @@ def record(plan: Plan, backtest: Backtest) -> dict[str, Any]:
     }
 
 
-def _rule(plan: Plan) -> dict[str, Any]:
-    rule = plan.strategy
-    if isinstance(rule, DynamicProgram):
-        dates = [
-            {"period": int(start), "wealth": wealth.tolist(), "mix": mix.tolist()}
-            for start, (wealth, mix) in zip(rule.starts, rule.rules, strict=True)
-        ]
-        return {"mixes": rule.frontier.table[1].tolist(), "dates": dates}
-    assert isinstance(rule, Tracking)
-    gaps, weights = rule.frontier.table
-    return {
-        "gain_source": plan.model.gain.source,
-        "gain": plan.gain.tolist(),
-        "gain_stderr": None if plan.gain_stderr is None else plan.gain_stderr.tolist(),
-        "aim": rule.aims,
-        "reverses": rule.reverses,
-        "table": None if rule.unlimited else {"gap": gaps.tolist(), "weights": weights.tolist()},
-    }
-
-
 def _backtest(backtest: Backtest) -> dict[str, Any]:
     summary = backtest.summary.assign(worst_start=backtest.summary["worst_start"].map(date_label))
+    summary["median_final_wealth"] = median_final_wealth(backtest)
     return {
         "years": backtest.years,
         "episodes": len(backtest.episodes) // len(summary),

@@ -3,35 +3,49 @@
 from collections.abc import Iterable
 
 from tsallis_torch._common.messages import counted
-from tsallis_torch.portfolio.report import tables
+from tsallis_torch.portfolio.report import comparisons, outlook, tables
 from tsallis_torch.portfolio.result import Plan
 from tsallis_torch.portfolio.simulation.backtesting import Backtest
 
 _MOST_ASSETS = 8
-_BACKTEST_MEASURES = ("shortfall_chance", "shortfall_gap")
 
 
 def summary(plan: Plan, backtest: Backtest) -> str:
-    """Return the holdings or trades, the outlook, the backtest and every warning as plain text."""
-    if (orders := plan.orders(backtest.cost)) is not None:
+    """Return the goal, the holdings or trades, the outlook, the backtest and every warning as plain text."""
+    asked = [outlook.answer(plan), outlook.headline(plan), *(f"  {flow}" for flow in outlook.flows(plan))]
+    parts = [
+        comparisons.advice(plan),
+        sentences(filter(None, asked)),
+        _what_to_do(plan, backtest.cost),
+        _forecast(plan),
+        _columns(comparisons.backtest_in_brief(plan, backtest)) if backtest.years else "",
+        sentences([*plan.warnings, *backtest.warnings, *plan.past.market.warnings], "Warning: "),
+    ]
+    return "\n\n".join(part.strip("\n") for part in parts if part)
+
+
+def _what_to_do(plan: Plan, cost: float) -> str:
+    if (orders := plan.orders(cost)) is not None:
         names = tables.largest_first(orders["trade"])
-        answer = _columns(tables.trades(plan, orders, names[:_MOST_ASSETS]))
-        closing, noun = tables.trading_cost(plan, orders), "smaller trade"
+        table = tables.trades(plan, orders, names[:_MOST_ASSETS])
+        closing = tables.trading_cost(plan, orders)
+        noun = "smaller trade"
     else:
-        names = tables.largest_first(tables.opening(plan)[0])
-        answer = _columns(tables.holdings(plan, names[:_MOST_ASSETS]))
-        closing, noun = "", "smaller holding"
+        names = tables.largest_first(plan.opening[0])
+        table = tables.holdings(plan, names[:_MOST_ASSETS])
+        closing = ""
+        noun = "smaller holding"
     if len(names) > _MOST_ASSETS:
         closing = f"And {counted(len(names) - _MOST_ASSETS, noun)}: see holdings.csv. {closing}".strip()
-    outlook = [f"{label}: {value}." for label, value in tables.outlook(plan)]
-    forecast = [" ".join(outlook[:2]), " ".join(outlook[2:])]
-    if backtest.years:
-        rows = tables.comparison(backtest, _BACKTEST_MEASURES)
-        rows[0][0] = f"Backtest, {counted(len(backtest.episodes.loc['plan']), 'episode')}"
-        forecast.append(_columns(rows))
-    warnings = sentences([*plan.warnings, *backtest.warnings, *plan.past.market.warnings], "Warning: ")
-    parts = [sentences([tables.headline(plan)]), f"{answer}\n{closing}", "\n".join(forecast), warnings]
-    return "\n\n".join(part.strip("\n") for part in parts if part)
+    return f"{_columns(table)}\n{closing}"
+
+
+def _forecast(plan: Plan) -> str:
+    figures = [f"{label}: {value}." for label, value in outlook.figures(plan)]
+    lines = [" ".join(figures[:3]), " ".join([*figures[3:], "All amounts are before tax."])]
+    if plan.mixes:
+        lines += ["", _columns(comparisons.forecast_in_brief(plan))]
+    return "\n".join(lines)
 
 
 def sentences(lines: Iterable[str], prefix: str = "") -> str:

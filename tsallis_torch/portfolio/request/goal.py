@@ -1,4 +1,4 @@
-"""What the investor asks for: a path that mean wealth is to follow."""
+"""What the investor asks for: money paid in and out, and a path of wealth that ends on a final amount."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,20 +7,39 @@ from typing import Self
 
 import numpy as np
 
+from tsallis_torch._common.messages import option
+from tsallis_torch.portfolio.request.flows import Flow, payments
+
 MAX_YEARS = 100
+DEFAULT_UPSIDE = 0.02
+ROUND_OFF = 1e-9
+"""An amount below this share of the goal's scale counts as nothing."""
 _LOWEST_RATE, _HIGHEST_RATE = -0.99, 3.0
 _RATE_TOLERANCE = 1e-15
 
 
 @dataclass(frozen=True)
 class Goal:
-    """Wealth that grows at the yearly rate `target`, with a share of `contribution` after each step."""
+    """Wealth that grows at the yearly rate `target`, with money paid in or out after each step.
+
+    Attributes:
+        wealth: Today's, after any flow that is dated today.
+        contribution: The yearly amount that has no dates.
+        flows: The amounts that have dates.
+        final_amount: With dated flows, the amount to end on, if the target was worked out from one.
+        age: The investor's today, if dates are to be told as ages.
+        upside: The weight that `balanced` gives a surplus.
+    """
 
     wealth: float
     target: float
     contribution: float
     steps: int
     steps_per_year: float
+    flows: tuple[Flow, ...] = ()
+    final_amount: float | None = None
+    age: float | None = None
+    upside: float = DEFAULT_UPSIDE
 
     @classmethod
     def checked(
@@ -31,80 +50,170 @@ class Goal:
         contribution: float,
         years: float,
         steps_per_year: float,
+        flows: tuple[Flow, ...] = (),
+        *,
+        age: float | None = None,
+        upside: float = DEFAULT_UPSIDE,
     ) -> Self:
         """Return the goal for a yearly target or a final amount, or say why there is none."""
+        if flows and target is None and final_amount is None:
+            final_amount = 0.0
         if (target is None) == (final_amount is None):
             raise ValueError("Give either a yearly target or a final amount, and not both.")
         if not math.isfinite(contribution):
             raise ValueError(f"The contribution is {contribution}; give a yearly amount.")
-        if not (0 < wealth < 1e18 or (wealth == 0 and contribution > 0)):
-            raise ValueError(f"Wealth is {wealth:g}; give a positive amount, or 0 with a contribution.")
-        if not 0 < years <= MAX_YEARS:
-            raise ValueError(f"The horizon is {years:g} years; give more than 0 and at most {MAX_YEARS}.")
-        if years * steps_per_year < 1 - 1e-9:
+        if not 0 <= upside < math.inf:
+            raise ValueError(f"An upside of {upside:g} is no weight; give 0 or more, as {DEFAULT_UPSIDE}.")
+        steps = _step_count(years, steps_per_year, flows, age)
+        today = float(payments(flows, 0, steps_per_year)[0])
+        goal = cls(wealth + today, 0.0, contribution, steps, steps_per_year, flows, age=age, upside=upside)
+        if not 0 <= wealth < 1e18 or (goal.wealth == 0 and goal.payments.max() <= 0):
             raise ValueError(
-                f"{years:g} years is less than the {1 / steps_per_year:.3g} years between trades; "
-                "give a longer horizon, or rebalance more often."
+                f"Wealth is {goal.wealth if wealth > 0 else wealth:g}; give a positive amount, or 0 with a "
+                "contribution that exceeds the withdrawals."
             )
-        goal = cls(wealth, 0.0, contribution, round(years * steps_per_year), steps_per_year)
-        if target is not None:
-            goal = replace(goal, target=check_rate("target", target))
-        if final_amount is not None:
-            goal = goal.ending_at(final_amount)
-        if not goal.lasts:
+        if goal.wealth < 0:
             raise ValueError(
-                f"Even at the target of {goal.target:.2%} a year, withdrawals of {-contribution:,.10g} "
-                f"a year use up wealth after {np.argmax(goal.path < 0) / steps_per_year:.1f} of {years:g} "
-                "years. Withdraw less, or ask for a final amount of 0 to see the return that they need."
+                f"Today's withdrawal of {-today:,.10g} is more than the {wealth:,.10g} you have."
+            )
+        if target is None:
+            assert final_amount is not None
+            return goal.ending_at(final_amount)
+        goal = replace(goal, target=check_rate("target", target))
+        if not goal.lasts and goal.path[-1] <= 0:
+            assert goal.runs_out is not None
+            which = "the withdrawals" if flows else f"withdrawals of {-contribution:,.10g} a year"
+            raise ValueError(
+                f"Even at the target of {goal.target:.2%} a year, {which} use up wealth after "
+                f"{goal.runs_out:.1f} of {years:g} years. Withdraw less, or ask for a final amount of 0 to "
+                "see the return that they need."
             )
         return goal
 
     def ending_at(self, amount: float) -> Self:
-        """Return this goal at the yearly rate that ends on `amount`."""
+        """Return this goal at the lowest yearly rate that pays every withdrawal and leaves `amount`.
+
+        Dated flows may be paid at any rate, and then get a target of 0, or at none, and then get the highest.
+        """
         from scipy.optimize import brentq
 
+        withdrawals = self.payments < 0
+
         def surplus(rate: float) -> float:
-            return replace(self, target=rate).path[-1] - amount
+            wealth = self.grown(self.per_step(rate))
+            return wealth[withdrawals].min(initial=wealth[-1] - amount)
 
         low, high = _LOWEST_RATE, _HIGHEST_RATE
-        if not (amount >= 0 and surplus(low) <= 0 < surplus(high)):
-            raise ValueError(
-                f"No yearly return from {low:.0%} to {high:.0%} turns {self.wealth:,.10g} into a final "
-                f"amount of {amount:,.10g} in {self.years:g} years; check the amounts and the horizon."
-            )
-        rate = brentq(surplus, low, high, xtol=_RATE_TOLERANCE, maxiter=500)
-        while surplus(rate) < 0:  # A path to 0 must not end below it.
-            rate += _RATE_TOLERANCE
-        return replace(self, target=rate)
+        dated = replace(self, final_amount=amount) if self.flows else self
+        if amount >= 0 and surplus(low) < 0 < surplus(high):
+            rate = brentq(surplus, low, high, xtol=_RATE_TOLERANCE, maxiter=500)
+            while surplus(rate) < 0:  # A path to 0 must not end below it.
+                rate += _RATE_TOLERANCE
+            return replace(dated, target=rate)
+        if self.flows and 0 <= amount <= replace(self, target=high).path[-1]:
+            return replace(dated, target=0.0 if surplus(low) >= 0 else high)
+        raise ValueError(
+            f"No yearly return from {low:.0%} to {high:.0%} turns {self.wealth:,.10g} into a final "
+            f"amount of {amount:,.10g} in {self.years:g} years; check the amounts and the horizon."
+        )
+
+    def cut_to(self, steps: int) -> Self:
+        """Return the goal of following the same path for only `steps` steps."""
+        final_amount = None if self.final_amount is None else float(self.path[steps])
+        return replace(self, steps=steps, final_amount=final_amount)
 
     @property
     def years(self) -> float:
         return self.steps / self.steps_per_year
 
+    @cached_property
+    def payments(self) -> np.ndarray:
+        """The net amount paid in at each of the steps + 1 dates. Today's is 0, as `wealth` includes it."""
+        paid = payments(self.flows, self.steps, self.steps_per_year) + self.contribution / self.steps_per_year
+        paid[0] = 0
+        return paid
+
     @property
-    def flow(self) -> float:
-        """The contribution of one step."""
-        return self.contribution / self.steps_per_year
+    def paid_today(self) -> float:
+        return float(payments(self.flows, 0, self.steps_per_year)[0])
+
+    @property
+    def first_saving(self) -> tuple[int, float]:
+        """The first step after which money is paid in, and the amount."""
+        step = int(np.argmax(self.payments > 0))
+        return step, float(self.payments[step])
+
+    @cached_property
+    def runs_out(self) -> float | None:
+        """The year in which wealth that earns the target first fails to pay a withdrawal, if it does."""
+        short = self.grown(self.per_step(self.target)) < -ROUND_OFF * self.wealth
+        return float(short.argmax() / self.steps_per_year) if short.any() else None
 
     @property
     def lasts(self) -> bool:
-        """Whether wealth that stays on target pays every withdrawal."""
-        return bool(self.path.min() >= 0)
+        """Whether wealth that earns the target pays every withdrawal."""
+        return self.runs_out is None
+
+    @property
+    def has_slack(self) -> bool:
+        """Whether wealth that earns the target strays from the path, as when late income is not needed."""
+        strays = np.abs(self.grown(self.per_step(self.target)) - self.path).max()
+        return bool(strays > 1e-6 * self.scale[-1])
 
     def per_step(self, rate: float) -> float:
         """Return the gross return of one step at a yearly rate."""
         return (1 + rate) ** (1 / self.steps_per_year)
 
+    def grown(self, gross_rate: float) -> np.ndarray:
+        """Return wealth at each date if it grows by `gross_rate` a step, and may fall below 0."""
+        growth = gross_rate ** np.arange(self.steps + 1)
+        return growth * (self.wealth + (self.payments / growth).cumsum())
+
+    def needed(self, gross_rates: np.ndarray, final_amount: float) -> np.ndarray:
+        """Return the least wealth at each date that pays every later withdrawal and leaves `final_amount`.
+
+        The rates are by step, (steps, futures), and the result is by date, (steps + 1, futures).
+        """
+        need = np.full((self.steps + 1, gross_rates.shape[1]), float(final_amount))
+        for step in reversed(range(self.steps)):
+            need[step] = np.maximum(need[step + 1] - self.payments[step + 1], 0) / gross_rates[step]
+        return need
+
     @cached_property
     def path(self) -> np.ndarray:
         """The target wealth d_t at each of the steps + 1 dates."""
-        growth = self.per_step(self.target) ** np.arange(self.steps + 1)
-        return self.wealth * growth + self.flow * (growth.cumsum() - growth)
+        rate = self.per_step(self.target)
+        if self.final_amount is not None:
+            return self.needed(np.full((self.steps, 1), rate), self.final_amount)[:, 0]
+        return self._never_negative(rate)
 
     @cached_property
     def scale(self) -> np.ndarray:
-        """What a gap to target is a share of. Not the target alone, which withdrawals may take to 0."""
-        return np.maximum(self.path, self.wealth)
+        """What a gap to target is a share of: the highest target so far, as withdrawals may take it to 0."""
+        sizes = np.maximum(self.path, self._never_negative(1.0)) if self.flows else self.path
+        highest = np.maximum.accumulate(sizes)
+        return highest.clip(highest[np.argmax(highest > 0)])
+
+    def _never_negative(self, gross_rate: float) -> np.ndarray:
+        """Return wealth at each date if withdrawals stop while there is no money."""
+        wealth = [self.wealth]
+        for payment in self.payments[1:].tolist():
+            wealth.append(max(wealth[-1] * gross_rate + payment, 0.0))
+        return np.array(wealth, dtype=float)
+
+
+def _step_count(years: float, steps_per_year: float, flows: tuple[Flow, ...], age: float | None) -> int:
+    """Return the whole number of steps that is nearest to the horizon and leaves no flow out."""
+    if not 0 < years <= MAX_YEARS:
+        hint = f" If the dates are ages, set {option('age', 'AGE')}." if flows and age is None else ""
+        raise ValueError(f"The horizon is {years:g} years; give more than 0 and at most {MAX_YEARS}.{hint}")
+    if years * steps_per_year < 1 - 1e-9:
+        raise ValueError(
+            f"{years:g} years is less than the {1 / steps_per_year:.3g} years between trades; "
+            "give a longer horizon, or rebalance more often."
+        )
+    last_date = max((flow.last_date for flow in flows), default=0)
+    return max(round(years * steps_per_year), math.ceil(last_date * steps_per_year - 1e-9))
 
 
 def check_rate(name: str, rate: float) -> float:

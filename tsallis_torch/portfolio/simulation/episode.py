@@ -9,6 +9,7 @@ import numpy as np
 from tsallis_torch.portfolio.beliefs.history import History
 from tsallis_torch.portfolio.request.goal import Goal
 from tsallis_torch.portfolio.request.limits import Limits
+from tsallis_torch.portfolio.trades import tolerated
 
 Decide = Callable[[int, int, np.ndarray], np.ndarray]
 """From the step, its first row and each strategy's wealth, (k,), to the amounts wanted, (k, n)."""
@@ -26,7 +27,7 @@ class Episode:
         holdings: The amounts after each trade, (trades, k, n).
         exposure: Longs plus shorts over wealth after each trade, (trades, k); 0 where no wealth is left.
         traded: The total bought and sold, (k,).
-        unpaid: The withdrawals for which no money was left, (k,).
+        unpaid: The withdrawals for which no money was left, by each of those rows, (steps + 1, k).
     """
 
     rows: np.ndarray
@@ -40,7 +41,16 @@ class Episode:
 
 
 def run_episode(
-    past: History, goal: Goal, limits: Limits, decide: Decide, k: int, rows: np.ndarray, cost: float, lag: int
+    past: History,
+    goal: Goal,
+    limits: Limits,
+    decide: Decide,
+    rows: np.ndarray,
+    *,
+    k: int,
+    cost: float,
+    lag: int,
+    tolerance: float,
 ) -> Episode:
     """Decide as each of `rows` begins, trade `lag` rows later, and let holdings drift in between."""
     steps = {row: step for step, row in enumerate(rows.tolist())}
@@ -51,14 +61,19 @@ def run_episode(
     wealth = np.full(k, float(goal.wealth))
     held = np.zeros((k, past.excess.shape[1]))
     orders: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-    wealths, opens, closes, holdings, exposure = [wealth], [], [], [], []
-    traded, unpaid = np.zeros(k), np.zeros(k)
+    wealths = [wealth]
+    unpaid = [np.zeros(k)]
+    opens, closes, holdings, exposure = [], [], [], []
+    traded = np.zeros(k)
 
     def trade(order: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the holdings after an order made at wealth `basis`, and the volume traded."""
         volume = np.zeros(k)
         for _ in range(20):  # The fee comes out of the wealth shared out, or it would have to be borrowed.
             wanted = order * np.where(scales, _ratio((wealth - cost * volume).clip(0), basis), 1)[:, None]
+            if tolerance:
+                left = (wealth - cost * volume).clip(0)
+                wanted = np.array([tolerated(held[i], wanted[i], left[i], tolerance) for i in range(k)])
             volume, before = np.abs(wanted - held).sum(1), volume
             if cost * np.abs(volume - before).max() <= 1e-12 * wealth.max():
                 break
@@ -70,23 +85,35 @@ def run_episode(
             orders[row + lag] = decide(steps[row], row, wealth), wealth
         if row in orders:
             held, volume = trade(*orders.pop(row))
-            wealth, traded = wealth - cost * volume, traded + volume
+            wealth = wealth - cost * volume * ((wealth > 0) | ~scales)
+            traded = traded + volume
             holdings.append(held)
             exposure.append(_ratio(np.abs(held).sum(1), wealth))
         cash = 1 + past.real_rates[row:following, None]
-        growth = (cash + past.excess[row:following]).cumprod(0)
-        path, held = growth @ held.T + cash.cumprod(0) * (wealth - held.sum(1)), held * growth[-1]
+        growth = ((cash + past.excess[row:following]) * (1 - past.fees_per_row)).cumprod(0)
+        path = growth @ held.T + cash.cumprod(0) * (wealth - held.sum(1))
+        held = held * growth[-1]
         opens.append(path[:-1])
         closes.append(path)
         wealth = path[-1]
         if following in steps:
-            paid = limits.pay(wealth, goal.flow)
-            wealth, unpaid = wealth + paid, unpaid + (paid - goal.flow)
+            due = goal.payments[steps[following]]
+            paid = limits.pay(wealth, due)
+            wealth = wealth + paid
+            unpaid.append(unpaid[-1] + (paid - due))
             wealths.append(wealth)
 
     before, after = np.concatenate(opens), np.concatenate(closes)
-    trades = trade_rows, np.array(holdings), np.array(exposure), traded, unpaid
-    return Episode(rows, np.array(wealths), _ratio(after - before, before), *trades)
+    return Episode(
+        rows=rows,
+        wealth=np.array(wealths),
+        returns=_ratio(after - before, before),
+        trade_rows=trade_rows,
+        holdings=np.array(holdings),
+        exposure=np.array(exposure),
+        traded=traded,
+        unpaid=np.array(unpaid),
+    )
 
 
 def _ratio(amount: np.ndarray, wealth: np.ndarray) -> np.ndarray:

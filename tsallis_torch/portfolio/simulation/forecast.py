@@ -1,7 +1,6 @@
 """What a strategy may bring: the fan of wealth, the risks at the horizon, and the targets within reach."""
 
 import math
-from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 
 from tsallis_torch._common.progress import report
 from tsallis_torch.portfolio.beliefs.model import MarketModel
-from tsallis_torch.portfolio.request.goal import Goal
+from tsallis_torch.portfolio.request.goal import ROUND_OFF, Goal
 from tsallis_torch.portfolio.simulation.futures import simulate
 from tsallis_torch.portfolio.strategies.protocol import Strategy
 from tsallis_torch.portfolio.strategies.quadratic import highest_mean
@@ -22,48 +21,75 @@ _MOST_FAN_DATES = 600
 _PATHS_FOR_OTHER_TARGETS = 2_500
 
 
-def fan(model: MarketModel, strategy: Strategy, goal: Goal) -> tuple[pd.DataFrame, dict[str, float]]:
-    """Return wealth's mean, deviation and quantiles by year, and the risks at the horizon."""
+def fan(
+    model: MarketModel, strategy: Strategy, goal: Goal
+) -> tuple[pd.DataFrame, pd.Series, dict[str, float]]:
+    """Return wealth's spread and the chance that it has lasted, both by year, and the horizon's figures."""
     stride = math.ceil(goal.steps / _MOST_FAN_DATES)
-    rows, ruined = {}, np.zeros(model.path_count(goal), dtype=bool)
-    for step, (wealth, unpaid) in enumerate(simulate(model, strategy, goal)):  # noqa: B007
-        if step > 0:
-            ruined |= wealth <= 0
+    rows, lasting = {}, []
+    ruined = np.zeros(model.path_count(goal), dtype=bool)
+    for step, (wealth, unpaid) in enumerate(simulate(model, strategy, goal)):
+        ruined |= is_ruined(wealth, unpaid, goal, step)
         if step % stride == 0 or step == goal.steps:
             quantiles = np.quantile(wealth, list(QUANTILES.values()))
             rows[step / goal.steps_per_year] = [goal.path[step], wealth.mean(), wealth.std(), *quantiles]
+            lasting.append(1 - ruined.mean())
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["target", "mean", "std", *QUANTILES])
-    chance, size = shortfall(wealth - unpaid, goal.path[-1])
-    risks = {"shortfall_chance": chance, "shortfall_size": size, "ruin_chance": float(ruined.mean())}
-    return table.rename_axis("year"), risks
+    table = table.rename_axis("year")
+    return table, pd.Series(lasting, table.index, name="lasting"), _figures(wealth, unpaid, ruined, goal)
+
+
+def outcome(model: MarketModel, strategy: Strategy, goal: Goal) -> dict[str, float]:
+    """Return final wealth and its risks. The `mean_shortfall` is over all futures, short or not."""
+    ruined = np.zeros(model.path_count(goal), dtype=bool)
+    for step, (wealth, unpaid) in enumerate(simulate(model, strategy, goal)):
+        ruined |= is_ruined(wealth, unpaid, goal, step)
+    return _figures(wealth, unpaid, ruined, goal)
 
 
 def horizon(model: MarketModel, objective: str, goal: Goal) -> dict[str, float]:
-    """Return final wealth and its risks. The `mean_shortfall` is over all futures, short or not."""
-    wealth, unpaid = deque(simulate(model, OBJECTIVES[objective](model, goal), goal), maxlen=1).pop()
-    chance, size = shortfall(wealth - unpaid, goal.path[-1])
+    """Return the `outcome` of the rule that an objective gives."""
+    return outcome(model, OBJECTIVES[objective].build(model, goal), goal)
+
+
+def _figures(wealth: np.ndarray, unpaid: np.ndarray, ruined: np.ndarray, goal: Goal) -> dict[str, float]:
+    chance, size = shortfall(wealth, unpaid, goal)
     p05, median = np.quantile(wealth, [0.05, 0.5])
     spread = {"mean": wealth.mean(), "std": wealth.std(), "p05": p05, "median": median}
-    return spread | {"shortfall_chance": chance, "mean_shortfall": chance * size}
+    return spread | {
+        "shortfall_chance": chance,
+        "mean_shortfall": chance * size,
+        "ruin_chance": ruined.mean(),
+    }
 
 
 def frontier(model: MarketModel, objective: str, goal: Goal, known: dict[str, float]) -> pd.DataFrame:
-    """Return final wealth and its risk at round targets on both sides of the goal's, whose are `known`."""
-    rows, model = {}, replace(model, paths=_PATHS_FOR_OTHER_TARGETS)
-    for target in _nearby_targets(goal.target, model.cash.real_rate):
+    """Return final wealth and its risk at round targets on both sides of the goal's, whose are `known`.
+
+    Where dated flows set the target, there is no other to choose.
+    """
+    rows = {goal.target: {"final_target": goal.path[-1], **known}}
+    model = replace(model, paths=_PATHS_FOR_OTHER_TARGETS)
+    for target in _nearby_targets(goal.target, model.cash.real_rate) if goal.final_amount is None else ():
         if (other := replace(goal, target=target)).lasts:
             report(f"forecasting a target of {target:.1%}")
-            found = known if target == goal.target else horizon(model, objective, other)
-            rows[target] = {"final_target": other.path[-1], **found}
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("target")
+            rows[target] = {"final_target": other.path[-1], **horizon(model, objective, other)}
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("target").sort_index()
     return table[["final_target", "mean", "std", "p05", "shortfall_chance"]]
 
 
-def shortfall(final: np.ndarray, target: float) -> tuple[float, float]:
-    """Return the share of `final` below `target`, and their mean distance from it."""
-    # Round-off is no shortfall. Money that ran out is one, even where the target is to end on nothing.
-    misses = target - final[(final < target * (1 - 1e-9)) | (final <= 0)]
+def shortfall(final: np.ndarray, unpaid: np.ndarray, goal: Goal) -> tuple[float, float]:
+    """Return the share of outcomes that miss the target or a withdrawal, and their mean miss."""
+    missing = unpaid + np.maximum(goal.path[-1] - final, 0)
+    misses = missing[missing > ROUND_OFF * goal.scale[-1]]
     return len(misses) / len(final), float(misses.mean()) if len(misses) else 0.0
+
+
+def is_ruined(wealth: np.ndarray, unpaid: np.ndarray, goal: Goal, step: int) -> np.ndarray:
+    """Return where the money has run out. To have none is no ruin on a date when none is needed."""
+    nothing = ROUND_OFF * goal.scale[-1]
+    gone = wealth <= 0 if step and goal.path[step] > nothing else wealth < -nothing
+    return gone | (unpaid > nothing)
 
 
 def best_rate(model: MarketModel, goal: Goal) -> float:
@@ -92,4 +118,4 @@ def _nearby_targets(target: float, risk_free: float) -> list[float]:
     reach = 2 * max(target - risk_free, 0.02)
     step = next(step for step in (0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1) if reach <= 8 * step)
     others = step * (math.ceil(risk_free / step) + np.arange(math.ceil(reach / step)))
-    return sorted([target, *(round(float(other), 3) for other in others if abs(other - target) > step / 4)])
+    return [round(float(other), 3) for other in others if abs(other - target) > step / 4]

@@ -7,7 +7,9 @@ import numpy as np
 from tsallis_torch.portfolio.beliefs.model import MarketModel
 from tsallis_torch.portfolio.request.goal import Goal
 from tsallis_torch.portfolio.strategies.frontiers import Frontier
-from tsallis_torch.portfolio.strategies.protocol import Strategy, Today
+from tsallis_torch.portfolio.strategies.protocol import Choice, Strategy, Today
+
+_PATHS_FOLLOWED_BY_ASSET = 128
 
 
 def simulate(model: MarketModel, strategy: Strategy, goal: Goal) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -15,40 +17,85 @@ def simulate(model: MarketModel, strategy: Strategy, goal: Goal) -> Iterator[tup
 
     Every strategy and goal meets the same draws, so that they compare cleanly.
     """
-    paths, rng = model.path_count(goal), np.random.default_rng(model.seed)
-    wealth, unpaid, returns = np.full(paths, float(goal.wealth)), np.zeros(paths), None
+    paths = model.path_count(goal)
+    rng = np.random.default_rng(model.seed)
+    wealth = np.full(paths, float(goal.wealth))
+    unpaid = np.zeros(paths)
+    returns = None
+    turnover = _Turnover(model)
     yield wealth, unpaid
     for step, cash in enumerate(model.cash.growth(goal, paths, np.random.default_rng([model.seed, 2]))):
         usual = np.average(cash, weights=np.abs(wealth) + 1e-300) if model.cash.varies else cash[0]
-        stake, frontier, risk_tolerance = strategy.choose(Today(goal, step, float(usual)), wealth - unpaid)
-        if returns is None or returns.frontier is not frontier:
-            returns = _Returns(model, frontier, paths)
-        wealth = cash * wealth + returns.earnings(stake, risk_tolerance, rng)
-        paid = model.limits.pay(wealth, goal.flow)
-        wealth, unpaid = wealth + paid, unpaid + (paid - goal.flow)
+        choice = strategy.choose(Today(goal, step, float(usual)), wealth - unpaid * (wealth <= 0))
+        if returns is None or returns.frontier is not choice.frontier:
+            returns = _Returns(model, choice.frontier, paths)
+        place = choice.frontier.locate(choice.risk_tolerance)
+        scenarios = rng.integers(returns.scenario_count, size=paths)
+        grown = cash * wealth + returns.earnings(choice.stake, place, scenarios)
+        if model.cost:
+            # A path that has sold everything and spent it all has nothing to pay with, and owes nothing.
+            costs = model.cost * cash * turnover.volume(choice, place, scenarios, cash)
+            grown -= costs * ((wealth > 0) | model.limits.unlimited)
+        paid = model.limits.pay(grown, goal.payments[step + 1])
+        wealth = grown + paid
+        unpaid = unpaid + (paid - goal.payments[step + 1])
         yield wealth, unpaid
+
+
+Place = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""The two mixes that each path blends, and the share of the second."""
 
 
 class _Returns:
     """The excess returns of a frontier's mixes. Blending two costs the same for any number of assets."""
 
     def __init__(self, model: MarketModel, frontier: Frontier, paths: int) -> None:
-        estimates, mixes = model.estimates, frontier.table[1]
-        self.frontier, mean = frontier, mixes @ estimates.mean
+        estimates = model.estimates
+        mixes = frontier.table[1]
+        mean = mixes @ estimates.mean
+        self.frontier = frontier
         self._shocks = np.ascontiguousarray(estimates.outcomes(mixes) - mean)
+        self.scenario_count = len(self._shocks)
         self._means = np.tile(mean, (paths, 1))
         if estimates.guarded:  # Each future keeps a mean of its own, drawn from the posterior.
             self._means += estimates.mean_errors(mixes, paths, np.random.default_rng([model.seed, 3]))
 
-    def earnings(self, stake: np.ndarray, risk_tolerance: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def earnings(self, stake: np.ndarray, place: Place, scenarios: np.ndarray) -> np.ndarray:
         """Return what each path earns over cash in one step."""
-        below, above, share = self.frontier.locate(risk_tolerance)
+        below, above, share = place
 
         def blend(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
             low, high = table.take(rows * table.shape[1] + below), table.take(rows * table.shape[1] + above)
             return stake * (low + share * (high - low))
 
-        luck = blend(self._shocks, rng.integers(len(self._shocks), size=len(stake)))
+        luck = blend(self._shocks, scenarios)
         # Scale the gains and losses to cancel, as over endless paths. The mean then has no noise.
         luck -= np.abs(luck) * (luck.sum() / max(np.abs(luck).sum(), 1e-300))
         return blend(self._means, np.arange(len(stake))) + luck
+
+
+class _Turnover:
+    """What each path buys and sells. To follow every asset on every path would cost more than the forecast.
+
+    A few paths are followed asset by asset. They give the share of holdings that changes hands in each step,
+    and every path trades that share of its own.
+    """
+
+    def __init__(self, model: MarketModel) -> None:
+        self._estimates = model.estimates
+        self._held = np.zeros(1) if model.held is None else model.held
+        self._gross = np.abs(self._held).sum(keepdims=True)
+
+    def volume(self, choice: Choice, place: Place, scenarios: np.ndarray, cash: np.ndarray) -> np.ndarray:
+        """Return the amount traded on each path to reach `choice`, and let the holdings drift for a step."""
+        few = slice(_PATHS_FOLLOWED_BY_ASSET)
+        mixes = choice.frontier.table[1]
+        below, above, share = place
+        low, high = mixes[below[few]], mixes[above[few]]
+        wanted = choice.stake[few, None] * (low + share[few, None] * (high - low))
+        gross = np.abs(choice.stake) * np.abs(mixes).sum(1)[np.where(share > 0, above, below)]
+        exposed = gross + self._gross
+        traded = np.abs(wanted - self._held).sum() / max(exposed[few].sum(), 1e-300)
+        self._held = wanted * (cash[few, None] + self._estimates.asset_outcomes[scenarios[few]])
+        self._gross = gross
+        return traded * exposed

@@ -8,15 +8,20 @@ from tsallis_torch.portfolio.strategies.frontiers import Frontier
 from tsallis_torch.portfolio.strategies.protocol import Choice, Today
 
 
-class EqualWeight:
-    """The same share of every asset, whatever the limits, with `invested` of wealth in all."""
+class FixedMix:
+    """The same shares of wealth at every date, whatever the limits."""
 
-    def __init__(self, model: MarketModel, goal: Goal, invested: float = 1.0) -> None:
-        n = len(model.estimates.mean)
-        self.frontier = Frontier.single(np.full(n, invested / n))
+    def __init__(self, shares: np.ndarray) -> None:
+        self.frontier = Frontier.single(shares)
 
     def choose(self, today: Today, wealth: np.ndarray) -> Choice:
         return Choice(wealth.clip(0), self.frontier)
+
+
+def equal_weight(model: MarketModel, goal: Goal, invested: float = 1.0) -> FixedMix:
+    """Return the same share of every asset, with `invested` of wealth in all."""
+    n = len(model.estimates.mean)
+    return FixedMix(np.full(n, invested / n))
 
 
 class StaticMarkowitz:

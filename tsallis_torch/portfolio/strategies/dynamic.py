@@ -5,28 +5,26 @@ the expected values of all wealths and mixes are one product of two matrices.
 """
 
 import math
-from collections.abc import Callable
-from functools import lru_cache, partial
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from tsallis_torch.portfolio.beliefs.estimates import Estimates, standardised
 from tsallis_torch.portfolio.beliefs.model import MarketModel
 from tsallis_torch.portfolio.request.goal import Goal
 from tsallis_torch.portfolio.strategies.frontiers import COARSE, Frontier
+from tsallis_torch.portfolio.strategies.moves import Moves
 from tsallis_torch.portfolio.strategies.protocol import Choice, Today
 
 MARGIN = 0.01
-"""How far past the target the program aims, so that fees and the grid do not turn an arrival into a miss."""
+"""How far past the target the program aims, so that costs and the grid do not turn an arrival into a miss."""
 MIXES = 41
 _HIGHEST_BORROWED_VOLATILITY = 0.4  # In one stage. More would often lose everything at once.
-_NARROWEST_CELL, _WIDEST_CELL = 0.001, 0.005
 _LOWEST_WEALTH, _HIGHEST_WEALTH = 0.1, 4.0  # The grid's ends, as multiples of the target.
-_DEEPEST_MOVE = 0.2  # A step that leaves less of wealth is split between this and nothing.
-_FEWEST_OUTCOMES = 1000
-_SAME_VARIANCE = 0.06  # Stages whose variances differ by less share a table of odds.
+_LEAST_SURPLUS, _MOST_SURPLUS = 0.02, 10.0  # Its ends where a surplus counts, as multiples of the scale.
 _TIE = 1e-9
 
 Loss = Callable[[np.ndarray], np.ndarray]
@@ -41,34 +39,87 @@ def missed(gap: np.ndarray) -> np.ndarray:
     return (gap < -1e-12).astype(float)
 
 
+def missing_less_upside(gap: np.ndarray, upside: float) -> np.ndarray:
+    return amount_missing(gap) - upside * np.log1p(np.maximum(gap, 0))
+
+
+def balanced(model: MarketModel, goal: Goal) -> "DynamicProgram":
+    """Return the rule that leaves little missing, and gives a surplus a small weight."""
+    return DynamicProgram(model, goal, partial(missing_less_upside, upside=goal.upside))
+
+
 class DynamicProgram:
     """Holds the mix that leaves the least expected loss, for each date and wealth.
 
+    Stages are solved from the horizon back, and only as far as they are asked for: a backtest's late refits
+    never need the early ones.
+
     Attributes:
         starts: The first step of each stage. A stage is one step, or up to a month of shorter ones.
-        rules: For each stage, rising amounts of wealth and the number of the mix to hold at each.
+        values_surplus: Whether the loss goes on falling above the target.
     """
 
     def __init__(self, model: MarketModel, goal: Goal, loss: Loss) -> None:
         stride = max(min(round(goal.steps_per_year / 12), math.ceil(goal.steps / 120)), 1)
-        self.frontier, self.starts = _by_volatility(model, stride), np.arange(0, goal.steps, stride)
-        self.rules: list[tuple[np.ndarray, np.ndarray]] = []
-        moves = _Moves(model.estimates, self.frontier.table[1], model.gross_rate, stride)
+        self.frontier = _by_volatility(model, stride)
+        # A stage also ends wherever the flows change, so that a large one is paid between two stages.
+        changes = np.flatnonzero(np.diff(goal.payments[1:])) + 1
+        self.starts = np.union1d(np.arange(0, goal.steps, stride), changes)
+        self._model = model
+        self._goal = goal
+        self._loss = loss
+        self.values_surplus = bool(loss(np.ones(1))[0] < 0)
+        self._moves = Moves(model.estimates, self.frontier.table[1], model.gross_rate, stride)
+        self._unsolved = self._solve()
+        self._solved: list[tuple[np.ndarray, np.ndarray]] = []
 
-        safe, scale = _aim(goal, model.gross_rate), goal.scale[-1]
-        value = partial(_final_loss, loss, safe, scale)
-        debt_price = float(np.ptp(loss(np.array([-3.0, -2.0])))) / scale
+    def choose(self, today: Today, wealth: np.ndarray) -> Choice:
+        stage = int(self.starts.searchsorted(today.step, "right")) - 1
+        return Choice(wealth.clip(0), self.frontier, np.interp(wealth, *self.rule(stage)))
+
+    def rule(self, stage: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return rising amounts of wealth, and the number of the mix to hold at each."""
+        from_end = len(self.starts) - 1 - stage
+        while len(self._solved) <= from_end:
+            self._solved.append(next(self._unsolved))
+        return self._solved[from_end]
+
+    def stored(self) -> dict[str, Any]:
+        """Return the rule as plan.json holds it."""
+        dates = []
+        for stage, start in enumerate(self.starts):
+            wealth, mix = self.rule(stage)
+            dates.append({"period": int(start), "wealth": wealth.tolist(), "mix": mix.tolist()})
+        return {"mixes": self.frontier.table[1].tolist(), "dates": dates}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Finish solving, as the work in hand cannot be pickled or copied."""
+        self.rule(0)
+        return {name: value for name, value in vars(self).items() if name not in ("_unsolved", "_moves")}
+
+    def _solve(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the rule of each stage, the last first."""
+        model, goal, moves = self._model, self._goal, self._moves
+        scale = goal.scale[-1]
+        in_cash = goal.grown(model.gross_rate)
+        safe = _with_margin(goal.path[-1], in_cash[-1], scale)
+        value = partial(_final_loss, self._loss, safe, scale)
         for start, end in reversed(list(pairwise([*self.starts, goal.steps]))):
             growth = model.gross_rate ** (end - start)
-            flow = goal.flow * (model.gross_rate ** np.arange(end - start)).sum()
+            flow = goal.payments[end] * (model.gross_rate ** np.arange(end - start)).sum()
+            floor = 0.0
+            if flow < 0 and safe <= 0:  # Later income meets the goal, so this is a goal of its own.
+                floor = safe = _with_margin(0.0, in_cash[end], goal.scale[end])
+            if end < goal.steps:
+                value = partial(_with_unpaid, value, self._loss, floor, scale)
             # From this wealth on, cash alone reaches the aim. The value has a corner here, so a cell is too.
-            safe = (safe - flow) / growth
+            safe = (max(safe, 0) - flow) / growth
             first, odds = moves.odds(end - start, goal.steps - start)
             # A change in the rate moves the safe wealth by the years left times the change.
-            years, years_left = (end - start) / goal.steps_per_year, (goal.steps - end) / goal.steps_per_year
+            years = (end - start) / goal.steps_per_year
+            years_left = (goal.steps - end) / goal.steps_per_year
             blur = _bell(model.rate_volatility * years**0.5 * years_left / moves.cell)
-            target = max(goal.path[start], abs(goal.flow), 1e-6 * scale)
-            wealth = _grid(safe, target, moves.cell, moves.has_cash and not model.rate_volatility)
+            wealth = self._grid(safe, max(goal.path[start], abs(flow), 1e-6 * scale))
             cells = np.arange(len(wealth) + len(odds) + len(blur) - 3) + first - len(blur) // 2
             reached = value(np.append(0, growth * wealth[0] * np.exp(moves.cell * cells)) + flow)
             reached = np.append(reached[0], np.convolve(reached[1:], blur, "valid"))
@@ -77,56 +128,26 @@ class DynamicProgram:
             least = expected.min(0)
             # The lowest cells see the grid's edge, which bends their choice, so the rule starts above them.
             kept = slice(min(len(blur) // 2 - first, len(wealth) // 4), None)
-            self.rules.append(_corners(wealth[kept], (expected <= least + _TIE).argmax(0)[kept]))
-            value = partial(_interpolate, np.append(0, wealth), np.append(reached[0], least), debt_price)
-        self.rules.reverse()
+            yield _corners(wealth[kept], (expected <= least + _TIE).argmax(0)[kept])
+            value = partial(
+                _interpolate, np.append(0, wealth), np.append(reached[0], least), self.values_surplus
+            )
 
-    def choose(self, today: Today, wealth: np.ndarray) -> Choice:
-        stage = self.starts.searchsorted(today.step, "right") - 1
-        return Choice(wealth.clip(0), self.frontier, np.interp(wealth, *self.rules[stage]))
-
-
-class _Moves:
-    """The odds with which each mix moves wealth by each number of cells, beyond what cash earns."""
-
-    def __init__(self, estimates: Estimates, mixes: np.ndarray, gross_rate: float, stride: int) -> None:
-        self._estimates = estimates
-        self._mean, self._volatility = (
-            mixes @ estimates.mean / gross_rate,
-            estimates.volatility(mixes) / gross_rate,
-        )
-        self._outcomes = estimates.outcomes(mixes) / gross_rate
-        self.cell = float(np.clip(self._volatility[-1] * stride**0.5 / 10, _NARROWEST_CELL, _WIDEST_CELL))
-        self.has_cash = not mixes[0].any() or self._volatility[0] < 1e-6
-        self._tabulate = lru_cache(2)(self._table)
-
-    def odds(self, steps: int, steps_left: int) -> tuple[int, np.ndarray]:
-        """Return the lowest move, and the odds by mix of losing all and of each move, (1 + moves, mixes).
-
-        An error in the mean lasts to the horizon, so the variance of the h steps left is 1 + h / steps_seen
-        times as large. These steps take their part of that, h^2 less what the later ones take.
-        """
-        doubt = (2 * steps_left - steps) / self._estimates.steps_seen if self._estimates.guarded else 0
-        return self._tabulate(steps, math.expm1(round(math.log1p(doubt) / _SAME_VARIANCE) * _SAME_VARIANCE))
-
-    def _table(self, steps: int, doubt: float) -> tuple[int, np.ndarray]:
-        rng, growth = np.random.default_rng(0), 1 + self._outcomes
-        if steps > 1 or doubt:
-            one = np.tile(growth, (math.ceil(_FEWEST_OUTCOMES / len(growth)), 1))
-            shape = standardised(math.prod((rng.permutation(one) for _ in range(steps - 1)), start=one))
-            # The doubt enters as normal noise, which also smooths over the few rows of a short history.
-            shape = standardised(shape + doubt**0.5 * rng.standard_normal((len(one), 1)))
-            growth = (1 + self._mean) ** steps + shape * self._volatility * (steps * (1 + doubt)) ** 0.5
-        first = math.floor(math.log(max(growth.min(), _DEEPEST_MOVE)) / self.cell)
-        last = max(math.ceil(math.log(max(growth.max(), 1)) / self.cell), first + 1)
-        nodes = np.append(0, np.exp(self.cell * np.arange(first, last + 1)))
-        # Each outcome is split between the nodes on both sides of it, in the shares that keep its mean.
-        below = (np.log(growth.clip(1e-9)) / self.cell - first + 1).astype(int).clip(0, len(nodes) - 2)
-        share = ((growth - nodes[below]) / np.diff(nodes)[below]).ravel()
-        mixes = growth.shape[1]
-        slots, size = (below * mixes + np.arange(mixes)).ravel(), len(nodes) * mixes
-        odds = np.bincount(slots, 1 - share, size) + np.bincount(slots + mixes, share, size)
-        return first, odds.reshape(-1, mixes) / len(growth)
+    def _grid(self, safe: float, target: float) -> np.ndarray:
+        """Return rising wealths, one of them `safe`. Where cash is safe, nothing may change beyond that."""
+        riskless = self._moves.has_cash and not self._model.rate_volatility and not self.values_surplus
+        scale = self._goal.scale[-1]
+        if self.values_surplus:
+            target = max(target, _LEAST_SURPLUS * scale)
+        anchor = safe
+        if safe <= _LOWEST_WEALTH * target:
+            anchor = _LOWEST_WEALTH * target if riskless else target
+        low = _LOWEST_WEALTH * min(anchor, target)
+        high = anchor if riskless else _HIGHEST_WEALTH * max(anchor, target)
+        if self.values_surplus:
+            high = max(high, _MOST_SURPLUS * scale)
+        first, last = (round(math.log(end / anchor) / self._moves.cell) for end in (low, high))
+        return anchor * np.exp(self._moves.cell * np.arange(first, last + 1))
 
 
 def _by_volatility(model: MarketModel, stride: int) -> Frontier:
@@ -140,22 +161,12 @@ def _by_volatility(model: MarketModel, stride: int) -> Frontier:
     return Frontier(np.arange(MIXES, dtype=float), np.array([model.efficient.at(level) for level in chosen]))
 
 
-def _aim(goal: Goal, gross_rate: float) -> float:
+def _with_margin(target: float, in_cash: float, scale: float) -> float:
     """Return the target plus the margin, of which a target that cash reaches gets only what cash leaves."""
-    growth = gross_rate ** np.arange(goal.steps + 1)
-    spare = goal.wealth * growth[-1] + goal.flow * growth[:-1].sum() - goal.path[-1]
-    margin = MARGIN * goal.scale[-1]
-    reached = spare > -1e-9 * margin and spare + goal.path[-1] > 1e-6 * margin
-    return float(goal.path[-1] + (min(margin, spare - 1e-8 * margin) if reached else margin))
-
-
-def _grid(safe: float, target: float, cell: float, riskless: bool) -> np.ndarray:
-    """Return rising wealths, one of them `safe`. Where cash is allowed, nothing changes beyond that."""
-    anchor = safe if safe > _LOWEST_WEALTH * target else _LOWEST_WEALTH * target if riskless else target
-    low = _LOWEST_WEALTH * min(anchor, target)
-    high = anchor if riskless else _HIGHEST_WEALTH * max(anchor, target)
-    first, last = (round(math.log(end / anchor) / cell) for end in (low, high))
-    return anchor * np.exp(cell * np.arange(first, last + 1))
+    spare = in_cash - target
+    margin = MARGIN * scale
+    reached = spare > -1e-9 * margin and in_cash > 1e-6 * margin
+    return float(target + (min(margin, spare - 1e-8 * margin) if reached else margin))
 
 
 def _bell(deviation: float) -> np.ndarray:
@@ -169,9 +180,25 @@ def _final_loss(loss: Loss, aim: float, scale: float, wealth: np.ndarray) -> np.
     return loss((wealth - aim) / scale)
 
 
-def _interpolate(grid: np.ndarray, values: np.ndarray, debt_price: float, wealth: np.ndarray) -> np.ndarray:
-    """Below 0 nothing is held, and each unit of debt or unpaid withdrawal adds its price to the loss."""
-    return np.interp(wealth, grid, values) + debt_price * np.maximum(-wealth, 0)
+def _interpolate(grid: np.ndarray, values: np.ndarray, keeps_falling: bool, wealth: np.ndarray) -> np.ndarray:
+    """Above the grid the loss is level, or else goes on in a straight line in the logarithm of wealth."""
+    found = np.interp(wealth, grid, values)
+    if keeps_falling:
+        beyond = wealth > grid[-1]
+        slope = (values[-1] - values[-2]) / math.log(grid[-1] / grid[-2])
+        found[beyond] += slope * np.log(wealth[beyond] / grid[-1])
+    return found
+
+
+def _with_unpaid(value: Loss, loss: Loss, floor: float, scale: float, wealth: np.ndarray) -> np.ndarray:
+    """Return `value`, plus the loss of what is missing below `floor`. No later income makes up for it."""
+    later = value(wealth)
+    if not (short := wealth < floor).any():
+        return later
+    # No loss is worse than that of missing everything, which for a chance is 1.
+    worst = loss(np.array([-np.inf]))[0]
+    later[short] = np.minimum(later[short] + loss((wealth[short] - floor) / scale), worst)
+    return later
 
 
 def _corners(wealth: np.ndarray, choices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
 """What a strategy is told, and what it answers."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -27,7 +27,14 @@ class Choice(NamedTuple):
 
 class Strategy(Protocol):
     def choose(self, today: Today, wealth: np.ndarray) -> Choice:
-        """Return what to hold at each wealth, (paths,). Withdrawals left unpaid make wealth negative."""
+        """Return what to hold at each wealth, (paths,). With no money left, it is minus what is unpaid."""
+
+
+class Rule(Strategy, Protocol):
+    """A strategy that a plan can follow."""
+
+    def stored(self) -> dict[str, Any]:
+        """Return the rule as plan.json holds it."""
 
 
 def amounts(strategy: Strategy, today: Today, wealth: float) -> np.ndarray:

@@ -2,23 +2,33 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 from tsallis_torch.portfolio.beliefs.model import MarketModel
 from tsallis_torch.portfolio.request.goal import Goal
-from tsallis_torch.portfolio.strategies.baselines import EqualWeight, StaticMarkowitz
-from tsallis_torch.portfolio.strategies.dynamic import DynamicProgram, amount_missing, missed
-from tsallis_torch.portfolio.strategies.protocol import Strategy
+from tsallis_torch.portfolio.strategies.baselines import StaticMarkowitz, equal_weight
+from tsallis_torch.portfolio.strategies.dynamic import DynamicProgram, amount_missing, balanced, missed
+from tsallis_torch.portfolio.strategies.protocol import Rule, Strategy
 from tsallis_torch.portfolio.strategies.tracking import Tracking
 
-Builder = Callable[[MarketModel, Goal], Strategy]
 
-OBJECTIVES: dict[str, Builder] = {
-    "track": Tracking,
-    "shortfall": partial(DynamicProgram, loss=amount_missing),
-    "chance": partial(DynamicProgram, loss=missed),
+class Objective(NamedTuple):
+    """How to build a plan's rule, and what the rule is to do, in words for the report."""
+
+    build: Callable[[MarketModel, Goal], Rule]
+    purpose: str
+
+
+OBJECTIVES = {
+    "track": Objective(Tracking, "keep mean wealth on or above the target path, with little variance"),
+    "shortfall": Objective(
+        partial(DynamicProgram, loss=amount_missing), "leave the least expected amount missing"
+    ),
+    "chance": Objective(partial(DynamicProgram, loss=missed), "have the best chance of no shortfall"),
+    "balanced": Objective(balanced, "leave little missing, and keep a surplus invested"),
 }
-BASELINES: dict[str, Builder] = {
-    "equal weight": EqualWeight,
-    "60/40": partial(EqualWeight, invested=0.6),
+BASELINES: dict[str, Callable[[MarketModel, Goal], Strategy]] = {
+    "equal weight": equal_weight,
+    "60/40": partial(equal_weight, invested=0.6),
     "static Markowitz": StaticMarkowitz,
 }

@@ -2,7 +2,9 @@
 
 from collections import deque
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +13,9 @@ from tsallis_torch.portfolio.request.goal import Goal
 from tsallis_torch.portfolio.simulation.futures import simulate
 from tsallis_torch.portfolio.strategies.protocol import Choice, Today
 
+RESERVE_CHANCE = 0.95
+"""Cash alone would meet the goal from the reserve in this share of the forecast's futures."""
+_RESERVE_FUTURES = 400
 _MOST_WIDENINGS = 200
 
 
@@ -22,13 +27,17 @@ class Tracking:
 
     Attributes:
         aims: The aim of each step.
+        reserves: The lowest aim of each step, which matters only where the cash rate varies.
         all_in: The steps in which no aim keeps mean wealth on the path, so the riskiest mix is held.
     """
 
     def __init__(self, model: MarketModel, goal: Goal) -> None:
-        self.frontier, self.unlimited, gain = model.nearest, model.limits.unlimited, model.gain
+        self.frontier = model.nearest
+        self.unlimited = model.limits.unlimited
+        self.reserves = _reserves(model, goal)
+        self._gain = gain = model.gain
         usual_rate = model.cash.real_rate if model.usual_rate is None else model.usual_rate
-        self.reverses = model.limits.symmetric and goal.target > usual_rate
+        self.reverses = model.limits.symmetric and goal.target > usual_rate and not goal.has_slack
         self._premium = float(model.estimates.mean @ gain.K)
         if gain.source != "exact" and self._premium <= 0:
             raise ValueError(
@@ -42,12 +51,25 @@ class Tracking:
             self.aims = [self._linear_aim(Today(goal, step, model.gross_rate)) for step in range(goal.steps)]
         else:  # `choose` solves each aim when it first meets the step, on the wealth of all the futures.
             self._means = self.frontier.table[1] @ model.estimates.mean
-            deque(simulate(model, self, goal), maxlen=0)
+            # Costs are left out, or the first aim would take risks to win back the first purchase's at once.
+            deque(simulate(replace(model, cost=0.0), self, goal), maxlen=0)
 
     def choose(self, today: Today, wealth: np.ndarray) -> Choice:
         if today.step == len(self.aims):
-            self.aims.append(self._solve_aim(today, wealth))
+            self.aims.append(max(self._solve_aim(today, wealth), float(self.reserves[today.step])))
         return self._choice(self._linear_aim(today) if self._linear else self.aims[today.step], wealth)
+
+    def stored(self) -> dict[str, Any]:
+        """Return the rule as plan.json holds it."""
+        gaps, weights = self.frontier.table
+        return {
+            "gain_source": self._gain.source,
+            "gain": self._gain.K.tolist(),
+            "gain_stderr": None if self._gain.stderr is None else self._gain.stderr.tolist(),
+            "aim": self.aims,
+            "reverses": self.reverses,
+            "table": None if self.unlimited else {"gap": gaps.tolist(), "weights": weights.tolist()},
+        }
 
     def _choice(self, aim: float, wealth: np.ndarray) -> Choice:
         gap = aim - wealth if self.reverses else np.maximum(aim - wealth, 0)
@@ -59,14 +81,15 @@ class Tracking:
     def _linear_aim(self, today: Today) -> float:
         """Return the aim for which mean wealth moves from d_t to d_(t+1), if nothing limits the rule."""
         now, then = today.goal.path[today.step : today.step + 2]
-        needed = then - today.gross_rate * now - today.goal.flow
+        needed = then - today.gross_rate * now - today.goal.payments[today.step + 1]
         # With no expected return over cash K is 0 as well, and any aim will do.
         return float(now + needed / self._premium if self._premium > 1e-20 else now)
 
     def _solve_aim(self, today: Today, wealth: np.ndarray) -> float:
         """Return the aim that lands the mean of `wealth` on the next target, or else comes closest."""
-        goal, levels, scale = today.goal, self.frontier.table[0], today.goal.scale[today.step + 1]
-        needed = goal.path[today.step + 1] - today.gross_rate * wealth.mean() - goal.flow
+        goal = today.goal
+        levels = self.frontier.table[0]
+        needed = goal.path[today.step + 1] - today.gross_rate * wealth.mean() - goal.payments[today.step + 1]
         ranked = np.sort(wealth)  # Interpolation is several times faster in order.
 
         def surplus(aim: float) -> float:
@@ -84,9 +107,21 @@ class Tracking:
         if np.isfinite(highest) and surplus(highest) <= 0:
             self.all_in.append(today.step)
             return highest
+        if (reserve := self.reserves[today.step]) > lowest and surplus(reserve) >= 0:
+            return float(reserve)
         if today.step > 0 and today.step - 1 not in self.all_in[-1:]:
             guess += self.aims[-1] - self._linear_aim(today._replace(step=today.step - 1))
-        return _root(surplus, min(max(guess, lowest), highest), self._premium, 1e-8 * scale)
+        return _root(
+            surplus, min(max(guess, lowest), highest), self._premium, 1e-8 * goal.scale[today.step + 1]
+        )
+
+
+def _reserves(model: MarketModel, goal: Goal) -> np.ndarray:
+    """Return the wealth at each date from which cash would meet the goal even at a low run of rates."""
+    if not model.cash.varies:
+        return np.full(goal.steps + 1, -np.inf)
+    rates = model.cash.growth(goal, _RESERVE_FUTURES, np.random.default_rng(0))
+    return np.quantile(goal.needed(np.array(list(rates)), goal.path[-1]), RESERVE_CHANCE, axis=1)
 
 
 def _root(function: Callable[[float], float], guess: float, slope: float, tolerance: float) -> float:

@@ -1,0 +1,129 @@
+"""Money paid in or taken out at given dates."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+
+from tsallis_torch._common.messages import option
+
+_SIGNS = {"max": -1.0, "min": 1.0}
+_ROUND_OFF = 1e-9
+_OLDEST = 130
+
+
+@dataclass(frozen=True)
+class Flow:
+    """An amount a year from `start` to `end`, in years from today. With no `end` it is paid once.
+
+    Attributes:
+        amount: Negative for a withdrawal.
+        sought: "max" or "min", if the amount is to be solved for. Until it is, `amount` holds only its sign.
+    """
+
+    amount: float
+    start: float
+    end: float | None = None
+    sought: str | None = None
+
+    @property
+    def last_date(self) -> float:
+        return self.start if self.end is None else self.end
+
+    def sized(self, size: float) -> Self:
+        """Return the flow with `size` as its amount, if that was sought."""
+        return replace(self, amount=_SIGNS[self.sought] * size) if self.sought else self
+
+    def when(self, age: float | None) -> str:
+        """Return "a year from age 65 to 90", or "at year 5"."""
+        if self.end is None:
+            return f"at {date_name(self.start, age)}"
+        return f"a year from {date_name(self.start, age)} to {self.end + (age or 0):.4g}"
+
+
+def date_name(year: float, age: float | None) -> str:
+    """Return "year 5", or "age 50" for someone who is 45 today."""
+    return f"year {year:.4g}" if age is None else f"age {age + year:.4g}"
+
+
+def payments(flows: Iterable[Flow], steps: int, steps_per_year: float) -> np.ndarray:
+    """Return the net amount paid in at each of the steps + 1 dates.
+
+    A yearly amount is paid at the end of each step, for the part of the step that it covers. A single amount
+    is paid at the nearest date.
+    """
+    paid = np.zeros(steps + 1)
+    for flow in flows:
+        start = flow.start * steps_per_year
+        if flow.end is not None:
+            covered = np.diff(np.arange(steps + 1.0).clip(start, flow.end * steps_per_year))
+            paid[1:] += flow.amount / steps_per_year * covered.round(12)
+        elif (step := math.floor(start + 0.5)) <= steps:
+            paid[step] += flow.amount
+    return paid
+
+
+def checked_flows(
+    given: Iterable[Sequence[Any]], age: float | None, years: float | None
+) -> tuple[tuple[Flow, ...], float]:
+    """Return the user's flows, in years from today and with no open end, and the horizon."""
+    if age is not None and not 0 <= age < _OLDEST:
+        raise ValueError(f"An age of {age:g} is no age; give yours today, in years.")
+    flows = [_read(one, age or 0) for one in given]
+    if years is None:
+        dates = [date for flow in flows for date in (flow.start, flow.end or 0) if date < math.inf]
+        years = max(dates, default=0)
+        if flows:  # A flow in the past is the likelier fault.
+            _check_dates(min(flows, key=lambda flow: flow.start), age, math.inf)
+        if years <= 0:
+            raise ValueError(f"No date tells when the plan ends; set {option('years', 'YEARS')}.")
+    for flow in flows:
+        _check_dates(flow, age, years)
+    if len({flow.sought for flow in flows} - {None}) > 1:
+        raise ValueError(
+            "Both 'max' and 'min' are asked for, but every amount saved has its own largest withdrawal. "
+            "Give an amount for one, and solve for the other."
+        )
+    return tuple(replace(flow, end=years) if flow.end == math.inf else flow for flow in flows), years
+
+
+def _read(given: Any, today: float) -> Flow:
+    """An open end becomes infinity."""
+    if isinstance(given, str) or not hasattr(given, "__len__") or len(given) not in (2, 3):
+        raise ValueError(f"The flow {given!r} is not (amount, date) or (amount a year, start, end).")
+    amount, *dates = given
+    sought = amount if isinstance(amount, str) and amount in _SIGNS else None
+    if not (sought or _is_number(amount)):
+        raise ValueError(f"The flow {given!r} has no amount; give a number, 'max' or 'min'.")
+    if not all(_is_number(date) or (date is None and len(dates) == 2) for date in dates):
+        raise ValueError(f"The flow {given!r} has a date that is no number; only a start or end may be None.")
+    start = 0.0 if dates[0] is None else float(dates[0] - today)
+    flow = Flow(_SIGNS[sought] if sought else float(amount), start, sought=sought)
+    if len(dates) == 1:
+        return flow
+    return replace(flow, end=math.inf if dates[1] is None else float(dates[1] - today))
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and math.isfinite(value)
+
+
+def _check_dates(flow: Flow, age: float | None, years: float) -> None:
+    kind = "withdrawal" if flow.amount < 0 else "contribution"
+    size = flow.sought or f"{abs(flow.amount):,.10g}"
+    named = f"The {kind} of {size} {flow.when(age).replace('to inf', 'on')}"
+    if min(flow.start, flow.last_date) < 0:
+        hint = "" if age is None else f" With {option('age', f'{age:g}')}, dates are ages."
+        raise ValueError(f"{named} has a date before today, {date_name(0, age)}; give a later one.{hint}")
+    if flow.last_date <= flow.start and flow.end is not None:
+        raise ValueError(f"{named} does not end after it starts; give the earlier date first, or one date.")
+    outside = flow.start >= years if flow.end == math.inf else flow.last_date > years + _ROUND_OFF
+    if outside:
+        hint = f" If its dates are ages, set {option('age', 'AGE')}." if age is None else ""
+        raise ValueError(
+            f"{named} lies beyond the horizon, {date_name(years, age)}; move it, or lengthen the plan with "
+            f"{option('years', 'YEARS')}.{hint}"
+        )
