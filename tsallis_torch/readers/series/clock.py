@@ -9,7 +9,7 @@ import pandas as pd
 from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.tables.dates import is_date, parse_dates
 
-_CLOCK = r"(?:(\d+) days?,? )?(?:(\d+):)?(\d+):(\d\d(?:\.\d+)?) ?(?:([ap])\.?m\.?)?"
+_CLOCK = r"(?:(-?\d+) days?,? \+?)?(?:(\d+):)?(\d+):(\d\d(?:\.\d+)?) ?(?:([ap])\.?m\.?)?"
 _DATED = r"^(.+?\d)(?:t|,? +)(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?(?:([ap])\.?m\.?)?$"
 _GAP = 1.5  # steps
 # With this share of rows at the time of the row before, the clock is coarser than the sampling.

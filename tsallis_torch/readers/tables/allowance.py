@@ -4,11 +4,11 @@ from collections import Counter
 
 # What any file may hold, and how much for each of its bytes if that is more. Real data packs about 5 to 1.
 _LIMITS = {
-    "bytes": (16_000_000, 50),
+    "bytes": (40_000_000, 50),
     "lines": (1_200_000, 0.5),  # a sheet has up to 1,048,576
-    "rows of data": (100_000, 0.5),
+    "rows of data": (300_000, 0.5),
     "lines of text": (20_000, 0.05),
-    "cells": (2_000_000, 10),
+    "cells": (4_000_000, 10),
     "columns": (3_000, 0.05),
     "tables": (200, 0.001),
 }

@@ -69,6 +69,12 @@ def _bare(text: str) -> str:
     return _CURRENCY.sub("", text).replace("\t", " ")
 
 
+def currency_of(text: str) -> str:
+    """Return the currency's code or sign in a number or a heading, such as "EUR" or "C$", or else ""."""
+    found = re.search(rf"(?<![^\W\d_])(?:{_CURRENCY.pattern})(?![^\W\d_])", text)
+    return found[0] if found else ""
+
+
 def decimal_votes(cells: Iterable[str]) -> Counter[str]:
     """Count the cells that are numbers under only one decimal mark. 1.234 and 1,234 fit both."""
     votes: Counter[str] = Counter()

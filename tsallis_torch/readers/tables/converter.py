@@ -4,14 +4,16 @@ This is a script, which workbook.py runs in a process of its own. The libraries 
 as much memory as a file asks for, and some abort when they cannot have it. Here that costs only an error
 message. So that it starts at once, it imports nothing from the package.
 
-The arguments are the format, the limits on memory, seconds and characters, and maybe a sheet. The file comes
-on standard input. Each sheet goes to standard output as a form feed, its name and its rows.
+The arguments are a JSON list of more folders to import from, the format, the limits on memory, seconds and
+characters, and maybe a sheet. The file comes on standard input. Each sheet goes to standard output as a form
+feed, its name and its rows.
 """
 
 import contextlib
 import csv
 import datetime
 import io
+import itertools
 import json
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -21,6 +23,10 @@ from typing import Any
 
 UNREADABLE, TOO_LARGE = 3, 4  # exit codes
 _MAX_ROWS, _MAX_COLUMNS = 1_048_576, 16_384  # of a sheet
+_MONTHS = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"]
+_WEEKDAYS = ["SUN", "MON", "TUE", "WED", "THU", "FRI", "SAT"]
+_SECONDS = {"h": 3600, "H": 3600, "min": 60, "T": 60, "s": 1, "S": 1, "ms": 1e-3, "L": 1e-3, "us": 1e-6}
+_DIGITS = {"s": 0, "ms": 3, "us": 6, "ns": 9}
 
 Rows = Iterable[Sequence[object]]
 Sheets = list[tuple[str, Callable[[], Rows]]]  # a sheet is not parsed unless its rows are asked for
@@ -68,44 +74,76 @@ def _xlrd(data: bytes) -> Sheets:
 
 
 def _parquet(data: bytes) -> Sheets:
-    from arro3.core import DataType
     from arro3.io import read_parquet
 
     reader = read_parquet(io.BytesIO(data), batch_size=4096)
     schema = reader.schema
-    # pandas stores its index after the columns.
+    # pandas stores its index after the columns or, if it is a range, only describes it.
     index = json.loads(schema.metadata.get(b"pandas", "{}")).get("index_columns", [])
     order = sorted(range(len(schema)), key=lambda at: schema.names[at] not in index)
-
-    def cells(column: Any, field: Any) -> list[object]:
-        if field.metadata.get(b"ARROW:extension:name") == b"pandas.period":
-            frequency = json.loads(field.metadata[b"ARROW:extension:metadata"])["freq"]
-            return [None if count is None else _period(count, frequency) for count in column.to_pylist()]
-        if DataType.is_nested(field.type):
-            return [None] * len(column)
-        # As text, a float32 is the 1.1 that was stored, and not 1.100000023841858.
-        texts = column.cast(DataType.large_string()).to_pylist()
-        if DataType.is_floating(field.type) or DataType.is_decimal(field.type):
-            return [text and float(text) for text in texts]
-        return texts
+    ranges = [level for level in index if isinstance(level, dict) and level["name"]]
+    counters = [itertools.count(level["start"], level["step"]) for level in ranges]
 
     def rows() -> Iterator[Sequence[object]]:
-        yield ["" if schema.names[at].startswith("__index_level_") else schema.names[at] for at in order]
+        names = ["" if schema.names[at].startswith("__index_level_") else schema.names[at] for at in order]
+        yield [level["name"] for level in ranges] + names
         for batch in reader:
-            yield from zip(*(cells(batch.column(at), schema.field(at)) for at in order), strict=True)
+            counts = [itertools.islice(counter, batch.num_rows) for counter in counters]
+            yield from zip(
+                *counts, *(_cells(batch.column(at), schema.field(at)) for at in order), strict=True
+            )
 
     return [("", rows)]
 
 
+def _cells(column: Any, field: Any) -> list[object]:
+    """Return a Parquet column as text and floats, with nothing for a type that no reader has a use for."""
+    from arro3.core import DataType
+
+    if field.metadata.get(b"ARROW:extension:name") == b"pandas.period":
+        frequency = json.loads(field.metadata[b"ARROW:extension:metadata"])["freq"]
+        return [None if count is None else _period(count, frequency) for count in column.to_pylist()]
+    if DataType.is_duration(field.type):
+        digits = _DIGITS[field.type.time_unit]
+        counts = column.cast(DataType.int64()).to_pylist()
+        return [None if count is None else _duration(count, digits) for count in counts]
+    if DataType.is_nested(field.type) or DataType.is_fixed_size_binary(field.type):
+        return [None] * len(column)
+    try:
+        # As text, a float32 is the 1.1 that was stored, and not 1.100000023841858.
+        texts = column.cast(DataType.large_string()).to_pylist()
+    except MemoryError:
+        raise
+    except Exception:  # Bytes that are no text, for one. The library has no error class of its own.
+        return [None] * len(column)
+    if DataType.is_floating(field.type) or DataType.is_decimal(field.type):
+        return [text and float(text) for text in texts]
+    return texts
+
+
+def _duration(count: int, digits: int) -> str:
+    """Return "0 days 00:01:02.500" for 62,500 with three digits."""
+    seconds, fraction = divmod(count, 10**digits)
+    days, seconds = divmod(seconds, 86_400)
+    return f"{days} days {seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}.{fraction:0{digits}}"
+
+
 def _period(count: int, frequency: str) -> str:
-    """Return the month or day of a period of pandas, which is stored as a count from 1970."""
-    if frequency == "D":
-        return str(datetime.date(1970, 1, 1) + datetime.timedelta(count))
-    months = {"M": 1, "ME": 1, "Q-DEC": 3, "Y-DEC": 12, "A-DEC": 12}.get(frequency)
-    if months is None:
+    """Return the last month or day, or the time, of a period that pandas stores as a count from 1970."""
+    unit, _, anchor = frequency.lstrip("0123456789").partition("-")
+    start = datetime.datetime(1970, 1, 1)  # a Thursday
+    if unit in _SECONDS:
+        return str(start + datetime.timedelta(seconds=count * _SECONDS[unit]))
+    if months := {"M": 1, "Q": 3, "Y": 12, "A": 12}.get(unit.removesuffix("E")):
+        year, month = divmod(months * (count + 1) - 12 + _MONTHS.index(anchor or "DEC"), 12)
+        return f"{1970 + year}-{month + 1:02}"
+    if unit == "W":
+        count = 7 * count - 4 + _WEEKDAYS.index(anchor or "SUN")
+    elif unit == "B":
+        count += 2 * ((count + 3) // 5)
+    elif unit != "D":
         raise ValueError(f"its dates are periods of {frequency}")
-    year, month = divmod(months * (count + 1) - 1, 12)
-    return f"{1970 + year}-{month + 1:02}"
+    return str(start.date() + datetime.timedelta(count))
 
 
 class _Markup(HTMLParser):
@@ -212,8 +250,9 @@ def _limit(memory: int, seconds: int) -> None:
                 resource.setrlimit(what, (most, most))
 
 
-def main(form: str, memory: str, seconds: str, characters: str, *wanted: str) -> int:
+def main(folders: str, form: str, memory: str, seconds: str, characters: str, *wanted: str) -> int:
     """Convert standard input, and return the exit code."""
+    sys.path += json.loads(folders)
     _limit(int(memory), int(seconds))
     readers = {"zip": [_calamine], "xls": [_calamine, _xlrd], "parquet": [_parquet], "markup": [_markup]}
     data = sys.stdin.buffer.read()
@@ -225,6 +264,8 @@ def main(form: str, memory: str, seconds: str, characters: str, *wanted: str) ->
             return 0
         except MemoryError:
             return TOO_LARGE
+        except ImportError:  # no fault of the file's
+            raise
         except BaseException as error:  # a panic in Rust is no Exception
             cause = str(error) or type(error).__name__
             if "limit exceeded" in cause:

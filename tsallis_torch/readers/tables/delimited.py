@@ -69,6 +69,7 @@ def _best_separator(sample: list[str]) -> str | None:
     last = sample[len(sample) // 2 :]
     # A preamble or a footer may hold marks that the table does not.
     marks = [mark for mark in "\t;|," if 2 * sum(mark in line for line in last) >= len(last) > 0]
+    marks = marks or [mark for mark in "\t;|," if 2 * sum(mark in line for line in sample) >= len(sample) > 0]
     scores = {mark: sum(_score(line, mark) for line in sample[:: len(sample) // 20 + 1]) for mark in marks}
     return max((mark for mark in marks if scores[mark] > 0), key=scores.__getitem__, default=None)
 

@@ -2,14 +2,16 @@
 
 import os
 import re
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from tsallis_torch._common.messages import option
 from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.tables.allowance import Allowance
 from tsallis_torch.readers.tables.blocks import find_tables
-from tsallis_torch.readers.tables.delimited import SEPARATORS, split_lines
+from tsallis_torch.readers.tables.delimited import SEPARATORS, cells_of, check_lengths, split_lines
 from tsallis_torch.readers.tables.encoding import decode
 from tsallis_torch.readers.tables.files import read_bytes
 from tsallis_torch.readers.tables.table import Table
@@ -19,6 +21,53 @@ _MARKUP = re.compile(
     r'(?i)\s*+(<(!doctype|!--|\?xml|(html|head|body|table|meta|style|div|(ss:)?workbook)\b)|\{\s*"|\[\s*[\[{])'
 )
 _TABLE = re.compile(r"(?i)<(\w{1,9}:)?table\b")
+_NO_TABLE = "this is a web page, XML or JSON, not a table; download the data again as CSV."
+
+
+@dataclass
+class Document:
+    """A file as lines of text, before any table is looked for.
+
+    Attributes:
+        sheets: The name and the lines of each sheet. A text file has one, with no name.
+        separator: What stands between the cells.
+        place: What to call a line.
+        allowance: What the rest of the reading may cost.
+        complaint: What to say if it holds no table.
+    """
+
+    sheets: list[tuple[str, list[str]]]
+    separator: str
+    place: str
+    allowance: Allowance
+    complaint: str
+
+    def rows(self, lines: list[str]) -> Iterator[list[str]]:
+        """Yield the cells of each of a sheet's lines, for a reader that makes out the layout by itself."""
+        check_lengths(lines)
+        self.allowance.spend("cells", sum(line.count(self.separator) for line in lines))
+        return (cells_of(line, self.separator) for line in lines)
+
+    def tables(self, messages: Messages, decimal: str | None = None) -> list[Table]:
+        """Return every sheet's tables. A spoilt sheet does not keep those before it from being read."""
+        mark = decimal_mark(decimal)
+        tables: list[Table] = []
+        for name, lines in self.sheets:
+            try:
+                with _memory():
+                    found = find_tables(lines, self.separator, self.allowance, self.place)
+                tables += [replace(table, sheet=name, decimal=mark) for table in found]
+            except ValueError as error:
+                if len(self.sheets) == 1:
+                    raise
+                if not tables:
+                    raise ValueError(
+                        f"in the sheet {name}, {error} To read another, set {option('sheet', 'NAME')}."
+                    ) from None
+                messages.warn(f"The sheet {name} was skipped, as {error}")
+        if not tables:
+            raise ValueError(self.complaint)
+        return tables
 
 
 def decimal_mark(decimal: str | None) -> str | None:
@@ -39,69 +88,54 @@ def read_tables(
     sheet: str | int | None = None,
 ) -> list[Table]:
     """Return the tables of a text file or a workbook, of which there is at least one."""
-    mark = decimal_mark(decimal)
+    document = read_document(path, messages, encoding=encoding, separator=separator, sheet=sheet)
+    return document.tables(messages, decimal)
+
+
+def read_document(
+    path: str | os.PathLike[str],
+    messages: Messages,
+    *,
+    encoding: str | None = None,
+    separator: str | None = None,
+    sheet: str | int | None = None,
+) -> Document:
+    """Return the lines of a text file or a workbook."""
     if separator is not None:
         separator = SEPARATORS.get(separator, str(separator).replace("\\t", "\t"))
         if len(separator) != 1 or separator.isalnum() or separator in '"\n\r':
             raise ValueError(
                 f"{option('separator', separator)} is unknown; give one mark, or one of {list(SEPARATORS)}."
             )
-    try:
-        tables = _find(Path(os.path.expanduser(path)), messages, encoding, separator, sheet)
-    except MemoryError:
-        raise ValueError("there is not enough memory to read it; keep fewer rows or columns.") from None
-    for table in tables:
-        table.decimal = mark
-    return tables
+    with _memory():
+        data, allowance = read_bytes(Path(os.path.expanduser(path)))
+        if form := binary_format(data):
+            complaint = "it has no rows of numbers; if it is a workbook of formulas, open and save it first."
+            return _from_sheets(sheet_texts(data, form, sheet, allowance), allowance, complaint)
+        text = decode(data, encoding, messages)
+        del data
+        if not text or text.isspace():
+            raise ValueError("the file is empty; export or download it again.")
+        if _MARKUP.match(text):
+            if not _TABLE.search(text):
+                raise ValueError(_NO_TABLE)
+            sheets = sheet_texts(text.encode(errors="replace"), "markup", sheet, allowance)
+            return _from_sheets(sheets, allowance, _NO_TABLE)
+        allowance.spend("lines", text.count("\n"))
+        lines, separator = split_lines(text, separator)
+    complaint = f"there are no rows of numbers; the file begins {text[:200].strip()[:80]!r}."
+    return Document([("", lines)], separator, "line", allowance, complaint)
 
 
-def _find(
-    path: Path, messages: Messages, encoding: str | None, separator: str | None, sheet: str | int | None
-) -> list[Table]:
-    data, allowance = read_bytes(path)
-    if form := binary_format(data):
-        tables = _in_sheets(sheet_texts(data, form, sheet, allowance), allowance, messages)
-        if not tables:
-            raise ValueError(
-                "it has no rows of numbers; if it is a workbook of formulas, open and save it first."
-            )
-        return tables
-    text = decode(data, encoding, messages)
-    del data
-    if not text or text.isspace():
-        raise ValueError("the file is empty; export or download it again.")
-    if _MARKUP.match(text):
-        sheets = (
-            sheet_texts(text.encode(errors="replace"), "markup", sheet, allowance)
-            if _TABLE.search(text)
-            else []
-        )
-        if not (tables := _in_sheets(sheets, allowance, messages)):
-            raise ValueError("this is a web page, XML or JSON, not a table; download the data again as CSV.")
-        return tables
-    allowance.spend("lines", text.count("\n"))
-    tables = find_tables(*split_lines(text, separator), allowance)
-    if not tables:
-        raise ValueError(f"there are no rows of numbers; the file begins {text[:200].strip()[:80]!r}.")
-    return tables
-
-
-def _in_sheets(sheets: list[tuple[str, str]], allowance: Allowance, messages: Messages) -> list[Table]:
-    """Return the tables of every sheet. A spoilt sheet does not keep those before it from being read."""
+def _from_sheets(sheets: list[tuple[str, str]], allowance: Allowance, complaint: str) -> Document:
     allowance.spend("tables", len(sheets))
     allowance.spend("lines", sum(text.count("\n") for _, text in sheets))
-    tables: list[Table] = []
-    for name, text in sheets:
-        try:
-            tables += [
-                replace(table, sheet=name) for table in find_tables(text.split("\n"), "\t", allowance, "row")
-            ]
-        except ValueError as error:
-            if len(sheets) == 1:
-                raise
-            if not tables:
-                raise ValueError(
-                    f"in the sheet {name}, {error} To read another, set {option('sheet', 'NAME')}."
-                ) from None
-            messages.warn(f"The sheet {name} was skipped, as {error}")
-    return tables
+    return Document([(name, text.split("\n")) for name, text in sheets], "\t", "row", allowance, complaint)
+
+
+@contextmanager
+def _memory() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise ValueError("there is not enough memory to read it; keep fewer rows or columns.") from None

@@ -1,6 +1,7 @@
 """Have the sheets of a workbook or a Parquet file spelt as text, so that one parser serves every format."""
 
 import io
+import json
 import os
 import re
 import subprocess
@@ -42,14 +43,16 @@ def _convert(data: bytes, form: str, wanted: list[str], allowance: Allowance) ->
     seconds = _LEAST_SECONDS + allowance.size // 100_000
     limits = [_LEAST_MEMORY + 200 * allowance.size, seconds, min(MAX_BYTES, allowance.limit("bytes"))]
     what = "Parquet file" if form == "parquet" else "workbook"
+    # The child looks for our libraries where we do, but after Python's own, and never in the working folder.
+    folders = [str(folder) for folder in sys.path if os.path.realpath(folder) != os.path.realpath(".")]
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
     try:
         done = subprocess.run(
-            [sys.executable, "-P", converter.__file__, form, *map(str, limits), *wanted],
+            [sys.executable, "-P", converter.__file__, json.dumps(folders), form, *map(str, limits), *wanted],
             input=data,
             capture_output=True,
             timeout=20 * seconds,  # for systems that cannot limit processor time
-            env=os.environ
-            | {"PYTHONPATH": os.pathsep.join(filter(None, map(str, sys.path))), "RUST_BACKTRACE": "0"},
+            env=environment | {"RUST_BACKTRACE": "0"},
         )
     except subprocess.TimeoutExpired:
         raise ValueError(f"the {what} takes too long to read; save the table by itself as CSV.") from None
@@ -57,8 +60,13 @@ def _convert(data: bytes, form: str, wanted: list[str], allowance: Allowance) ->
         raise ValueError(
             f"no process could be started to read the {what} ({error}); save it as CSV."
         ) from None
-    if done.returncode in (1, converter.UNREADABLE):
-        cause = clean(done.stderr.decode(errors="replace").rpartition("\f")[2])[-200:]
+    cause = clean(done.stderr.decode(errors="replace").rpartition("\f")[2])[-200:]
+    if done.returncode == 1:
+        raise ValueError(
+            f"the process that reads a {what} failed ({cause}). The file may well be sound: install "
+            "tsallis-torch again, or save the table as CSV."
+        )
+    if done.returncode == converter.UNREADABLE:
         raise ValueError(f"the {what} cannot be read ({cause}); save it again as .xlsx or CSV.")
     if done.returncode:
         raise ValueError(
