@@ -20,6 +20,8 @@ _MATRIX, _COMPRESSED = 14, 15
 _CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17
 _COMPLEX = 0x800
 _DEEPEST = 30
+_LABELS = ("label", "name", "tag", "title")
+_FEW = 4  # numbers, which describe a signal and are none themselves
 
 
 def is_matlab(path: Path) -> bool:
@@ -32,8 +34,8 @@ def is_matlab(path: Path) -> bool:
     )
 
 
-def read_variables(path: Path) -> dict[str, list[np.ndarray]]:
-    """Return each numeric variable, with a struct's fields named like "data.u".
+def read_variables(path: Path) -> tuple[dict[str, list[np.ndarray]], dict[str, str]]:
+    """Return each numeric variable, with a struct's fields named like "data.u", and the labels of some.
 
     A variable has one array, or one for each element of the cell or struct array that holds it.
     """
@@ -56,28 +58,61 @@ def read_variables(path: Path) -> dict[str, list[np.ndarray]]:
     except Exception as error:  # SciPy meets foreign bytes with errors of a dozen types.
         raise ValueError(f"this .mat file cannot be read ({error}); save it again with -v7.") from None
     variables: dict[str, list[np.ndarray]] = {}
+    labels: dict[str, str] = {}
     for key, value in stored.items():
-        for name, array in () if key.startswith("__") else _leaves(key, value):
+        for name, array in () if key.startswith("__") else _leaves(key, value, labels):
             variables.setdefault(name, []).append(array)
     if not variables:
         raise ValueError(
             "it holds no numeric arrays. MATLAB's tables, timeseries and iddata are objects that only MATLAB "
             "opens; save their numbers as plain variables, or write a CSV file with writetable."
         )
-    return variables
+    return variables, labels
 
 
-def _leaves(name: str, value: object) -> Iterator[tuple[str, np.ndarray]]:
+def _leaves(name: str, value: object, labels: dict[str, str]) -> Iterator[tuple[str, np.ndarray]]:
     if not isinstance(value, np.ndarray) or type(value).__name__ in ("MatlabOpaque", "MatlabFunction"):
         return
-    if value.dtype.names:
+    if signal := _signal_field(value):
+        for at, element in enumerate(value.ravel(), 1):
+            path = f"{name}({at})" if value.size > 1 else name
+            labels[f"{path}.{signal}"] = _label(name, element)
+            for field in element.dtype.names:
+                yield from _leaves(f"{path}.{field}", element[field], labels)
+    elif value.dtype.names:
         for field in value.dtype.names:
-            yield from _leaves(f"{name}.{field}", value[field])
+            yield from _leaves(f"{name}.{field}", value[field], labels)
     elif value.dtype.hasobject:
         for element in value.ravel():
-            yield from _leaves(name, element)
+            yield from _leaves(name, element, labels)
     elif value.dtype.kind in "fiubc" and value.size:
         yield name, value
+
+
+def _signal_field(value: np.ndarray) -> str:
+    """Return the field with the samples, if each element of a struct array is a signal and no experiment."""
+    fields = {field.casefold(): field for field in value.dtype.names or ()}
+    samples = next((fields[field] for field in ("values", "data", "value") if field in fields), "")
+    if not samples or not fields.keys() & {*_LABELS, "dimensions"}:
+        return ""
+    # An experiment holds several signals: in a matrix, or in other fields than its time.
+    others = [fields[field] for field in fields if field not in ("time", "t", "quality")]
+    for element in () if "dimensions" in fields else value.ravel():
+        shapes = [np.shape(element[field]) for field in others]
+        if sum(math.prod(shape) / max(shape) for shape in shapes if math.prod(shape) > _FEW) > 1:
+            return ""
+    return samples
+
+
+def _label(name: str, element: np.void) -> str:
+    texts = {
+        field.casefold(): "".join(element[field].ravel()).strip()
+        for field in element.dtype.names or ()
+        if isinstance(element[field], np.ndarray) and element[field].dtype.kind == "U"
+    }
+    # Beside signals called Y, those called X are their clocks.
+    unnamed = "time" if name.endswith(".X") else ""
+    return next(filter(None, map(texts.get, _LABELS)), unnamed)
 
 
 def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:

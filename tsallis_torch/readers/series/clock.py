@@ -10,10 +10,21 @@ from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.tables.dates import is_date, parse_dates
 
 _CLOCK = r"(?:(-?\d+) days?,? \+?)?(?:(\d+):)?(\d+):(\d\d(?:\.\d+)?) ?(?:([ap])\.?m\.?)?"
-_DATED = r"^(.+?\d)(?:t|,? +)(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?(?:([ap])\.?m\.?)?$"
+_DATED = (
+    r"^(.+?\d)(?:t|,? +)(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?(?:([ap])\.?m\.?)?"
+    r" ?(?:[a-z]{1,4})? ?(?:([-+]\d\d?):?(\d\d)?)?$"
+)
 _GAP = 1.5  # steps
 # With this share of rows at the time of the row before, the clock is coarser than the sampling.
-_COARSE = 0.1
+COARSE = 0.1
+
+
+class Clock(NamedTuple):
+    """A time column. The unit is None for one that only counts the rows."""
+
+    name: str
+    times: np.ndarray
+    unit: str | None
 
 
 class Ticks(NamedTuple):
@@ -58,7 +69,10 @@ def to_seconds(cells: np.ndarray) -> np.ndarray:
     # A log has few dates and many times of day, so each date is parsed once.
     dated = plain.str.extract(_DATED)
     codes, dates = pd.factorize(dated[0].where(dated[0].notna(), plain))
-    within = np.nan_to_num(_clock_seconds(dated))
+    zone = dated[[5, 6]].astype(float).fillna(0).to_numpy()
+    within = (
+        np.nan_to_num(_clock_seconds(dated)) - 3600 * zone[:, 0] - np.copysign(60 * zone[:, 1], zone[:, 0])
+    )
     # 01/02/2026 is read in whichever order makes time pass more evenly.
     orders = ("dmy", "mdy", "ymd") if re.match(r"\d\d?\D\d", plain[len(plain) // 2]) else ("dmy",)
     readings = [_elapsed(parse_dates(list(dates), order, Messages()))[codes] + within for order in orders]
@@ -88,7 +102,7 @@ def judge(times: np.ndarray) -> Ticks:
     steps = np.diff(times)
     ahead = steps[steps > 0]
     usual = float(np.quantile(ahead, 0.5, method="lower")) if len(ahead) else np.inf
-    if (steps == 0).mean() > _COARSE:
+    if (steps == 0).mean() > COARSE:
         breaks = ~((steps >= 0) & (steps <= _GAP * usual))
         return Ticks(float(steps[~breaks].mean()), breaks, np.zeros(len(steps)))
     # A row that was stamped late makes a long step and then a short one, and no row is lost.
@@ -97,3 +111,16 @@ def judge(times: np.ndarray) -> Ticks:
     breaks = ~(((steps > 0) & (steps <= _GAP * usual)) | ((steps >= 0) & made_up))
     step = float(steps[~breaks].mean()) if not breaks.all() else usual
     return Ticks(step, breaks, np.where(breaks, 0, abs(steps / step - 1)))
+
+
+def is_shuffled(times: np.ndarray) -> bool:
+    """Return whether rows are out of order, and not of several runs whose times overlap."""
+    times = times[np.isfinite(times)]
+    steps = np.diff(times)
+    if not (steps < 0).any() or not (steps > 0).any():
+        return False
+    ticks = judge(np.sort(times))
+    even = ~ticks.breaks & (ticks.jitter < 0.2) & (np.diff(np.sort(times)) > 0)
+    if not (sign := direction(times)):
+        return bool(even.mean() > 0.8)
+    return bool((~even).sum() < judge(sign * times).breaks.sum())

@@ -4,40 +4,31 @@ import contextlib
 import difflib
 import re
 from numbers import Integral
-from typing import NamedTuple
 
 import numpy as np
 
 from tsallis_torch._common.messages import listing, option
 from tsallis_torch._common.warnings import Messages
-from tsallis_torch.readers.series.clock import direction, judge
-from tsallis_torch.readers.series.recordings import ColumnSource, label, split_unit
+from tsallis_torch.readers.series.clock import Clock, direction, is_shuffled, judge, to_seconds
+from tsallis_torch.readers.series.recordings import ColumnSource, NamedColumns, label, split_unit
 from tsallis_torch.readers.tables.cells import clean
 
 _TIME = re.compile(
     r"(?:^|[\W_])(?:t|tout|times?|timestamp|date|datetime|elapsed|clock|zeit|datum|temps|tiempo|tempo"
-    r"|s|secs?|seconds|ms|millis|minutes|hours)(?:$|[\W_])|time$|^time"
+    r"|s|secs?|seconds|ms|millis|minutes|hours|x_value)(?:$|[\W_])|time$|^time"
 )
 _COUNTER = re.compile(r"|index|unnamed: 0|k|n|i|#|no\.?|nr\.?|row|steps?|samples?|scan")
-_EXPERIMENT = re.compile(r"(?:experiment|exp|episode|run|trial|batch|segment)(?:[ _]?(?:id|no|nr|number))?")
+EXPERIMENT = re.compile(r"(?:experiment|exp|episode|run|trial|batch|segment)(?:[ _]?(?:id|no|nr|number))?")
 
 
-class Clock(NamedTuple):
-    """A time column. The unit is None for one that only counts the rows."""
-
-    name: str
-    times: np.ndarray
-    unit: str | None
-
-
-def describe(recording: ColumnSource) -> str:
+def describe(recording: NamedColumns) -> str:
     """Return "1 time, 2 u and 3 y"."""
     if not any(recording.names):
         return f"1 to {len(recording.names)}, with no names"
     return listing((f"{at + 1} {name or '(no name)'}" for at, name in enumerate(recording.names)), 60)
 
 
-def find(recording: ColumnSource, keyword: str, wanted: object) -> list[int]:
+def find(recording: NamedColumns, keyword: str, wanted: object) -> list[int]:
     """Return the column with this name or position from 1, or all the columns of a matrix with this name."""
     names = recording.names
     text = clean(str(wanted))
@@ -66,8 +57,8 @@ def find(recording: ColumnSource, keyword: str, wanted: object) -> list[int]:
 
 def named_clock(recording: ColumnSource, wanted: object, messages: Messages) -> Clock:
     """Return the time column that the user chose."""
-    clock = _read_clock(recording, find(recording, "time", wanted)[0], messages)
-    if not direction(clock.times):
+    clock = read_clock(recording, find(recording, "time", wanted)[0], messages)
+    if not direction(clock.times) and not is_shuffled(clock.times):
         raise ValueError(
             f"{clock.name} neither rises nor falls from row to row, so it is not the time; "
             f"name another column, or set {option('time', 'none')}."
@@ -79,28 +70,28 @@ def guess_clock(recording: ColumnSource, used: list[int], rows: int, messages: M
     """Return the unused column that most looks like the time, if any does."""
     unused = [column for column in range(len(recording.names)) if column not in used]
     names = {column: split_unit(recording.names[column])[0].casefold() for column in unused}
-    timely = [c for c in unused if _TIME.search(names[c]) or recording.is_stamped(c)]
+    timely = [column for column in unused if is_timely(recording, column)]
     # Any other column is the time only if it leads the table, or a matrix, and rises evenly.
     leading = [c for c in unused if c not in timely and (c < 2 or names[c].endswith(":1"))]
     clocks = []
     for column in timely + leading:
         try:
-            clock = _read_clock(recording, column, Messages())
+            clock = read_clock(recording, column, Messages())
         except ValueError as error:
             if column in timely:
                 messages.warn(f"{label(recording, column)} could not be read as the time: {error}")
             continue
-        sign = direction(clock.times)
-        if len(clock.times) != rows or not sign:
+        if len(clock.times) != rows:
+            continue
+        # A short name such as T or s may as well be a temperature or a distance that only rises.
+        certain = _is_time(recording, column)
+        if not (sign := direction(clock.times)):
+            if certain and is_shuffled(clock.times):
+                clocks.append(((True, 0, 0.0, True, True), clock))
             continue
         steps = sign * np.diff(clock.times)
         ticks = judge(sign * clock.times)
         even = (~ticks.breaks & (steps > 0) & (ticks.jitter < 0.2)).mean()
-        # A short name such as T or s may as well be a temperature or a distance that only rises.
-        stem = split_unit(recording.names[column])[0]
-        certain = recording.is_stamped(column) or (
-            column in timely and bool(re.search("(?i:time|zeit)|^t$", stem))
-        )
         if certain or (even > 0.8 and sign > 0):
             counts = column in leading and ticks.step == 1 and _COUNTER.fullmatch(names[column])
             rank = not counts, sign, round((steps > 0).mean(), 1), certain, column in timely
@@ -108,19 +99,80 @@ def guess_clock(recording: ColumnSource, used: list[int], rows: int, messages: M
     return max(clocks, key=lambda pair: pair[0])[1] if clocks else None
 
 
-def _read_clock(recording: ColumnSource, column: int, messages: Messages) -> Clock:
+def is_timely(recording: ColumnSource, column: int) -> bool:
+    """Return whether a column's name or its timestamps suggest that it is the time."""
+    return bool(_TIME.search(split_unit(recording.names[column])[0].casefold())) or recording.is_stamped(
+        column
+    )
+
+
+def _is_time(recording: ColumnSource, column: int) -> bool:
+    stem = split_unit(recording.names[column])[0]
+    named = re.search("(?i:time|zeit|x_value)|^t$", stem) and is_timely(recording, column)
+    return bool(named) or recording.is_stamped(column)
+
+
+def own_clocks(recording: ColumnSource, used: list[int], lengths: list[int]) -> list[Clock] | None:
+    """Return a clock for each used column, if they were logged at different times.
+
+    A column's time is the nearest of its length before it, as in "Time,PV,Time,OP" or in two structs.
+    """
+    names = recording.names
+    timely = [c for c in range(len(names)) if c not in used and is_timely(recording, c)]
+    # In a table, time, u, cpu_time, y has one clock. Several have one heading, but for their signal's name.
+    if recording.lines() is not None:
+        starts = [c for c in timely if c + 1 < len(names) and c + 1 not in timely]
+        stems = {frozenset(_words(names[c]) - _words(names[c + 1])) for c in starts}
+        timely = starts if len(stems) == 1 else []
+    if len(timely) < 2:
+        return None
+    clocks = {}
+    for column in timely:
+        with contextlib.suppress(ValueError):
+            if direction((clock := read_clock(recording, column, Messages())).times) > 0:
+                clocks[column] = clock
+    # Timestamps count from their column's start, so they are read again together.
+    if len(clocks) > 1 and all(map(recording.is_stamped, clocks)):
+        texts = [np.asarray(recording.texts(column), object) for column in clocks]
+        seconds = np.split(to_seconds(np.concatenate(texts)), np.cumsum([len(text) for text in texts]))
+        clocks = {c: clocks[c]._replace(times=times) for c, times in zip(clocks, seconds, strict=False)}
+    own = []
+    for column, rows in zip(used, lengths, strict=True):
+        fitting = [c for c in clocks if len(clocks[c].times) == rows]
+        if not fitting:
+            return None
+        own.append(clocks[_nearest(recording, column, fitting)])
+    alike = all(np.array_equal(clock.times, own[0].times, equal_nan=True) for clock in own)
+    return None if alike or len({clock.unit for clock in own}) > 1 else own
+
+
+def _nearest(recording: ColumnSource, column: int, clocks: list[int]) -> int:
+    """Return the clock that shares the most words with a column's names, or else the last before it."""
+    words = _words(" ".join(recording.aliases(column)))
+    shared = {clock: len(words & _words(" ".join(recording.aliases(clock)))) for clock in clocks}
+    return max(clocks, key=lambda clock: (shared[clock], clock < column, -abs(clock - column)))
+
+
+def _words(name: str) -> set[str]:
+    return set(re.findall(r"[^\W_]+", re.sub(r"(?i)(?<=time)\W?\d+$", "", name).casefold()))
+
+
+def read_clock(recording: ColumnSource, column: int, messages: Messages) -> Clock:
+    """Return a column as times."""
     name = label(recording, column)
     if recording.is_stamped(column):
         return Clock(name, recording.seconds(column), "s")
     (times,) = recording.numbers([column], messages)
-    return Clock(name, np.where(abs(times) < 1e100, times, np.nan), split_unit(name)[1])
+    suffix = re.search(r"(?<=[_ ])(?:[num]?s|sec|min)$", name)
+    unit = suffix[0] if suffix else split_unit(name)[1]
+    return Clock(name, np.where(abs(times) < 1e100, times, np.nan), unit)
 
 
 def experiment_changes(recording: ColumnSource, used: list[int], rows: int) -> np.ndarray:
     """Return the steps at which a column that numbers the experiments, such as `run`, changes."""
     changes = np.zeros(rows - 1, bool)
     for column, name in enumerate(recording.names):
-        if column not in used and _EXPERIMENT.fullmatch(name.casefold()):
+        if column not in used and EXPERIMENT.fullmatch(name.casefold()):
             with contextlib.suppress(ValueError):
                 (numbers,) = recording.numbers([column], Messages())
                 if len(numbers) == rows and (found := abs(np.diff(numbers)) > 0).mean() < 0.2:

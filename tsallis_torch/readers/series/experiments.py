@@ -1,122 +1,151 @@
 """Cut a recording into experiments: runs of complete rows, evenly spaced in time."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from tsallis_torch._common.messages import counted, listing, option
 from tsallis_torch._common.warnings import Messages
-from tsallis_torch.readers.series import columns
-from tsallis_torch.readers.series.clock import direction, judge
-from tsallis_torch.readers.series.columns import Clock
-from tsallis_torch.readers.series.recordings import ColumnSource, label
+from tsallis_torch.readers.series.clock import Clock, judge
+from tsallis_torch.readers.series.resampling import Period, readings, resample, spacing
+from tsallis_torch.readers.series.samples import Samples
 
-_NO_READING = (-999, -9999, -99999, -999.9, -999.25, -32768, 9999, 99999)
 _JITTER = 0.1  # of a step
-SHORT = 10  # rows
+_SHORT = 10  # rows
+_SILENCE = 5  # steps without a row, after which a held input may have changed unseen
+
+Names = list[tuple[str, ...]]
+"""The names of the inputs, of the outputs and of the disturbances."""
 
 
 class Stretch(NamedTuple):
-    """Rows in succession. `names` has a tuple for each role, and `place` says where the rows begin."""
+    """Rows in succession. `place` says where they begin."""
 
     values: np.ndarray  # The inputs, the outputs and then the disturbances.
-    names: list[tuple[str, ...]]
+    names: Names
     step: float | None
     unit: str
     place: str
 
 
-def split(recording: ColumnSource, groups: list[list[int]], time: Any, messages: Messages) -> list[Stretch]:
-    """Return a recording's experiments."""
-    used = [column for group in groups for column in group]
-    values = _values(recording, used, messages)
-    if (rows := len(values)) < 2:
-        return []
-    clock = None
-    if time == "auto":
-        clock = columns.guess_clock(recording, used, rows, messages)
-    elif time is not None and time is not False and str(time).lower() != "none":
-        clock = columns.named_clock(recording, time, messages)
-        if len(clock.times) != rows:
-            raise ValueError(f"{clock.name} has {len(clock.times)} rows and the rest {rows}; choose another.")
-    order = np.arange(rows)
-    complete = np.isfinite(values).all(axis=1)
-    if clock is None:
-        breaks = _interruptions(recording, rows)
-    else:
+def split(samples: Samples, names: Names, period: Period | None, messages: Messages) -> list[Stretch]:
+    """Return a recording's experiments, resampled to `period`, or unasked if its rows are too uneven."""
+    clock = samples.clock
+    if clock is not None:
+        messages.note(f"{clock.name} {'counts the rows' if clock.unit is None else 'is the time'}.")
+    unaligned = _hold_inputs(samples, names, messages)
+    if period is not None:
+        if clock is None or clock.unit is None:
+            raise ValueError(
+                f"{period} needs the time of each row; name its column with {option('time', 'NAME')}."
+            )
+        return _resampled(samples, clock, names, period, messages)
+    about_rows = Messages()
+    stretches = _as_logged(samples, names, about_rows)
+    logged = np.isfinite(samples.values[:, _outputs(names)]).sum(axis=0).min()
+    unusable = unaligned or not stretches or disagreement(stretches) is not None
+    if clock is not None and clock.unit is not None and (unusable or 2 * _usable(stretches) < logged):
+        about_grid = Messages()
+        resampled = _resampled(samples, clock, names, None, about_grid)
+        if unusable or _usable(resampled) > 1.5 * _usable(stretches):
+            stretches, about_rows = resampled, about_grid
+    _check_lengths(stretches, samples, about_rows)
+    messages.include(about_rows)
+    return stretches
+
+
+def disagreement(stretches: list[Stretch]) -> tuple[Stretch, Stretch] | None:
+    """Return the longest stretch and one with another sample time, if there is such a one."""
+    timed = [(stretch.step, stretch) for stretch in stretches if stretch.step is not None]
+    if not timed:
+        return None
+    step, longest = max(timed, key=lambda pair: len(pair[1].values))
+    for other_step, other in timed:
+        # The ends of a short run may each be off by a step.
+        if len(other.values) >= _SHORT and abs(other_step / step - 1) > 0.05 + 2 / len(other.values):
+            return longest, other
+    return None
+
+
+def _outputs(names: Names) -> range:
+    return range(len(names[0]), len(names[0]) + len(names[1]))
+
+
+def _usable(stretches: list[Stretch]) -> int:
+    return sum(len(stretch.values) for stretch in stretches if len(stretch.values) >= _SHORT)
+
+
+def _hold_inputs(samples: Samples, names: Names, messages: Messages) -> bool:
+    """Fill in the inputs that are logged less often than the outputs. Return whether they have own rows."""
+    values, outputs = samples.values, _outputs(names)
+    measured = ~np.isnan(values[:, outputs]).all(axis=1)
+    count = measured.cumsum()
+    stops = np.r_[False, samples.restarts | _silences(samples, measured)]
+    unaligned = False
+    for at, name in enumerate(sum(names, ())):
+        column = values[:, at]
+        entries = np.flatnonzero(~np.isnan(column))
+        waits = np.diff(count[entries], append=count[-1] + 1)
+        # A few empty cells among full ones are readings that were lost.
+        if at in outputs or (waits > 1).sum() <= len(entries) / 4:
+            continue
+        last = np.maximum.accumulate(np.where(~np.isnan(column) | stops, np.arange(len(column)), 0))
+        # A disturbance, or an input that repeats its value, is logged by the clock, and so can drop out.
+        repeats = (column[entries[1:]] == column[entries[:-1]]).sum() > len(entries) / 2
+        life = np.full(len(column), np.inf)
+        if len(entries) >= _SHORT and (repeats or at >= outputs.stop):
+            life[entries[waits > 3 * np.quantile(waits, 0.9)]] = np.median(waits)
+        values[:, at] = np.where(count - count[last] < life[last], column[last], np.nan)
+        unaligned |= not measured[entries].all()
+        messages.note(
+            f"{name} is logged only {counted(len(entries), 'time')}, and holds its value in between."
+        )
+        if unknown := (np.isnan(column[entries[0] :]) & measured[entries[0] :]).sum():
+            messages.warn(
+                f"{name} is unknown in {counted(unknown, 'row')} after a gap in the log, until its next "
+                "entry; to use those rows, enter its value in the first."
+            )
+    return unaligned
+
+
+def _silences(samples: Samples, measured: np.ndarray) -> np.ndarray:
+    """Return the steps at which time goes back, or at which the logger seems to have been off."""
+    if samples.clock is None:
+        return samples.restarts
+    usual, longest = spacing(samples.clock.times[measured])
+    steps = np.diff(samples.clock.times)
+    # A historian gives an input's last entry before the span that was asked for, however old it is.
+    begun = measured.cumsum()[:-1] > 0
+    return (steps < 0) | (begun & (steps > max(longest, _SILENCE * usual)))
+
+
+def _as_logged(samples: Samples, names: Names, messages: Messages) -> list[Stretch]:
+    clock = samples.clock
+    complete = np.isfinite(samples.values).all(axis=1)
+    breaks = samples.restarts.copy()
+    if clock is not None:
         complete &= np.isfinite(clock.times)
-        order = _time_order(clock, values, messages)
-        breaks = _check_clock(clock, order, recording, messages)
-    runs = np.r_[0, columns.experiment_changes(recording, used, rows).cumsum()][order]
-    breaks |= (np.diff(runs) != 0) | ~complete[order[:-1]] | ~complete[order[1:]]
-    pieces = [piece for piece in np.split(order, np.flatnonzero(breaks) + 1) if len(piece) > 1]
+        breaks |= _check_clock(samples, clock, messages)
+    breaks |= ~complete[:-1] | ~complete[1:]
     if not complete.all():
         messages.note(
             f"Left out {counted((~complete).sum(), 'row')} with a missing value, the first in "
-            f"{recording.where(complete.argmin())}. The series is split there."
+            f"{samples.where(int(complete.argmin()))}. The series is split there."
         )
-    _check_lengths(pieces, complete, clock, messages)
-    names = [tuple(label(recording, column) for column in group) for group in groups]
-    experiments = []
-    for piece in pieces:
-        step, unit = None, ""
+    edges = np.flatnonzero(np.r_[True, breaks, True])
+    stretches = []
+    for start, end in np.c_[edges[:-1], edges[1:]][np.diff(edges) > 1]:
+        stretch = Stretch(samples.values[start:end], names, step=None, unit="", place=samples.where(start))
         if clock is not None and clock.unit is not None:
-            step, unit = _step(clock.times[piece]), clock.unit
-        experiments.append(Stretch(values[piece], names, step, unit, recording.where(piece[0])))
-    return experiments
+            stretch = stretch._replace(step=_step(clock.times[start:end]), unit=clock.unit)
+        stretches.append(stretch)
+    return stretches
 
 
-def _values(recording: ColumnSource, used: list[int], messages: Messages) -> np.ndarray:
-    arrays = recording.numbers(used, messages)
-    names = [label(recording, column) for column in used]
-    if len(set(map(len, arrays))) > 1:
-        lengths = listing(f"{name} has {len(array):,}" for name, array in zip(names, arrays, strict=True))
-        raise ValueError(f"the columns need equally many rows, but {lengths}.")
-    values = np.column_stack(arrays)
-    for name, column in zip(names, values.T, strict=True):
-        coded = np.isin(column, _NO_READING)
-        rest = column[~coded & np.isfinite(column)]
-        if coded.any() and len(rest) > coded.sum():
-            coded &= abs(column - np.median(rest)) > 3 * np.ptp(rest)
-            if coded.any() and np.ptp(rest):
-                messages.warn(
-                    f"{name} is {column[coded][0]:g} in {counted(coded.sum(), 'row')}: taken as missing."
-                )
-                column[coded] = np.nan
-        if len(column) > 2 and not np.isfinite(column).any():
-            raise ValueError(f"{name} holds no numbers; choose another column.")
-    return values
-
-
-def _interruptions(recording: ColumnSource, rows: int) -> np.ndarray:
-    """Return the steps that pass over a blank row, a comment or the header again."""
-    if (lines := recording.lines()) is None:
-        return np.zeros(rows - 1, bool)
-    steps = np.diff(lines)
-    return steps > steps.min()  # Some files have a blank line after every row.
-
-
-def _time_order(clock: Clock, values: np.ndarray, messages: Messages) -> np.ndarray:
-    """Return the rows from the earliest to the latest, less those that were logged twice."""
-    order = np.arange(len(values))
-    twice = np.r_[False, (np.diff(clock.times) == 0) & (values[1:] == values[:-1]).all(axis=1)]
-    if twice.any() and judge(direction(clock.times) * clock.times).breaks[twice[1:]].all():
-        messages.note(f"Left out {counted(twice.sum(), 'row')} that only repeated the row before.")
-        order = order[~twice]
-    if direction(clock.times) < 0:
-        messages.warn(
-            f"{clock.name} falls from row to row, so the rows were read from the last to the first."
-        )
-        order = order[::-1]
-    return order
-
-
-def _check_clock(clock: Clock, order: np.ndarray, recording: ColumnSource, messages: Messages) -> np.ndarray:
+def _check_clock(samples: Samples, clock: Clock, messages: Messages) -> np.ndarray:
     """Return the steps at which time breaks the series, and tell of them and of jitter."""
-    times = clock.times[order]
-    ticks = judge(times)
-    messages.note(f"{clock.name} {'counts the rows' if clock.unit is None else 'is the time'}.")
-    steps = np.diff(times)
+    ticks = judge(clock.times)
+    steps = np.diff(clock.times)
     for found, text, tell in (
         (ticks.breaks & (steps > 0), "jumps ahead", messages.warn),
         (ticks.breaks & (steps <= 0), "starts again or stands still", messages.note),
@@ -124,30 +153,79 @@ def _check_clock(clock: Clock, order: np.ndarray, recording: ColumnSource, messa
         if found.any():
             tell(
                 f"{clock.name} {text} in {counted(found.sum(), 'place')}, first in "
-                f"{recording.where(order[found.argmax() + 1])}. The series is split there."
+                f"{samples.where(found.argmax() + 1)}. The series is split there."
             )
     if (spread := float(np.sqrt(np.mean(ticks.jitter**2)))) > _JITTER:
         messages.warn(
             f"The rows are not evenly spaced: the steps of {clock.name} have a jitter of {spread:.0%} of "
-            f"their mean, {ticks.step:.4g}. A model takes them as even: log at a steady rate, or resample."
+            f"their mean, {ticks.step:.4g}. A model takes them as even: log at a steady rate, or resample "
+            f"with {option('period', f'{ticks.step:.3g}')}."
         )
     return ticks.breaks
 
 
-def _check_lengths(
-    pieces: list[np.ndarray], complete: np.ndarray, clock: Clock | None, messages: Messages
-) -> None:
-    """Tell of a log that falls into scraps, since a model learns only from rows in succession."""
-    kept = sum(len(piece) for piece in pieces if len(piece) >= SHORT)
-    if complete.sum() < 3 * SHORT or 2 * kept >= complete.sum():
-        return
-    text = f"most rows lie in runs of under {SHORT} complete, evenly spaced rows, too short to learn from; "
-    if clock is not None and complete.mean() > 1 - 1 / SHORT:
-        text += (
-            f"resample the log at a steady rate or, if only its clock is poor, set {option('time', 'none')}."
+def _resampled(
+    samples: Samples, clock: Clock, names: Names, period: Period | None, messages: Messages
+) -> list[Stretch]:
+    """Return the rows on an even grid, by default as far apart as the readings of the slowest output."""
+    times, outputs, unit = clock.times, _outputs(names), clock.unit or ""
+    rows = np.flatnonzero(np.isfinite(times))
+    restarts = np.diff(np.r_[0, samples.restarts.cumsum()][rows]) > 0
+    runs = np.split(rows, np.flatnonzero(restarts | (np.diff(times[rows]) < 0)) + 1)
+    runs = [run for run in runs if len(run) >= min(_SHORT, max(map(len, runs)))]
+    steps = [
+        spacing(readings(times[run], samples.values[run, at])[0]).usual for run in runs for at in outputs
+    ]
+    if not (usual := max((step for step in steps if step > 0), default=0)):
+        return []
+    step = usual if period is None else period.on(clock)
+    apart = f"{usual:.4g} {unit}".strip()
+    if step < usual / 2:
+        raise ValueError(
+            f"{period} would make up most rows, as the outputs are logged about {apart} apart; "
+            "choose at least that."
+        )
+    stretches = [
+        Stretch(
+            values, names, step, unit, samples.where(run[np.searchsorted(times[run], start, "right") - 1])
+        )
+        for run in runs
+        for start, values in resample(times[run], samples.values[run], outputs, step)
+    ]
+    if period is not None and not _usable(stretches):
+        raise ValueError(
+            f"{period} leaves no {_SHORT} rows in succession, of a log whose rows are about {apart} apart; "
+            "choose a period far shorter than the log, or one that is longer than its many gaps."
+        )
+    every = f"{step:.6g} {unit}".strip()
+    how = f"to one row every {every}: inputs are held, and outputs averaged or interpolated."
+    if period is None:
+        messages.note(
+            f"The readings are not evenly spaced, so they were resampled {how} Choose another rate with "
+            f"{option('period', 'TIME')}."
         )
     else:
-        text += "resample the log so that every row has every chosen column, with no blank lines between."
+        messages.note(f"The log was resampled {how}")
+    if len(stretches) > len(runs):
+        places = listing((stretch.place for stretch in stretches), 3)
+        messages.warn(
+            f"Nothing is filled in across a gap or a bad reading, so experiments begin in {places}."
+        )
+    return stretches
+
+
+def _check_lengths(stretches: list[Stretch], samples: Samples, messages: Messages) -> None:
+    """Tell of a log that falls into scraps, since a model learns only from rows in succession."""
+    kept = _usable(stretches)
+    rows = sum(len(stretch.values) for stretch in stretches) or np.isfinite(samples.values).all(axis=1).sum()
+    if rows < 3 * _SHORT or 2 * kept >= rows:
+        return
+    text = f"most rows lie in runs of under {_SHORT} complete, evenly spaced rows, too short to learn from; "
+    if samples.clock is None:
+        text += "give every row every chosen column, with no blank lines between."
+    else:
+        text += f"set a {option('period', 'TIME')} that is longer than the gaps or, if only the clock is "
+        text += f"poor, set {option('time', 'none')}."
     if not kept:
         raise ValueError(text)
     messages.warn(text[0].upper() + text[1:])

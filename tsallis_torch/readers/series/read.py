@@ -12,12 +12,21 @@ import numpy as np
 
 from tsallis_torch._common.messages import counted, listing, naming, option
 from tsallis_torch._common.warnings import Messages
-from tsallis_torch.readers.series import columns
-from tsallis_torch.readers.series.experiments import SHORT, Stretch, split
-from tsallis_torch.readers.series.recordings import ColumnSource, TableColumns, label, open_recordings
+from tsallis_torch.readers.arrays import holds_arrays
+from tsallis_torch.readers.matlab import is_matlab
+from tsallis_torch.readers.series import columns, labview
+from tsallis_torch.readers.series.clock import Clock
+from tsallis_torch.readers.series.experiments import Stretch, disagreement, split
+from tsallis_torch.readers.series.recordings import ColumnSource, TableColumns, label
+from tsallis_torch.readers.series.resampling import Period, seconds_in
+from tsallis_torch.readers.series.samples import read_samples
+from tsallis_torch.readers.series.tags import TagColumns, by_tag
+from tsallis_torch.readers.series.variables import Recordings, open_matlab, open_npz
+from tsallis_torch.readers.tables import read_document
 
 File = str | os.PathLike[str]
 Choice = str | int | Sequence[str | int] | None
+_Recording = ColumnSource | TagColumns
 
 _ROLES = ("inputs", "outputs", "disturbances")
 _SAMPLE_TIME = re.compile(r"(?i)(?:.*\.)?(?:ts|t_s|dt|sampl(?:e|ing)[ _]?(?:time|period))")
@@ -51,7 +60,7 @@ class PlantLog:
 
 def series_option(keyword: str) -> str:
     """Return how the training program spells an argument of `read_series`, for `spelling`."""
-    return f"problem.{keyword}=" if keyword in (*_ROLES, "time") else f"+problem.read.{keyword}="
+    return f"problem.{keyword}=" if keyword in (*_ROLES, "time", "period") else f"+problem.read.{keyword}="
 
 
 def read_series(
@@ -61,6 +70,7 @@ def read_series(
     disturbances: Choice = None,
     *,
     time: str | int | None = "auto",
+    period: float | str | None = None,
     decimal: str | None = None,
     separator: str | None = None,
     encoding: str | None = None,
@@ -73,6 +83,8 @@ def read_series(
     Args:
         inputs: a column's name or its position from 1, or a list of those. So are the next two.
         time: the time column, "auto" to look for one, or None or "none" to take the rows as evenly spaced.
+        period: the time between rows to resample to, in the time column's unit or as text such as "100ms".
+            By default a log is resampled only if its rows are too uneven to use.
         decimal: this and the rest override what is worked out about a table, as in `read_market`.
     """
     paths = [data] if isinstance(data, str | os.PathLike) else list(data)
@@ -80,12 +92,15 @@ def read_series(
         raise ValueError("data names no file; give at least one.")
     wanted = [_as_list(choice) for choice in (inputs, outputs, disturbances)]
     options = {"decimal": decimal, "separator": separator, "encoding": encoding, "sheet": sheet}
+    if time is False or str(time).lower() == "none":
+        time = None
+    asked = None if period is None else Period.parse(period)
     experiments = []
     messages = Messages()
     for path in paths:
         about_file = Messages()
         with naming(os.fspath(path)):
-            found = _read_file(Path(os.path.expanduser(path)), wanted, time, options, about_file)
+            found = _read_file(Path(os.path.expanduser(path)), wanted, time, asked, options, about_file)
         prefix = f"{os.fspath(path)}: " if len(paths) > 1 else ""
         experiments += [experiment._replace(place=prefix + experiment.place) for experiment in found]
         messages.include(about_file, prefix)
@@ -129,16 +144,42 @@ def _as_list(choice: Choice) -> list[Any]:
     return list(choice) if isinstance(choice, list | tuple) else [choice]
 
 
+def _open(path: Path, messages: Messages, *, decimal: str | None, **options: Any) -> Recordings:
+    if is_matlab(path):
+        return open_matlab(path)
+    if holds_arrays(path):
+        return open_npz(path)
+    document = labview.as_table(read_document(path, messages, **options))
+    return [TableColumns(table) for table in document.tables(messages, decimal)], {}
+
+
 def _read_file(
-    path: Path, wanted: list[list[Any]], time: Any, options: dict[str, Any], messages: Messages
+    path: Path,
+    wanted: list[list[Any]],
+    time: Any,
+    period: Period | None,
+    options: dict[str, Any],
+    messages: Messages,
 ) -> list[Stretch]:
     decoding = Messages()
-    recordings, scalars = open_recordings(path, decoding, **options)
+    sources, scalars = _open(path, decoding, **options)
+    every_choice = [one for choice in wanted for one in choice]
+    recordings: list[_Recording] = []
+    for source in sources:
+        recordings += by_tag(source, every_choice) or [source]
     chosen = _choose(recordings, wanted)
+    stated = _stated_sample_time(*chosen[0], scalars)
     experiments = []
     for recording, groups in chosen:
-        experiments += split(recording, groups, time, messages)
-        if isinstance(recording, TableColumns):
+        samples = read_samples(recording, [column for group in groups for column in group], time, messages)
+        if samples is None:
+            continue
+        if period and stated and (samples.clock is None or samples.clock.unit is None):
+            rows = np.arange(len(samples.values)) if samples.clock is None else samples.clock.times
+            samples.clock = Clock("The row's number times its sample time", stated * rows, "")
+        names = [tuple(label(recording, column) for column in group) for group in groups]
+        experiments += split(samples, names, period, messages)
+        if isinstance(recording, TableColumns | TagColumns):
             messages.notes += recording.table.messages.notes
     if len(chosen) < len(recordings):
         messages.note(f"Left out {counted(len(recordings) - len(chosen), 'table')} with other columns.")
@@ -147,13 +188,12 @@ def _read_file(
     # The one thing that a guessed encoding can spoil is a name.
     if not "".join(sum(experiments[0].names, ())).isascii():
         messages.include(decoding)
-    stated = _stated_sample_time(*chosen[0], scalars)
     return [e._replace(step=stated) if e.step is None else e for e in experiments]
 
 
 def _choose(
-    recordings: list[ColumnSource], wanted: list[list[Any]]
-) -> list[tuple[ColumnSource, list[list[int]]]]:
+    recordings: list[_Recording], wanted: list[list[Any]]
+) -> list[tuple[_Recording, list[list[int]]]]:
     """Return the recordings that have the wanted columns, each with the columns of every role."""
     longest = max(recordings, key=lambda recording: recording.rows)
     if absent := [role for role, choice in zip(_ROLES[:2], wanted, strict=False) if not choice]:
@@ -184,7 +224,7 @@ def _choose(
 
 
 def _stated_sample_time(
-    recording: ColumnSource, groups: list[list[int]], scalars: dict[str, float]
+    recording: _Recording, groups: list[list[int]], scalars: dict[str, float]
 ) -> float | None:
     """Return the one value of a variable or an unused column with a name such as Ts."""
     values = [value for name, value in scalars.items() if _SAMPLE_TIME.fullmatch(name)]
@@ -200,16 +240,17 @@ def _stated_sample_time(
 
 def _sample_time(experiments: list[Stretch]) -> tuple[float | None, str]:
     """Return the sample time and its unit, or raise ValueError if the experiments disagree on it."""
-    timed = [(experiment.step, experiment) for experiment in experiments if experiment.step is not None]
+    timed = [experiment for experiment in experiments if experiment.step is not None]
     if not timed:
         return None, ""
-    step, longest = max(timed, key=lambda pair: len(pair[1].values))
-    for other_step, other in timed:
-        # The ends of a short run may each be off by a step.
-        if len(other.values) >= SHORT and abs(other_step / step - 1) > 0.05 + 2 / len(other.values):
-            raise ValueError(
-                f"The rows are {step:.4g} apart from {longest.place}, but {other_step:.4g} from "
-                f"{other.place}. One model has one sample time: resample or leave out a part, or set "
-                f"{option('time', 'none')}."
-            )
-    return float(f"{step:.6g}"), longest.unit
+    longest = max(timed, key=lambda experiment: len(experiment.values))
+    for at, experiment in enumerate(timed):
+        if (own := seconds_in(experiment.unit)) and (common := seconds_in(longest.unit)) and experiment.step:
+            timed[at] = experiment._replace(step=experiment.step * own / common)
+    if pair := disagreement(timed):
+        raise ValueError(
+            f"The rows are {pair[0].step:.4g} apart from {pair[0].place}, but {pair[1].step:.4g} from "
+            f"{pair[1].place}. One model has one sample time: resample with {option('period', 'TIME')}, "
+            f"leave out a part, or set {option('time', 'none')}."
+        )
+    return float(f"{longest.step:.6g}"), longest.unit

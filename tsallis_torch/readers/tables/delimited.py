@@ -75,7 +75,7 @@ def _best_separator(sample: list[str]) -> str | None:
 
 
 def _score(line: str, separator: str) -> float:
-    cells = cells_of(line, separator)
+    cells = [re.sub(r"(?<=:\d\d),", ".", cell) for cell in cells_of(line, separator)]  # 10:30:00,250
     if len(cells) < 2:
         return 0.0
     text = sum(len(cell) for cell in cells if not (is_missing(cell) or is_number(cell) or is_date(cell)))

@@ -1,0 +1,182 @@
+"""Long tables, inputs logged on change, quality flags, and signals with their own clocks."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tsallis_torch.readers.series import read_series
+
+ROWS = 120
+RANDOM = np.random.default_rng(0)
+U = np.repeat(RANDOM.permutation(12) + 40.5, 10)
+Y = RANDOM.normal(300, 5, ROWS).round(3)
+WHEN = pd.date_range("2025-03-04 23:58", periods=ROWS, freq="2s")
+CHANGES = np.arange(ROWS) % 10 == 0
+SPOILT = (np.arange(ROWS) >= 52) & (np.arange(ROWS) < 57)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(table, inputs="OP", outputs="PV", *disturbances, form=None, **options):
+        table.to_csv(tmp_path / "log.csv", index=False, **form or {})
+        return read_series(tmp_path / "log.csv", inputs, outputs, *disturbances, **options)
+
+    return read
+
+
+def wide(**columns):
+    return pd.DataFrame({"Time": WHEN, "PV": Y, "OP": U} | columns)
+
+
+def long(table=None):
+    table = wide() if table is None else table
+    return table.melt("Time", var_name="Tag", value_name="Value").dropna()
+
+
+def assert_holds(log, *pieces):
+    pieces = pieces or [slice(None)]
+    assert [u[:, 0].tolist() for u in log.u] == [U[piece].tolist() for piece in pieces]
+    np.testing.assert_allclose(np.concatenate(log.y)[:, 0], np.concatenate([Y[piece] for piece in pieces]))
+    assert log.sample_time == 2
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda table: table,
+        lambda table: table.sort_values("Time")[["Tag", "Time", "Value"]],
+        lambda table: table.sample(frac=1, random_state=0),
+        lambda table: pd.concat([table, table[30:150]]),
+        lambda table: table.set_axis(["_time", "_field", "_value"], axis=1).assign(_measurement="rig"),
+        lambda table: table.set_axis(["Zeitpunkt", "Größe", "Messung"], axis=1),
+        lambda table: table.assign(Tag="\\\\server\\TIC1." + table.Tag, Unit="K", Quality=192, Batch=7),
+        lambda table: table.assign(Time=(table.Time - WHEN[0]).dt.total_seconds() + 1.7e9),
+        lambda table: table.assign(Date=table.Time.dt.strftime("%m/%d/%Y"), Time=table.Time.dt.time),
+        lambda table: pd.concat([table, long(pd.DataFrame({"Time": WHEN, "Recipe": "mix 1b"}))]),
+    ],
+)
+@pytest.mark.parametrize("on_change", [False, True])
+def test_the_tags_of_a_long_table_are_columns(read, change, on_change):
+    log = read(change(long(wide(OP=np.where(CHANGES | (not on_change), U, np.nan)))))
+    assert_holds(log)
+    assert not log.warnings
+
+
+@pytest.mark.parametrize("form", ["%d.%m.%Y %H:%M:%S,%f", "%m/%d/%Y %I:%M:%S %p", "%d-%b-%y %H:%M:%S"])
+def test_a_long_table_as_a_spreadsheet_saves_it(read, form):
+    assert_holds(read(long(), form={"sep": ";", "decimal": ",", "date_format": form, "encoding": "utf-16"}))
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%dT%H:%M:%S%z", "%d.%m.%Y %H:%M:%S %z"])
+def test_tags_in_different_time_zones(read, form):
+    table = long()
+    zones = table.Tag.map({"PV": "UTC", "OP": "America/St_Johns"})
+    stamps = [at.tz_localize("UTC").tz_convert(zone) for at, zone in zip(table.Time, zones, strict=True)]
+    assert_holds(read(table.assign(Time=[stamp.strftime(form) for stamp in stamps])))
+
+
+def test_tags_by_number_and_by_position(read):
+    table = long().rename(columns={"Tag": "TagID"}).replace({"PV": "101", "OP": "102"})
+    assert_holds(read(table, 102, 101))
+    assert_holds(read(long(), 2, 1))
+    with pytest.raises(ValueError, match=r"none of the columns: 1 PV and 2 OP\."):
+        read(long(), "valve")
+
+
+def test_a_column_of_modes_does_not_make_a_table_long(read):
+    assert_holds(read(wide(name=["auto", "manual"] * 60), 3, 2))
+
+
+def test_the_runs_of_a_long_table_stay_apart(read):
+    table = pd.concat(
+        [long(wide()[:50]).assign(run=1), long(wide()[50:].assign(Time=WHEN[:70])).assign(run=2)]
+    )
+    assert_holds(read(table), slice(50), slice(50, None))
+
+
+def test_of_two_values_at_one_time_the_last_counts(read):
+    log = read(pd.concat([long()[7:8].assign(Value=0), long()]))
+    assert_holds(log)
+    assert "PV has different values at one time in 1 place" in log.warnings[0]
+
+
+@pytest.mark.parametrize("rows", [slice(None), CHANGES])
+def test_an_input_stamped_a_moment_after_the_output(read, rows):
+    late = pd.DataFrame({"Time": WHEN + pd.Timedelta("150ms"), "OP": U})[rows]
+    pairs = pd.concat([wide()[["Time", "PV"]], late.reset_index(drop=True)], axis=1)
+    for table in (pd.concat([long(wide(OP=np.nan)), long(late)]), pairs):
+        assert_holds(read(table), slice(1, None))
+
+
+def test_an_old_first_entry_holds(read):
+    old = pd.DataFrame({"Time": [WHEN[0] - pd.Timedelta("9h")], "OP": U[0]})
+    assert_holds(read(pd.concat([long(old), long(wide(OP=np.where(CHANGES, U, np.nan))).drop(ROWS)])))
+
+
+def test_an_input_logged_on_change_is_not_held_over_a_gap(read):
+    table = wide(OP=np.where(CHANGES, U, np.nan))
+    assert_holds(read(table))
+    log = read(table.drop(range(45, 55)))
+    assert_holds(log, slice(45), slice(60, None))
+    assert "OP is unknown in 5 rows" in log.warnings[0]
+
+
+def test_lost_readings_of_an_input_are_not_filled_in(read):
+    assert_holds(read(wide(OP=np.where(SPOILT, np.nan, U))), slice(52), slice(57, None))
+    slow = np.where((np.arange(ROWS) % 2 == 0) & (abs(np.arange(ROWS) - 60) > 20), U, np.nan)
+    assert_holds(read(wide(OP=slow)), slice(40), slice(82, None))
+
+
+def test_a_bad_entry_is_not_held_over(read):
+    cells = np.where(CHANGES, U, np.nan).astype(object)
+    cells[53] = "I/O Timeout"
+    assert_holds(read(wide(OP=cells)), slice(53), slice(60, None))
+
+
+@pytest.mark.parametrize(
+    ("name", "good", "bad"),
+    [
+        ("Quality", "Good", "Bad"),
+        ("Quality", "Good (Non-specific)", "Comm Failure"),
+        ("Qualität", "GUT", "unsicher"),
+        ("State", "GOOD", "Uncertain"),
+        ("Status", "OK", "Sensor fault"),
+        ("OPCQuality", 192, 24),
+        ("PV.Quality", 192, 68),
+        ("StatusCode", "0x00000000", "0x80310000"),
+        ("StatusCode", 0, 2**30),
+        ("Quality", 0, 1),
+        ("Quality", 100, 0),
+        ("IsGood", True, False),
+        ("Questionable", False, True),
+    ],
+)
+def test_readings_of_bad_quality_are_missing(read, name, good, bad):
+    flags = np.where(SPOILT, bad, good)
+    tall = long().assign(**{name: np.r_[flags, [good] * ROWS]})
+    for table in (wide(**{name: flags}), tall):
+        log = read(table)
+        assert_holds(log, slice(52), slice(57, None))
+        assert f"{name} is {bad} in 5 rows" in " ".join(log.notes + log.warnings)
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"Status": SPOILT.astype(int)},
+        {"Status": np.where(SPOILT, "Heating", "OK")},
+        {"Quality": Y / 7},
+        {"Quality": np.where(SPOILT, 216, 192)},
+        {"flow": Y, "flow_quality": np.where(SPOILT, "Bad", "Good")},
+        {"Quality": "Good", "flow": Y, "Quality.1": np.where(SPOILT, "Bad", "Good")},
+    ],
+)
+def test_what_is_no_flag_of_the_chosen_columns_removes_nothing(read, columns):
+    assert_holds(read(wide(**columns)))
+
+
+def test_rows_out_of_order_are_sorted(read):
+    for order in (RANDOM.permutation(ROWS), np.r_[:30, 31, 30, 32:ROWS]):
+        log = read(wide().iloc[order])
+        assert_holds(log)
+        assert "sorted by Time" in log.warnings[0]

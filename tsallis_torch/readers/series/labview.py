@@ -1,0 +1,95 @@
+"""Rewrite a LabVIEW measurement file (.lvm) as a plain table, line for line."""
+
+import contextlib
+import datetime
+import re
+from dataclasses import replace
+
+from tsallis_torch.readers.tables import Document
+from tsallis_torch.readers.tables.delimited import cells_of
+
+_X = "X_Value"
+
+
+def as_table(document: Document) -> Document:
+    """Return a document with only the names and rows of its segments, each row with its time."""
+    name, lines = document.sheets[0] if document.sheets else ("", [""])
+    if not lines[0].lstrip('"').startswith("LabVIEW Measurement"):
+        return document
+    found = (re.match(rf'"?{_X}"?(.)', line) for line in lines)
+    separator = next((match[1] for match in found if match), document.separator)
+    document.allowance.spend("cells", sum(line.count(separator) for line in lines))
+    segments = _Segments()
+    rows = ["\t".join(segments.rewrite(cells_of(line, separator))) for line in lines]
+    return replace(document, sheets=[(name, rows)], separator="\t")
+
+
+class _Segments:
+    """Follows the headers of a file. Each segment has its own start, and an X0 and a Delta_X by column."""
+
+    def __init__(self) -> None:
+        self.header: dict[str, list[str]] = {}
+        self.names: list[str] = []
+        self.row = 0  # within the segment
+        self.origin: datetime.datetime | None = None  # the start of the first segment
+        self.offset = 0.0  # added to the times of a segment that counts from its own start
+        self.latest = -float("inf")
+
+    def rewrite(self, cells: list[str]) -> list[str]:
+        """Return the cells that a line has in the plain table."""
+        key = cells[0] if cells else ""
+        if key == _X:
+            names = cells[: cells.index("Comment")] if "Comment" in cells else cells
+            repeated = names == self.names
+            self.names = names
+            self.row = 0
+            headings = [f"{_X} (s)" if name == _X else name for name in names]
+            return [] if repeated else self._with_clocks(headings, [f"{_X} (s)"] * len(names))
+        if re.match(r"[A-Za-z*]", key):
+            self.header[key] = cells
+            return []
+        cells = (cells + [""] * len(self.names))[: len(self.names)]
+        if not any(cells):
+            return []
+        if not self.row:
+            self._begin(self._time(cells, 0))
+        times = [self._time(cells, column) + self.offset for column in range(len(cells))]
+        self.row += 1
+        self.latest = times[0]
+        mark = "," if "," in "".join(self.header.get("Delta_X", cells)) else "."
+        spelt = [f"{time:.15g}".replace(".", mark) for time in times]
+        return self._with_clocks(
+            [spelt[at] if name == _X else cells[at] for at, name in enumerate(self.names)], spelt
+        )
+
+    def _with_clocks(self, cells: list[str], clocks: list[str]) -> list[str]:
+        """Give each channel its own time, where the file has none and the channels' rates differ."""
+        rates = set(filter(None, self.header.get("Delta_X", [])[1:]))
+        if len(rates) < 2 or "No" not in self.header.get("X_Columns", []):
+            return cells
+        return [cell for pair in zip(clocks[1:], cells[1:], strict=True) for cell in pair]
+
+    def _time(self, cells: list[str], column: int) -> float:
+        if self.names[column] == _X and (cells[column] or column):
+            return _number(cells[column])
+        start, step = (self._setting(key, max(column, 1)) for key in ("X0", "Delta_X"))
+        return _number(start or "0") + self.row * _number(step)
+
+    def _setting(self, key: str, column: int) -> str:
+        return "".join(self.header.get(key, [])[column : column + 1])
+
+    def _begin(self, first: float) -> None:
+        """Place a segment whose time starts again by the moment in its header."""
+        stamp = f"{self._setting('Date', 1)} {self._setting('Time', 1)}".replace("/", "-")
+        with contextlib.suppress(ValueError):
+            start = datetime.datetime.fromisoformat(stamp).replace(tzinfo=None)
+            self.origin = self.origin or start
+            if first + self.offset <= self.latest:
+                self.offset = (start - self.origin).total_seconds()
+
+
+def _number(cell: str) -> float:
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return float("nan")
