@@ -7,6 +7,7 @@ problem:
   outputs: null # the columns to control
   disturbances: null # measured columns that move the plant and cannot be set
   time: auto # the time column, auto or none
+  period: null # the time between rows to resample to, such as 0.5 or 100ms
   Q: 1.0 # the cost of the outputs: a number, a diagonal or a matrix
   R: 1.0 # the cost of the actions
   setpoint: null # null is the outputs' mean in the log

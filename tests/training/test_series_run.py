@@ -50,6 +50,7 @@ def test_the_program_gives_the_library_s_controller(train, tmp_path, log, capsys
         ([*COLUMNS, "+problem.setpont=1"], "problem.setpont is no setting"),
         ([*COLUMNS, "problem.limits=[2,1]"], "low below high"),
         ([*COLUMNS, "problem.integral=maybe"], "integral=maybe"),
+        ([*COLUMNS, "problem.period=1ms"], "problem.period=1ms would make up most rows"),
     ],
 )
 def test_a_bad_key_is_named(train, tmp_path, log, keys, message):

@@ -24,7 +24,7 @@ from tsallis_torch.training.settings import Settings
 FORMAT_VERSION = 2
 _COLUMN_KEYS = ("inputs", "outputs", "disturbances")
 _REQUEST_KEYS = ("Q", "R", "setpoint", "limits", "rate_limits", "integral", "order")
-_KEYS = {"_target_", "data", "time", "read", *_COLUMN_KEYS, *_REQUEST_KEYS}
+_KEYS = {"_target_", "data", "time", "period", "read", *_COLUMN_KEYS, *_REQUEST_KEYS}
 _READ_KEYS = {"decimal", "separator", "encoding", "sheet"}
 _CURVE_POINTS = 1000
 
@@ -38,7 +38,11 @@ def run_series(settings: Settings, folder: Path) -> float:
             raise ValueError(f"{prefix}.{key} is no setting of problem=series; choose from {choices}.")
     with spelling(series_option), showing_status("Reading the log", enabled=settings.shows_progress):
         log = read_series(
-            keys["data"], *(keys[key] for key in _COLUMN_KEYS), time=keys["time"], **keys["read"]
+            keys["data"],
+            *(keys[key] for key in _COLUMN_KEYS),
+            time=keys["time"],
+            period=keys.get("period"),
+            **keys["read"],
         )
     for note in log.notes:
         print(note)
