@@ -24,7 +24,7 @@ _MOST_CODES = 20
 
 def flag_columns(recording: ColumnSource, used: list[int]) -> dict[int, np.ndarray]:
     """Return each column of quality flags, with the rows that it marks as bad."""
-    flags = {}
+    flags: dict[int, np.ndarray] = {}
     for column, name in enumerate(recording.names):
         heading = re.search(rf"(?:{_HEADING.pattern})[\W\d]*$", name.casefold())
         if column in used or not (heading or _is_graded(recording, column)):

@@ -1,0 +1,161 @@
+"""From a file to the amounts held: choose the tables of positions, and check them against the rest."""
+
+import math
+import os
+import re
+
+import pandas as pd
+
+from tsallis_torch._common.messages import listing, naming
+from tsallis_torch._common.warnings import Messages
+from tsallis_torch.readers.holdings import vocabulary
+from tsallis_torch.readers.holdings.ledger import Ledger
+from tsallis_torch.readers.holdings.positions import Position
+from tsallis_torch.readers.holdings.rows import CASH, Assets, Row
+from tsallis_torch.readers.holdings.sections import Section, find_sections
+from tsallis_torch.readers.holdings.vocabulary import fold, role_of
+from tsallis_torch.readers.tables import read_document
+
+
+def read_holdings(path: str | os.PathLike[str], prices: pd.Series) -> tuple[dict[str, float], Messages]:
+    """Return the amount held of each asset and of `CASH`, and what to tell the user about the reading.
+
+    Args:
+        path: A table with a row for each asset, and a column of amounts or of share counts. Other tables,
+            such as a broker's transactions, may stand around it.
+        prices: The price of a share by asset name, NaN where unknown. Names match in any letter case.
+    """
+    messages = Messages()
+    assets = Assets(prices.index)
+    held: dict[str, float] = {}
+    with naming(path):
+        sections = find_sections(read_document(path, messages), assets)
+        chosen = _choose(sections, messages)
+        ledger = Ledger(messages)
+        for section in chosen:
+            ledger.read(section)
+        _check_currencies(ledger.positions, messages)
+        _check_names(ledger.positions, assets)
+        prices = prices.rename(str)
+        for position in ledger.positions:  # An asset may have several lots or accounts.
+            name = str(position.asset)
+            held[name] = held.get(name, 0.0) + position.amount(prices, messages)
+        if not held:
+            raise ValueError("it lists no holdings; give a row for each asset.")
+        if not math.isfinite(sum(held.values())):
+            raise ValueError("its amounts are too large to add up; correct them.")
+        ledger.check_totals()
+        _check_rest([section for section in sections if section not in chosen], ledger, messages)
+    about_file = Messages()
+    about_file.include(messages, f"{os.path.basename(path)}: ")
+    return held, about_file
+
+
+def _choose(sections: list[Section], messages: Messages) -> list[Section]:
+    """Return the best table of positions, with those that continue it or list other holdings."""
+    if not sections:
+        raise ValueError("it lists no holdings; give a row for each asset, such as 'SPY,25000'.")
+    tables = [section for section in sections if section.names and not section.lists_trades]
+    if not tables and any(section.lists_trades for section in sections):
+        raise ValueError("it lists transactions, and not what you hold; download your positions instead.")
+    if not tables:
+        raise ValueError("no column names the assets; write one row for each, such as 'SPY,25000'.")
+
+    def rank(section: Section) -> tuple[bool, ...]:
+        valued = bool(section.values)
+        counted = section.quantity is not None
+        return valued and counted, valued or counted, not section.is_dated, bool(section.held), valued
+
+    best = max(tables, key=rank)
+    layouts = [best.headings]
+    held = {name for section in tables if section.headings in layouts for name in section.held}
+    for section in tables:
+        if section.headings in layouts or (section.is_dated and not best.is_dated):
+            continue
+        complete, has_amounts, *_ = rank(section)
+        only_assets = all(map(section.asset_in, section.data))
+        if section.cash_rows == section.data and len(section.data) == 1:
+            only_assets = not any(other.cash_rows for other in tables if other.headings in layouts)
+        # A table of the same assets is another view of them, unless it is as complete and has other counts.
+        if (complete and not section.repeats(best)) or (
+            has_amounts and only_assets and not held & section.held
+        ):
+            layouts.append(section.headings)
+    chosen = [section for section in tables if section.headings in layouts]
+    if any(section.is_dated for section in chosen):
+        messages.warn(
+            "Its rows have different dates, and were added up as lots that you still hold. If they are "
+            "transactions or a history, give only today's positions."
+        )
+    if best.values:
+        messages.note(f"Amounts are from the column {best.heading(best.values[0])}.")
+    return chosen
+
+
+def _check_currencies(positions: list[Position], messages: Messages) -> None:
+    first: dict[str, Position] = {}
+    for position in positions:
+        if position.currency and position.value != 0:
+            first.setdefault(position.currency, position)
+    for sign, codes in vocabulary.SHARED_SIGNS.items():
+        if any(re.fullmatch(codes, currency) for currency in first):
+            first.pop(sign, None)
+    if len(first) > 1:
+        examples = listing(f"{currency} ({one.label}, {one.row.where})" for currency, one in first.items())
+        raise ValueError(
+            f"it holds amounts in different currencies, which cannot be added: {examples}. Convert them to "
+            "the currency of your prices, in a column headed like 'Value in USD'."
+        )
+    for currency in first.keys() - vocabulary.SHARED_SIGNS.keys():
+        messages.note(f"Amounts are in {currency}, which must be the currency of the prices too.")
+
+
+def _check_names(positions: list[Position], assets: Assets) -> None:
+    unknown = [position for position in positions if position.asset is None]
+    if not unknown:
+        return
+    worth = ["" if math.isnan(one.value) else f", worth {one.value:,.2f}" for one in unknown]
+    others = [f"{one.label!r} ({one.row.where}{text})" for one, text in zip(unknown, worth, strict=True)][1:]
+    raise ValueError(
+        f"{unknown[0].row.where}: {unknown[0].label!r} is none of the assets, {listing(assets.names, 12)}"
+        + (f", but is{worth[0][1:]}" if worth[0] else "")
+        + (f"; nor {'is' if len(others) == 1 else 'are'} {listing(others, 12)}" if others else "")
+        + "; correct the name, add its prices, or call it cash if you will sell it."
+    )
+
+
+def _check_rest(sections: list[Section], ledger: Ledger, messages: Messages) -> None:
+    """Tell of the tables that were not read, and warn of money in them that the positions lack."""
+    held = {position.asset for position in ledger.positions}
+    trades = [
+        section
+        for section in sections
+        if section.lists_trades or section.is_dated or (section.dates and section.with_role("amount"))
+    ]
+    if trades:
+        messages.note(f"Skipped the transactions from {listing(one.data[0].where for one in trades)}.")
+    uncounted: list[Row] = []
+    for section in sections:
+        if section in trades:
+            continue
+        messages.note(f"Skipped the table from {section.data[0].where}, which is not the one of positions.")
+        stated = section.stated_amounts()
+        amounts = [amount for _, amount in stated]
+        if not any(ledger.agrees(amount, ledger.total) for amount in [*amounts, sum(amounts)]):
+            uncounted += [
+                row for row, amount in stated if amount and section.asset_in(row) not in held - {None}
+            ]
+        if CASH not in held:
+            uncounted += filter(_gives_cash, section.data)
+    if uncounted:
+        rows = {row.where: " ".join(filter(None, row.cells))[:70] for row in uncounted}
+        messages.warn(
+            f"The positions add up to {ledger.total:,.2f}, without the amounts outside their table, in "
+            f"{listing((f'{where} ({text!r})' for where, text in rows.items()), 3)}. Check that they leave "
+            "nothing out, and add a row for any cash that they do."
+        )
+
+
+def _gives_cash(row: Row) -> bool:
+    labels = [text for text in row.texts if re.search(r"(^|[^&] )cash( balance)?\W*$", fold(text))]
+    return any(role_of(text) != "other" for text in labels) and bool(re.search("[1-9]", "".join(row.numbers)))
