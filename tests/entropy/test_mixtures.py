@@ -1,10 +1,11 @@
+import importlib
 import math
 
 import pytest
 import torch
 from torch.distributions import Categorical, Gamma, Independent, MixtureSameFamily
 
-from tsallis_torch.entropy import QGaussian
+from tsallis_torch.entropy import QGaussian, mixtures
 
 
 @pytest.fixture(autouse=True)
@@ -12,7 +13,7 @@ def _seed():
     torch.manual_seed(0)
 
 
-@pytest.mark.parametrize("validate", [True, False])
+@pytest.mark.parametrize("validate", [None, False])
 @pytest.mark.parametrize("batch", [(), (4,)])
 def test_a_mixture_scores_its_own_samples_and_gives_finite_gradients(batch, validate):
     logits, loc = torch.randn(*batch, 3), 9 * torch.randn(*batch, 3, 2)
@@ -51,3 +52,27 @@ def test_other_mixtures_keep_torchs_validation():
     assert mixture.log_prob(torch.tensor(2.0)).item() == pytest.approx(-2)
     with pytest.raises(ValueError, match="MixtureSameFamily"):
         mixture.log_prob(torch.tensor(-1.0))
+
+
+@pytest.mark.parametrize("expand", [False, True])
+@pytest.mark.parametrize("validate", [True, None, False])
+def test_only_an_explicit_true_refuses_a_point_outside_every_component(validate, expand, monkeypatch):
+    monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", True)
+    components = QGaussian([[-5.0], [5.0]], [[1.0]], q=0.5)
+    mixture = MixtureSameFamily(Categorical(torch.ones(2)), components, validate_args=validate)
+    mixture = mixture.expand((3,)) if expand else mixture
+    assert mixture.log_prob(torch.tensor([5.0])).isfinite().all()
+    if validate:
+        with pytest.raises(ValueError, match="within the support"):
+            mixture.log_prob(torch.tensor([0.0]))
+    else:
+        assert (mixture.log_prob(torch.tensor([0.0])) == -math.inf).all()
+
+
+def test_mixtures_survive_a_reload():
+    importlib.reload(importlib.reload(mixtures))
+    test_other_mixtures_keep_torchs_validation()
+    test_components_may_be_independent_products()
+    assert MixtureSameFamily(Categorical(torch.ones(2)), Gamma(torch.ones(2), 1)).expand(
+        (3,)
+    ).batch_shape == (3,)
