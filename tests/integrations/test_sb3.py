@@ -1,3 +1,4 @@
+import copy
 import importlib
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ from gymnasium.spaces import Box, Dict
 from stable_baselines3 import SAC, sac
 from stable_baselines3.common.env_util import make_vec_env
 
+from tsallis_torch.entropy.constants import support_radius
 from tsallis_torch.integrations.sb3 import TsallisSAC
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "tsallis-sac-v1.zip"
@@ -81,6 +83,51 @@ def test_a_saved_model_acts_the_same_and_learns_on(ent_coef, tmp_path):
     for twin in (loaded, *parts):
         assert np.array_equal(twin.predict(observations.numpy(), deterministic=True)[0], expected)
     assert (loaded.learn(30).predict(observations.numpy(), deterministic=True)[0] != expected).all()
+
+
+@pytest.mark.parametrize("learner", [TsallisSAC, SAC])
+def test_the_bonus_follows_the_target_however_it_is_set(learner, tmp_path):
+    observations = torch.randn(5, 2)
+
+    def penalty(actor):
+        return actor.action_log_prob(observations)[1]
+
+    default, wanted = build(q=0.3), build(q=0.3, target_entropy=1.0)
+    default.save(tmp_path / "default")
+    wanted.save(tmp_path / "wanted")
+    assert not torch.allclose(penalty(default.actor), penalty(wanted.actor))
+    assigned = learner.load(tmp_path / "default")
+    assigned.target_entropy = 1.0
+    actors = [
+        assigned.actor,
+        learner.load(tmp_path / "wanted").actor,
+        learner.load(tmp_path / "default", target_entropy=1.0).actor,
+        copy.deepcopy(wanted.actor),
+    ]
+    for actor in actors:
+        assert torch.equal(penalty(actor), penalty(wanted.actor))
+
+
+def test_plain_sac_tunes_a_loaded_model_to_a_new_target(tmp_path):
+    build(q=0.3, learning_rate=0.03).save(tmp_path / "model")
+    model = SAC.load(tmp_path / "model", Bandit())
+    model.target_entropy = 0.0  # A bonus measured around the default target never gets so high.
+    model.learn(400)
+    widths = 2 * support_radius(0.3, 2) * model.actor.distribution(torch.rand(200, 2) * 2 - 1).stddev
+    assert widths.log().sum(-1).mean().item() == pytest.approx(0, abs=0.25)
+    assert model.log_ent_coef.exp() < 10
+
+
+def test_a_target_out_of_reach_is_warned_of():
+    with pytest.warns(UserWarning, match=r"target_entropy=1.5 is out of reach.*below 1.39"):
+        build(target_entropy=1.5).learn(22)
+
+
+def test_the_actor_gives_its_parameters_as_sacs_does():
+    actor, observations = build().actor, torch.randn(5, 2)
+    mean, log_std, others = actor.get_action_dist_params(observations)
+    law = actor.distribution(observations)
+    torch.testing.assert_close((mean, log_std.exp(), others), (law.mean, law.stddev, {}))
 
 
 def test_the_stored_sample_opens():

@@ -5,11 +5,14 @@ the actor is new: SAC asks it for an action and a log density, and it answers wi
 """
 
 import functools
+import inspect
 import math
+import weakref
 from typing import Any, ClassVar
 
 from torch import Tensor
 
+from tsallis_torch._common.warnings import warn
 from tsallis_torch.entropy import QGaussian
 from tsallis_torch.entropy.constants import support_radius
 from tsallis_torch.entropy.q_functions import log_q_exp
@@ -18,6 +21,7 @@ from tsallis_torch.modules.head import QGaussianHead
 
 try:
     from stable_baselines3 import SAC
+    from stable_baselines3.common.base_class import BaseAlgorithm
     from stable_baselines3.common.policies import BasePolicy
     from stable_baselines3.common.preprocessing import get_action_dim
     from stable_baselines3.common.torch_layers import BaseFeaturesExtractor, CombinedExtractor, NatureCNN
@@ -36,16 +40,59 @@ __all__ = ["TsallisSAC"]
 _STEEPEST = 100.0
 _FORMAT_VERSION = 1
 
+# The algorithm that trains each actor. It is kept out of the actor, so that copying or pickling one is cheap.
+_ALGORITHMS: "weakref.WeakKeyDictionary[_Actor, weakref.ref[BaseAlgorithm]]" = weakref.WeakKeyDictionary()
+
+
+def _calling_algorithm() -> BaseAlgorithm | None:
+    """Return the algorithm whose method is running, if any.
+
+    SB3 tells a policy nothing of the algorithm that builds it, and after `SAC.load` that is a plain SAC,
+    which runs none of our code. Only the call stack links the two.
+    """
+    frame = inspect.currentframe()
+    while frame is not None:
+        if isinstance(caller := frame.f_locals.get("self"), BaseAlgorithm):
+            return caller
+        frame = frame.f_back
+    return None
+
 
 class _Actor(Actor):
     """SAC's actor with a QGaussianHead on [-1, 1], the range that SB3 maps onto the action space."""
+
+    _last_target: float | str = "auto"  # For an actor that is copied, or outlives its algorithm.
 
     def __init__(self, *args: Any, q: float = 0.8, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         n = get_action_dim(self.action_space)
         self.head = QGaussianHead([self.features_dim, *self.net_arch][-1], n, q, low=-1, high=1)
-        self.target_entropy = -float(n)
-        del self.mu, self.log_std, self.action_dist
+        del self.mu, self.log_std
+        self.action_dist = None  # type: ignore[assignment]
+        if (algorithm := _calling_algorithm()) is not None:
+            self.follow(algorithm)
+
+    def follow(self, algorithm: BaseAlgorithm) -> None:
+        """Take `target_entropy` from this algorithm from now on."""
+        _ALGORITHMS[self] = weakref.ref(algorithm)
+        self._last_target = self.target_entropy
+
+    @property
+    def target_entropy(self) -> float:
+        """The algorithm's own target, around which the bonus is measured."""
+        target = getattr(self._algorithm(), "target_entropy", self._last_target)
+        return -float(self.head.action_dim) if target == "auto" else float(target)
+
+    @target_entropy.setter
+    def target_entropy(self, target: float) -> None:
+        self._last_target = target
+        if (algorithm := self._algorithm()) is not None:
+            algorithm.target_entropy = float(target)  # type: ignore[attr-defined]
+
+    def get_action_dist_params(self, obs: PyTorchObs) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+        """Return the mean and the log standard deviation of the action itself, as nothing squashes it."""
+        mean, std = self.head.moments(self._latent(obs))
+        return mean, std.log(), {}
 
     def distribution(self, obs: PyTorchObs) -> QGaussian:
         """Return the distribution of the action, scaled to [-1, 1]."""
@@ -63,12 +110,16 @@ class _Actor(Actor):
         """
         mean, std = self.head.moments(self._latent(obs))
         q = self.head.q
+        target = self.target_entropy
         # The log volume of the policy, counting the widest that fits as the whole range, of length 2.
         log_volume = (2 * support_radius(q, self.head.action_dim) * std).log().sum(-1)
-        shortfall = self.target_entropy - log_volume
+        shortfall = target - log_volume
         curved = shortfall.clamp(max=math.log(_STEEPEST) / (1 - q))
-        penalty = log_q_exp(curved, q).add(shortfall - curved, alpha=_STEEPEST) - self.target_entropy
+        penalty = log_q_exp(curved, q).add(shortfall - curved, alpha=_STEEPEST) - target
         return mean.addcmul(std, standard_sample(q, mean.shape, mean)), penalty
+
+    def _algorithm(self) -> BaseAlgorithm | None:
+        return _ALGORITHMS[self]() if self in _ALGORITHMS else None
 
     def _latent(self, obs: PyTorchObs) -> Tensor:
         return self.latent_pi(self.extract_features(obs, self.features_extractor))
@@ -139,6 +190,17 @@ class TsallisSAC(SAC):
         """The entropic index."""
         return self.actor.head.q
 
+    def train(self, gradient_steps: int, batch_size: int = 64) -> None:
+        """Take gradient steps as SAC does, after a warning if no policy can reach `target_entropy`."""
+        self.actor.follow(self)  # The policy may be a copy, or another model's.
+        widest = self.actor.head.action_dim * math.log(2)
+        if self.ent_coef_optimizer is not None and self.actor.target_entropy >= widest:
+            warn(
+                f"target_entropy={self.target_entropy} is out of reach, so the temperature will grow without "
+                f"end; choose a target below {widest:.3g}, where the actions fill their whole range."
+            )
+        super().train(gradient_steps, batch_size)
+
     def _setup_model(self) -> None:
         if self.format_version != _FORMAT_VERSION:
             raise ValueError(
@@ -150,4 +212,3 @@ class TsallisSAC(SAC):
         if self.use_sde:
             raise ValueError("use_sde=True adds unbounded Gaussian noise; leave it off, or use SAC.")
         super()._setup_model()
-        self.actor.target_entropy = float(self.target_entropy)
