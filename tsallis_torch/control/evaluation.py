@@ -12,6 +12,7 @@ from tsallis_torch.control._solver.shapes import as_matrices, batch_shape
 from tsallis_torch.control._solver.stein import is_stable, proves_stable, solve_stein
 from tsallis_torch.control.stability import loop_radius
 from tsallis_torch.entropy import QGaussian, optimal_covariance
+from tsallis_torch.entropy.products import widen
 
 
 class InfiniteCostError(ValueError):
@@ -137,9 +138,10 @@ def cost_constant(
     if not 0 <= tau < torch.inf:
         raise ValueError(f"tau={tau} is no weight for the entropy; choose a finite tau of 0 or more.")
     given, m, n = as_matrices(P=P, theta=theta, covariance=covariance, additive_cov=additive_cov)
-    batch = batch_shape(given, m, n)
+    layout = BatchLayout(batch_shape(given, m, n), given["P"].dtype)
+    given = {name: widen(value) for name, value in given.items()}
     theta_uu = given["theta"][..., m:, m:]
-    per_step = theta_uu.new_zeros(batch)
+    per_step = theta_uu.new_zeros(layout.shape)
     for name, value in given.items():
         check_finite(name, value)
 
@@ -152,4 +154,4 @@ def cost_constant(
         per_step = per_step + (spread * theta_uu).sum((-2, -1))
     if "additive_cov" in given:
         per_step = per_step + gamma * (given["P"] * given["additive_cov"]).sum((-2, -1))
-    return per_step / (1 - gamma)
+    return layout.cast("The constant", per_step / (1 - gamma))

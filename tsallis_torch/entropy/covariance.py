@@ -8,6 +8,7 @@ from torch import Tensor
 from tsallis_torch._common.arguments import TensorLike, as_tensors, check_positive, holds
 from tsallis_torch.entropy.constants import check_q, kappa, log_normaliser
 from tsallis_torch.entropy.factors import cholesky, half_log_det
+from tsallis_torch.entropy.products import matmul, widen
 
 
 def optimal_covariance(theta_uu: TensorLike, *, q: float, tau: float | Tensor) -> Tensor:
@@ -21,15 +22,16 @@ def optimal_covariance(theta_uu: TensorLike, *, q: float, tau: float | Tensor) -
         tau: The weight of the entropy, above 0: a number, or a tensor of one that may take a gradient.
     """
     check_positive("tau", tau)
-    factor = cholesky("theta_uu", *as_tensors(theta_uu=theta_uu))
+    (theta_uu,) = as_tensors(theta_uu=theta_uu)
+    factor = cholesky("theta_uu", widen(theta_uu))
     power, offset = _scale_law(factor, q)
     # s alone may overflow where the covariance does not, so its root goes into the inverse factor.
     log_tau = tau.to(offset).log() if isinstance(tau, Tensor) and tau.requires_grad else math.log(tau)
     root_scale = ((log_tau - offset) / (2 * power)).exp()
     eye = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
     root = torch.linalg.solve_triangular(factor, root_scale[..., None, None] * eye, upper=False)
-    covariance = root.mT @ root
-    covariance = (covariance + covariance.mT) / 2
+    covariance = matmul(root.mT, root)
+    covariance = ((covariance + covariance.mT) / 2).to(theta_uu.dtype)
     if not holds(covariance.diagonal(dim1=-2, dim2=-1).log().isfinite()):
         raise ValueError(
             f"tau={tau} and q={q} give a covariance beyond the range of {covariance.dtype}; "
@@ -41,7 +43,8 @@ def optimal_covariance(theta_uu: TensorLike, *, q: float, tau: float | Tensor) -
 def tau_for_scale(theta_uu: TensorLike, *, q: float, scale: float) -> float:
     """Return the tau at which `optimal_covariance` is scale * inv(theta_uu), for one n-by-n matrix."""
     check_positive("scale", scale)
-    factor = cholesky("theta_uu", *as_tensors(theta_uu=theta_uu)).detach()
+    (theta_uu,) = as_tensors(theta_uu=theta_uu)
+    factor = cholesky("theta_uu", widen(theta_uu)).detach()
     if factor.ndim != 2:
         raise ValueError(f"theta_uu has shape {tuple(factor.shape)}; pass one matrix, not a batch.")
     power, offset = _scale_law(factor, q)

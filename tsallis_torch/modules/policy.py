@@ -88,6 +88,7 @@ class QGaussianPolicy(nn.Module):
             )
         check_finite("K", K)
         check_symmetric("covariance", covariance)
+        covariance = widen(covariance)
         factor = cholesky("covariance", covariance)
         log_std = covariance.diagonal().log() / 2
         if log_std.abs().max() > _log_std_limit(K.dtype):
@@ -97,8 +98,9 @@ class QGaussianPolicy(nn.Module):
             )
         policy = cls(K.shape[1], K.shape[0], q, device="meta")
         policy.gain = nn.Parameter(K.clone(memory_format=torch.contiguous_format))
-        policy.log_std = nn.Parameter(log_std)
-        policy.coupling = nn.Parameter((factor / factor.diagonal()[:, None])[_below_diagonal(factor)])
+        policy.log_std = nn.Parameter(log_std.to(K.dtype))
+        coupling = (factor / factor.diagonal()[:, None])[_below_diagonal(factor)]
+        policy.coupling = nn.Parameter(coupling.to(K.dtype))
         return policy
 
     @property

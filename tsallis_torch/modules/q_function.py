@@ -9,6 +9,7 @@ from torch.types import Device
 from tsallis_torch._common.arguments import TensorLike, as_tensors, check_finite
 from tsallis_torch.control.bellman import factored_gain
 from tsallis_torch.entropy.factors import cholesky
+from tsallis_torch.entropy.products import widen
 from tsallis_torch.modules._shapes import check_dims, check_width
 
 
@@ -60,8 +61,8 @@ class QuadraticQ(nn.Module):
     def greedy_gain(self) -> Tensor:
         """Return the K whose action u = -Kx costs least. Raise ValueError if the cost has no minimum in u."""
         m = self.state_dim
-        theta = self.theta
-        return factored_gain(theta, cholesky("theta_uu", theta[m:, m:]))
+        theta = widen(self.theta)
+        return factored_gain(theta, cholesky("theta_uu", theta[m:, m:])).to(self.weight.dtype)
 
     def extra_repr(self) -> str:
         return f"state_dim={self.state_dim}, action_dim={self.action_dim}"
