@@ -3,6 +3,7 @@ import math
 import pickle
 
 import numpy as np
+import onnx
 import onnxruntime
 import pytest
 import torch
@@ -222,6 +223,31 @@ def test_export_and_onnx_with_any_batch_size(tmp_path):
     torch.onnx.export(program, (), tmp_path / "head.onnx", input_names=["x"], verbose=False)
     (actions,) = onnxruntime.InferenceSession(tmp_path / "head.onnx").run(None, {"x": x.numpy()})
     torch.testing.assert_close(torch.from_numpy(actions), network(x))
+
+
+class Moments(QGaussianHead):
+    forward = QGaussianHead.moments
+
+
+@pytest.mark.filterwarnings(
+    "ignore::FutureWarning", "ignore::DeprecationWarning", "ignore::torch.jit.TracerWarning"
+)
+@pytest.mark.parametrize(
+    ("dtype", "dynamo"), [(torch.float32, True), (torch.float64, True), (torch.float64, False)]
+)
+def test_onnx_opset_17_gives_the_same_moments_in_either_precision(tmp_path, dtype, dynamo):
+    head = Moments(3, 2, **BOX, dtype=dtype).eval()
+    h = torch.randn(40, 3, dtype=dtype) * torch.logspace(-2, 30, 40, dtype=dtype)[:, None]
+    path = tmp_path / "head.onnx"
+    torch.onnx.export(head, (h,), path, input_names=["h"], opset_version=17, dynamo=dynamo, verbose=False)
+    onnx.checker.check_model(path, full_check=True)
+    assert onnx.load(path).opset_import[0].version == 17
+    mean, std = map(torch.from_numpy, onnxruntime.InferenceSession(path).run(None, {"h": h.numpy()}))
+    tolerance = 200 * torch.finfo(dtype).eps  # The box is 48 wide.
+    torch.testing.assert_close(mean, head(h)[0], rtol=0, atol=tolerance)
+    torch.testing.assert_close(std, head(h)[1])
+    assert (mean > mean.new_tensor(BOX["low"])).all()
+    assert (mean < mean.new_tensor(BOX["high"])).all()
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 import math
 
 import numpy as np
+import onnxruntime
 import pytest
 import torch
 
@@ -54,3 +55,13 @@ def test_from_theta_copies():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.filterwarnings("ignore")  # The exporter has much to say of itself.
+def test_the_tracing_exporter_writes_onnx_opset_17(tmp_path):
+    q_function = QuadraticQ.from_theta([[3.0, 2.0], [0.0, 2.0]], 1)
+    x = torch.ones(1, 1, dtype=torch.float64)
+    path = tmp_path / "q.onnx"
+    torch.onnx.export(q_function, (x, 2 * x), path, input_names=["x", "u"], opset_version=17, dynamo=False)
+    (cost,) = onnxruntime.InferenceSession(path).run(None, {"x": x.numpy(), "u": 2 * x.numpy()})
+    assert cost.tolist() == [3 + 2 * 2 + 2 * 4]

@@ -57,15 +57,18 @@ class QGaussianHead(nn.Module):
     def moments(self, h: TensorLike) -> tuple[Tensor, Tensor]:
         """Return the mean and the standard deviation of each action, in float32 at least."""
         h = as_input("h", h, self.linear.weight)
-        place, size = widen(self.linear(h)).clamp(-_LIMIT, _LIMIT).chunk(2, -1)
-        size = nn.functional.softplus(size)
+        outputs = widen(self.linear(h)).clamp(-_LIMIT, _LIMIT)
+        # Slices, since chunk and unbind export as a Split that ONNX cannot take back to opset 17.
+        place = outputs[..., : self.action_dim]
+        size = _softplus(outputs[..., self.action_dim :])
         if self.low is None:
             return place, size + torch.finfo(size.dtype).eps
         box = _inner_box(self.low, self.high, self.linear.weight.dtype)
-        centre, half_width, least = torch.tensor(box, dtype=place.dtype, device=place.device).unbind(-1)
+        table = torch.tensor(box, dtype=place.dtype, device=place.device)
+        centre, half_width, least = table[:, 0], table[:, 1], table[:, 2]
         # The mean nears a bound, and the support fills its room, as powers of the layer's outputs. The
         # slopes of tanh and sigmoid vanish exponentially, and would freeze both there.
-        position = place.atan().sin()  # place / sqrt(1 + place^2), whose slope would cancel to noise.
+        position = _squash(place)
         room = half_width * (1 - position.abs())
         reach = least.addcmul(room, nn.functional.softsign(size))
         return centre.addcmul(half_width, position), reach / support_radius(self.q, self.action_dim)
@@ -109,6 +112,21 @@ class QGaussianHead(nn.Module):
             _inner_box(low, high, self.linear.weight.dtype)
         self.q = float(q)
         self.low, self.high = low, high
+
+
+def _exporting() -> bool:
+    """Return whether to use only plain arithmetic: in float64, onnxruntime has no Atan and no Softplus."""
+    return torch.compiler.is_exporting() or torch.jit.is_tracing()
+
+
+def _squash(x: Tensor) -> Tensor:
+    """Return x / sqrt(1 + x^2). Written so, its slope cancels to noise where x is large."""
+    return x / (1 + x * x).sqrt() if _exporting() else x.atan().sin()
+
+
+def _softplus(x: Tensor) -> Tensor:
+    """Return log(1 + exp(x))."""
+    return (x + x.abs()) / 2 + (-x.abs()).exp().log1p() if _exporting() else nn.functional.softplus(x)
 
 
 def _bounds(name: str, value: TensorLike, n: int) -> tuple[float, ...]:

@@ -49,7 +49,7 @@ class QuadraticQ(nn.Module):
     @property
     def theta(self) -> Tensor:
         """The symmetric matrix of the quadratic form, (m + n, m + n)."""
-        return (self.weight + self.weight.mT) / 2
+        return (self.weight + self.weight.t()) / 2
 
     def forward(self, x: Tensor, u: Tensor) -> Tensor:
         """Map states (..., m) and actions (..., n), whose leading dimensions broadcast, to costs (...)."""
