@@ -19,7 +19,14 @@ def check_constant(q: float | Tensor) -> None:
 
 
 def check_q(q: float, action_dim: int) -> None:
-    """Raise ValueError unless a q-Gaussian of this dimension exists and has a finite variance."""
+    """Raise ValueError unless a q-Gaussian of this dimension exists and has a finite variance.
+
+    Examples:
+        >>> from tsallis_torch.entropy import check_q
+        >>> check_q(1.5, action_dim=3)
+        Traceback (most recent call last):
+        ValueError: q=1.5 gives infinite variance for 3 actions; choose q below 1.4.
+    """
     check_constant(q)
     limit = (action_dim + 4) / (action_dim + 2)
     if not q >= 0:

@@ -20,6 +20,13 @@ def optimal_covariance(theta_uu: TensorLike, *, q: float, tau: float | Tensor) -
         theta_uu: The action block of the Q-function matrix, (..., n, n), positive definite.
         q: The entropic index, 0 <= q < (n + 4) / (n + 2).
         tau: The weight of the entropy, above 0: a number, or a tensor of one that may take a gradient.
+
+    Examples:
+        The second action costs four times as much, so it gets a quarter of the variance:
+
+        >>> from tsallis_torch import optimal_covariance
+        >>> optimal_covariance([[1, 0], [0, 4]], q=1, tau=2).round(decimals=6).tolist()
+        [[1.0, 0.0], [0.0, 0.25]]
     """
     check_positive("tau", tau)
     (theta_uu,) = as_tensors(theta_uu=theta_uu)
@@ -41,7 +48,14 @@ def optimal_covariance(theta_uu: TensorLike, *, q: float, tau: float | Tensor) -
 
 
 def tau_for_scale(theta_uu: TensorLike, *, q: float, scale: float) -> float:
-    """Return the tau at which `optimal_covariance` is scale * inv(theta_uu), for one n-by-n matrix."""
+    """Return the tau at which `optimal_covariance` is scale * inv(theta_uu), for one n-by-n matrix.
+
+    Examples:
+        >>> from tsallis_torch.entropy import optimal_covariance, tau_for_scale
+        >>> tau = tau_for_scale([[2.0]], q=0.5, scale=3)
+        >>> round(optimal_covariance([[2.0]], q=0.5, tau=tau).item(), 6)
+        1.5
+    """
     check_positive("scale", scale)
     (theta_uu,) = as_tensors(theta_uu=theta_uu)
     factor = cholesky("theta_uu", widen(theta_uu)).detach()

@@ -13,6 +13,11 @@ def exp_q(x: TensorLike, q: float) -> Tensor:
     """Return max(1 + (1 - q) x, 0)^(1 / (1 - q)), elementwise; exp(x) at q = 1.
 
     Past the cut-off the value is 0 for q < 1 and infinity for q > 1, with a zero gradient.
+
+    Examples:
+        >>> from tsallis_torch import exp_q
+        >>> exp_q([-3, 0, 2], q=0.5).round(decimals=6).tolist()  # (1 + x / 2)^2, cut off below x = -2
+        [0.0, 1.0, 4.0]
     """
     (x,) = as_tensors(x=x)
     q = _finite(q)
@@ -25,7 +30,13 @@ def exp_q(x: TensorLike, q: float) -> Tensor:
 
 
 def log_q(x: TensorLike, q: float) -> Tensor:
-    """Return (x^(1 - q) - 1) / (1 - q), elementwise; log(x) at q = 1. Like log, it is NaN for x < 0."""
+    """Return (x^(1 - q) - 1) / (1 - q), elementwise; log(x) at q = 1. Like log, it is NaN for x < 0.
+
+    Examples:
+        >>> from tsallis_torch import log_q
+        >>> log_q([0, 1, 4], q=0.5).round(decimals=6).tolist()  # Unlike log, it is finite at 0.
+        [-2.0, 0.0, 2.0]
+    """
     (x,) = as_tensors(x=x)
     return log_q_exp(x.log(), _finite(q))
 

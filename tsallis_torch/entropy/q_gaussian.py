@@ -38,6 +38,16 @@ class QGaussian(Distribution):
         covariance_matrix: Sigma itself, in place of `scale_tril`.
         validate_args: Whether to check values; None follows torch's default. Only an explicit True makes
             `log_prob` refuse a point outside the support. Otherwise such a point scores -inf.
+
+    Examples:
+        With unit variance at q = 0.5, no sample lies further than sqrt(7) from the mean:
+
+        >>> from tsallis_torch import QGaussian
+        >>> law = QGaussian([0.0], covariance_matrix=[[1.0]], q=0.5)
+        >>> law.sample((1000,)).abs().max().item() < 7**0.5
+        True
+        >>> law.log_prob([3.0]).item()
+        -inf
     """
 
     arg_constraints = {  # noqa: RUF012

@@ -161,6 +161,14 @@ class TsallisSAC(SAC):
         *args: As for SAC.
         q: The entropic index, 0 <= q < 1.
         **kwargs: As for SAC, but for `use_sde`.
+
+    Examples:
+        >>> from tsallis_torch.integrations.sb3 import TsallisSAC
+        >>> model = TsallisSAC("MlpPolicy", "Pendulum-v1", q=0.8, buffer_size=1000)
+        >>> model = model.learn(102)  # Swinging the pendulum up takes thousands of steps.
+        >>> action, _ = model.predict(model.observation_space.sample())
+        >>> action in model.action_space
+        True
     """
 
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {

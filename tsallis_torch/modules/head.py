@@ -31,6 +31,14 @@ class QGaussianHead(nn.Module):
 
     Attributes:
         linear: The only layer. Its first n outputs set the mean, and the others the scale.
+
+    Examples:
+        >>> import torch
+        >>> from tsallis_torch import QGaussianHead
+        >>> head = QGaussianHead(16, 2, low=-1, high=1)
+        >>> actions = head(100 * torch.randn(500, 16))
+        >>> actions.shape, actions.abs().max().item() < 1
+        (torch.Size([500, 2]), True)
     """
 
     def __init__(

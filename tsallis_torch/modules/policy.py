@@ -36,6 +36,14 @@ class QGaussianPolicy(nn.Module):
         log_std: The log of each action's standard deviation, (n,).
         coupling: The n (n - 1) / 2 entries below the unit diagonal of a triangular matrix. Its rows,
             scaled to length 1, are the Cholesky factor of the actions' correlation.
+
+    Examples:
+        >>> from tsallis_torch import QGaussianPolicy
+        >>> policy = QGaussianPolicy.from_gain(K=[[0.5, 2.0]], covariance=[[0.01]])
+        >>> policy.eval()([2.0, 1.0]).tolist()
+        [-3.0]
+        >>> round(policy.distribution([2.0, 1.0]).stddev.item(), 6)
+        0.1
     """
 
     def __init__(

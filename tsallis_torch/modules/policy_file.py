@@ -21,7 +21,16 @@ _PARAMETERS = ("gain", "bias", "log_std", "coupling")
 
 
 def save_policy(policy: QGaussianPolicy | Controller, path: str | os.PathLike[str]) -> None:
-    """Write the policy or controller to `path`, which is replaced in one step or not at all."""
+    """Write the policy or controller to `path`, which is replaced in one step or not at all.
+
+    Examples:
+        >>> import os, tempfile
+        >>> from tsallis_torch import QGaussianPolicy, save_policy
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     save_policy(QGaussianPolicy(4, 1), f"{folder}/policy.pt")
+        ...     os.listdir(folder)
+        ['policy.pt']
+    """
     if not isinstance(policy, QGaussianPolicy | Controller):
         raise ValueError(f"policy is a {type(policy).__name__}; pass a QGaussianPolicy or a Controller.")
     stored = {"format": _FORMAT, "format_version": _POLICY_VERSION, "training": policy.training}
@@ -47,6 +56,15 @@ def load_policy(path: str | os.PathLike[str]) -> Any:
     Raises:
         OSError: The file cannot be opened.
         ValueError: It is damaged, holds something else, or comes from a newer version.
+
+    Examples:
+        >>> import tempfile
+        >>> from tsallis_torch import QGaussianPolicy, load_policy, save_policy
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     save_policy(QGaussianPolicy.from_gain([[0.5]], [[1.0]]), f"{folder}/policy.pt")
+        ...     policy = load_policy(f"{folder}/policy.pt")
+        >>> policy.eval()([2.0]).tolist()
+        [-1.0]
     """
     try:
         stored = load_checked(path)

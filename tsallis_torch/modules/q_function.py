@@ -22,6 +22,13 @@ class QuadraticQ(nn.Module):
 
     Attributes:
         weight: The parameter, (m + n, m + n), whose symmetric part is theta.
+
+    Examples:
+        3x^2 + 4xu + 4u^2 is least at u = -x / 2:
+
+        >>> from tsallis_torch import QuadraticQ
+        >>> QuadraticQ.from_theta([[3, 2], [2, 4]], state_dim=1).greedy_gain().tolist()
+        [[0.5]]
     """
 
     def __init__(
