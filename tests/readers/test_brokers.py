@@ -49,6 +49,7 @@ Core Account,,,,,,
 CASH,,300,1,100,300.00,N/A
 SubTotal of Core Account,,,,,300.00,
 """,
+    "a line break in a cell": 'Symbol,Name,Value\nSPY,"An\nindex",5000\nAGG,3" bond,2000\nCash,2" pile,300\n',
     "rows of nothing": f"{POSITIONS}OLD,0,33,0\nFutures Positions Market Value,--,--,$0.00\nTotal,,,7300\n",
     "two accounts": """"Positions for all accounts as of 01/02/2024"
 

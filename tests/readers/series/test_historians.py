@@ -87,6 +87,28 @@ def test_a_column_of_modes_does_not_make_a_table_long(read):
     assert_holds(read(wide(name=["auto", "manual"] * 60), 3, 2))
 
 
+@pytest.mark.parametrize("names", [("setpoint", "y"), ("voltage", "value"), ("signal", "reading")])
+def test_an_input_of_few_levels_is_no_column_of_tags(read, names):
+    assert_holds(read(pd.DataFrame({"Time": WHEN, names[0]: U, names[1]: Y}), 2, 3))
+    switched = read(pd.DataFrame({"Time": WHEN, names[0]: np.where(SPOILT, "ON", "OFF"), names[1]: Y}), 2, 3)
+    assert switched.u[0][:, 0].tolist() == SPOILT.tolist()
+
+
+def test_a_spreadsheets_day_numbers_are_timestamps(read):
+    assert_holds(read(wide().rename(columns={"Time": "Date"}).assign(Date=45_720 + np.arange(ROWS) / 43_200)))
+    assert read(wide(Time=0).assign(Timestamp=45_720 + np.arange(ROWS) / 800)).sample_time == 1 / 800
+
+
+def test_tags_that_each_jitter_by_their_own_clock(read):
+    def tag(name, values, rows=slice(None)):
+        return pd.DataFrame({"Time": 2 * np.arange(ROWS) + RANDOM.uniform(0, 0.3, ROWS), name: values})[rows]
+
+    tags = [tag("PV", Y), tag("OP", U, CHANGES), tag("load", Y), tag("wind", U, slice(None, None, 2))]
+    log = read(pd.concat(map(long, tags)), "OP", "PV", ["load", "wind"])
+    assert log.sample_time == pytest.approx(2, rel=0.01)
+    assert log.u[0][-100:-5, 0].tolist() in (U[-100:-5].tolist(), U[-101:-6].tolist(), U[-102:-7].tolist())
+
+
 def test_the_runs_of_a_long_table_stay_apart(read):
     table = pd.concat(
         [long(wide()[:50]).assign(run=1), long(wide()[50:].assign(Time=WHEN[:70])).assign(run=2)]
@@ -166,6 +188,8 @@ def test_readings_of_bad_quality_are_missing(read, name, good, bad):
         {"Status": SPOILT.astype(int)},
         {"Status": np.where(SPOILT, "Heating", "OK")},
         {"Quality": Y / 7},
+        {"air_quality": 1 + SPOILT},
+        {"pump_status": np.where(SPOILT, "Fault", "OK")},
         {"Quality": np.where(SPOILT, 216, 192)},
         {"flow": Y, "flow_quality": np.where(SPOILT, "Bad", "Good")},
         {"Quality": "Good", "flow": Y, "Quality.1": np.where(SPOILT, "Bad", "Good")},

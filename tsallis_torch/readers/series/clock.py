@@ -124,3 +124,15 @@ def is_shuffled(times: np.ndarray) -> bool:
     if not (sign := direction(times)):
         return bool(even.mean() > 0.8)
     return bool((~even).sum() < judge(sign * times).breaks.sum())
+
+
+def counts_days(times: np.ndarray) -> bool:
+    """Return whether numbers are a spreadsheet's dates: days since 1900, whole seconds apart."""
+    known = np.unique(times[np.isfinite(times)])
+    if len(known) < 2 or not 2e4 < known[0] < known[-1] < 8e4:
+        return False
+    step = np.median(np.diff(known))
+    seconds = 86_400 * step
+    # A step that is a round number as it stands is one of a clock that counts something else.
+    is_round = abs(float(f"{step:.3g}") / step - 1) < 1e-5
+    return bool(seconds > 0.5 and abs(seconds - round(seconds)) < 1e-3 and not is_round)

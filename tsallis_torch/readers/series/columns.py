@@ -9,7 +9,7 @@ import numpy as np
 
 from tsallis_torch._common.messages import listing, option
 from tsallis_torch._common.warnings import Messages
-from tsallis_torch.readers.series.clock import Clock, direction, is_shuffled, judge, to_seconds
+from tsallis_torch.readers.series.clock import Clock, counts_days, direction, is_shuffled, judge, to_seconds
 from tsallis_torch.readers.series.recordings import ColumnSource, NamedColumns, label, split_unit
 from tsallis_torch.readers.tables.cells import clean
 
@@ -101,9 +101,8 @@ def guess_clock(recording: ColumnSource, used: list[int], rows: int, messages: M
 
 def is_timely(recording: ColumnSource, column: int) -> bool:
     """Return whether a column's name or its timestamps suggest that it is the time."""
-    return bool(_TIME.search(split_unit(recording.names[column])[0].casefold())) or recording.is_stamped(
-        column
-    )
+    stem = split_unit(recording.names[column])[0]
+    return bool(_TIME.search(stem.casefold())) or recording.is_stamped(column)
 
 
 def _is_time(recording: ColumnSource, column: int) -> bool:
@@ -113,15 +112,12 @@ def _is_time(recording: ColumnSource, column: int) -> bool:
 
 
 def own_clocks(recording: ColumnSource, used: list[int], lengths: list[int]) -> list[Clock] | None:
-    """Return a clock for each used column, if they were logged at different times.
-
-    A column's time is the nearest of its length before it, as in "Time,PV,Time,OP" or in two structs.
-    """
+    """Return a clock for each used column, if those differ, as in "Time,PV,Time,OP" or in two structs."""
     names = recording.names
     timely = [c for c in range(len(names)) if c not in used and is_timely(recording, c)]
     # In a table, time, u, cpu_time, y has one clock. Several have one heading, but for their signal's name.
     if recording.lines() is not None:
-        starts = [c for c in timely if c + 1 < len(names) and c + 1 not in timely]
+        starts = [c for c in timely if c + 1 < len(names) and c + 1 not in timely and _is_time(recording, c)]
         stems = {frozenset(_words(names[c]) - _words(names[c + 1])) for c in starts}
         timely = starts if len(stems) == 1 else []
     if len(timely) < 2:
@@ -138,19 +134,22 @@ def own_clocks(recording: ColumnSource, used: list[int], lengths: list[int]) -> 
         clocks = {c: clocks[c]._replace(times=times) for c, times in zip(clocks, seconds, strict=False)}
     own = []
     for column, rows in zip(used, lengths, strict=True):
-        fitting = [c for c in clocks if len(clocks[c].times) == rows]
-        if not fitting:
+        found = _nearest(recording, column, [c for c in clocks if len(clocks[c].times) == rows])
+        if found is None:
             return None
-        own.append(clocks[_nearest(recording, column, fitting)])
+        own.append(clocks[found])
     alike = all(np.array_equal(clock.times, own[0].times, equal_nan=True) for clock in own)
     return None if alike or len({clock.unit for clock in own}) > 1 else own
 
 
-def _nearest(recording: ColumnSource, column: int, clocks: list[int]) -> int:
-    """Return the clock that shares the most words with a column's names, or else the last before it."""
+def _nearest(recording: ColumnSource, column: int, clocks: list[int]) -> int | None:
+    """Return a table's last clock before a column, or the one array that shares most of its words."""
+    if recording.lines() is not None:
+        return max((clock for clock in clocks if clock < column), default=None)
     words = _words(" ".join(recording.aliases(column)))
     shared = {clock: len(words & _words(" ".join(recording.aliases(clock)))) for clock in clocks}
-    return max(clocks, key=lambda clock: (shared[clock], clock < column, -abs(clock - column)))
+    best = [clock for clock in clocks if shared[clock] == max(shared.values())]
+    return best[0] if len(best) == 1 else None
 
 
 def _words(name: str) -> set[str]:
@@ -163,6 +162,8 @@ def read_clock(recording: ColumnSource, column: int, messages: Messages) -> Cloc
     if recording.is_stamped(column):
         return Clock(name, recording.seconds(column), "s")
     (times,) = recording.numbers([column], messages)
+    if re.search("(?i)dat[eu]|stamp", name) and counts_days(times):
+        return Clock(name, np.round(86_400 * (times - np.nanmin(times)), 3), "s")
     suffix = re.search(r"(?<=[_ ])(?:[num]?s|sec|min)$", name)
     unit = suffix[0] if suffix else split_unit(name)[1]
     return Clock(name, np.where(abs(times) < 1e100, times, np.nan), unit)

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -19,20 +20,28 @@ _HEADING = re.compile(
 )
 _GOOD = re.compile(r"good|ok\b|valid|normal|gut\b|bon|buen|buon")
 _BAD = re.compile(r"bad|uncertain|questionable|doubtful|suspect|invalid|stale|fail|error|fault|schlecht")
+_GENERAL = re.compile(r"(?:tag|sample|signal|point|sensor|measurement|reading|opc|ua|data)*\d*")
 _MOST_CODES = 20
 
 
-def flag_columns(recording: ColumnSource, used: list[int]) -> dict[int, np.ndarray]:
-    """Return each column of quality flags, with the rows that it marks as bad."""
+def flag_columns(recording: ColumnSource, used: list[int], *, sure: bool = False) -> dict[int, np.ndarray]:
+    """Return each column of quality flags, with the rows that it marks as bad.
+
+    Args:
+        sure: whether a column called status is known to be that of the readings, and not of a machine.
+    """
     flags: dict[int, np.ndarray] = {}
     for column, name in enumerate(recording.names):
         heading = re.search(rf"(?:{_HEADING.pattern})[\W\d]*$", name.casefold())
+        if heading and not (sure or _GENERAL.fullmatch(_stem(name)) or _namesakes(recording, column)):
+            heading = None  # Air quality is a measurement.
         if column in used or not (heading or _is_graded(recording, column)):
             continue
+        kind = str(heading.lastgroup) if heading else "status"
         with contextlib.suppress(ValueError):
             cells = recording.texts(column)
             if len(cells.categories) <= _MOST_CODES:
-                bad = _bad_codes(cells, str(heading.lastgroup) if heading else "status")
+                bad = _bad_codes(cells, kind, sure)
                 flags |= {} if bad is None else {column: np.asarray(cells.isin(bad))}
     return flags
 
@@ -42,14 +51,16 @@ def _is_graded(recording: ColumnSource, column: int) -> bool:
     return 2 * sum(cell.casefold().startswith(("good", "bad", "uncertain")) for cell in cells) > len(cells)
 
 
-def _bad_codes(cells: pd.Categorical, kind: str) -> list[str] | None:
+def _bad_codes(cells: pd.Categorical, kind: str, sure: bool) -> list[str] | None:
     """Return the codes that mean bad, or None if the cells do not bear out that they are flags."""
     counts = pd.Series(cells).value_counts()
-    words = {code: code.casefold() for code in counts.index if not is_missing(code)}
+    words = {
+        code: unicodedata.normalize("NFKC", code).casefold() for code in counts.index if not is_missing(code)
+    }
     numbers = {code: _number(word) for code, word in words.items()}
     if None not in numbers.values():
         codes = [number for number in numbers.values() if number is not None]
-        good = _good_numbers(codes, kind)
+        good = _good_numbers(codes, "quality" if sure and kind == "status" else kind)
         return None if good is None else [code for code, number in numbers.items() if number not in good]
     good_words = [word for word in words.values() if _GOOD.match(word)]
     # Beside OK, a status may as well be Heating or Manual.
@@ -107,14 +118,17 @@ def tell_of_flags(recording: ColumnSource, flag: int, marked: np.ndarray, messag
 def _owners(recording: ColumnSource, flag: int, flags: list[int]) -> list[int]:
     """Return the columns that a flag is named after, or else those since the flag before, or else all."""
     others = [column for column in range(len(recording.names)) if column not in flags]
-    stem = _stem(recording.names[flag])
-    if stem and (
-        named := [c for c in others if stem in map(_stem, [recording.names[c], *recording.aliases(c)])]
-    ):
+    if named := _namesakes(recording, flag):
         return named
     if len(flags) == 1 or flags == list(range(flags[0], flags[0] + len(flags))):
         return others
     return [column for column in others if max((c for c in flags if c < flag), default=-1) < column < flag]
+
+
+def _namesakes(recording: ColumnSource, flag: int) -> list[int]:
+    stem = _stem(recording.names[flag])
+    others = [column for column in range(len(recording.names)) if stem and column != flag]
+    return [c for c in others if stem in map(_stem, [recording.names[c], *recording.aliases(c)])]
 
 
 def _stem(name: str) -> str:

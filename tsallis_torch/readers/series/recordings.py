@@ -19,7 +19,7 @@ from tsallis_torch.readers.tables.cells import is_missing
 BAD = math.inf
 """Stands for a reading that was logged as bad. NaN stands where nothing was logged."""
 
-_SWITCH = {"true": "1", "false": "0", "on": "1", "off": "0"}
+SWITCH = {"true": "1", "false": "0", "on": "1", "off": "0"}
 _UNIT = re.compile(r"\s*[\[(]([^\[\]()]*)[\])]\s*$")
 
 
@@ -113,7 +113,7 @@ class TableColumns:
                 frame[column] = frame[column].mask(bad[column])
                 continue
             cells = frame[column].astype(object).fillna("").astype(str).str.strip().str.rstrip("%")
-            cells = cells.str.lower().map(_SWITCH).fillna(cells)
+            cells = cells.str.lower().map(SWITCH).fillna(cells)
             wordy = ~cells.str.contains(r"\d")
             if words := [word for word in cells[wordy].unique() if not is_missing(word)]:
                 messages.warn(

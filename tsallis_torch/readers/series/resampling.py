@@ -115,8 +115,16 @@ def resample(
     """
     signals = [readings(times, column) for column in values.T]
     knots = np.unique(np.concatenate([own for own, _ in signals]))
-    covered = np.all([_covered(*signal, knots, period) for signal in signals], axis=0)
-    dense = [period > _OVERSAMPLED * spacing(own).usual for own, _ in signals]
+    spacings = [spacing(own) for own, _ in signals]
+    dense = [period > _OVERSAMPLED * own.usual for own in spacings]
+    # A held input stands in every row, and those of several clocks may come in bursts.
+    longest = np.array([own.longest for own in spacings])
+    longest = np.where(
+        np.isin(range(len(signals)), outputs), longest, np.fmax(longest, longest[outputs].min())
+    )
+    covered = np.all(
+        [_covered(*signal, knots, longest[at], period) for at, signal in enumerate(signals)], axis=0
+    )
     signals = [(own[np.isfinite(column)], column[np.isfinite(column)]) for own, column in signals]
     stretches = []
     for start, end in knots[np.flatnonzero(np.diff(covered, prepend=False, append=False))].reshape(-1, 2):
@@ -135,11 +143,16 @@ def resample(
     return stretches
 
 
-def _covered(times: np.ndarray, column: np.ndarray, knots: np.ndarray, period: float) -> np.ndarray:
+def _covered(
+    times: np.ndarray, column: np.ndarray, knots: np.ndarray, longest: float, period: float
+) -> np.ndarray:
     """Return the steps between `knots` that lie in no gap of a signal. A bad reading is a gap as well."""
     good = np.flatnonzero(np.isfinite(column))
-    longest = np.where(np.diff(good) > 1, 0, spacing(times).longest)
-    bridged = np.diff(times[good]) <= np.maximum(longest, period * (1 + _ROUNDING))
+    if len(good) < 2:
+        return np.zeros(max(len(knots) - 1, 0), bool)
+    bridged = np.diff(times[good]) <= np.maximum(
+        np.where(np.diff(good) > 1, 0, longest), period * (1 + _ROUNDING)
+    )
     return np.r_[False, bridged, False][np.searchsorted(times[good], knots[:-1], "right")]
 
 

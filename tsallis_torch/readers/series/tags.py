@@ -12,12 +12,21 @@ from tsallis_torch._common.messages import option
 from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.series import columns, quality
 from tsallis_torch.readers.series.clock import Clock, to_seconds
-from tsallis_torch.readers.series.recordings import BAD, ColumnSource, TableColumns, label, split_unit
+from tsallis_torch.readers.series.recordings import (
+    BAD,
+    SWITCH,
+    ColumnSource,
+    NamedColumns,
+    TableColumns,
+    label,
+    split_unit,
+)
 from tsallis_torch.readers.tables.table import MAX_COLUMNS
 
 _TAG = re.compile(
     r"tag|name|point|signal|channel|variable|item|sensor|field|metric|param|node|kanal|messstelle"
 )
+_TAG_NUMBER = re.compile(r"(?<![a-z])tag|(?:point|item|sensor|signal|variable|node)[ _]?id$|^channel$")
 _VALUE = re.compile(r"(?:value|val|reading|wert|valeur|valore?|waarde|result)s?(?:$|[\W_])|^value|^v$")
 _MILLISECONDS = re.compile(r"milli\w*|msec|ms")
 
@@ -60,7 +69,7 @@ class TagColumns:
 
     @cached_property
     def _flags(self) -> dict[int, np.ndarray]:
-        return quality.flag_columns(self.source, [self.tag, self.value])
+        return quality.flag_columns(self.source, [self.tag, self.value], sure=True)
 
     def clock(self, time: object, messages: Messages) -> Clock:
         """Return the time of every row of the table. A date, a time of day and milliseconds add up."""
@@ -95,32 +104,54 @@ def by_tag(recording: ColumnSource, wanted: list[object]) -> list[TagColumns]:
     """Return the tags of each experiment in a long table, or nothing for any other recording."""
     if not isinstance(recording, TableColumns):
         return []
-    names = [name.casefold() for name in recording.names]
     asked = {str(one).casefold() for one in wanted if not str(one).isdecimal()}
-    if (asked and asked <= {*names}) or not (timely := _timely(recording)):
+    if (asked and asked <= _spellings(recording)) or not _timely(recording):
         return []
-    table = recording.table
-    flags = quality.flag_columns(recording, [])
-    runs = [column for column, name in enumerate(names) if columns.EXPERIMENT.fullmatch(name)]
-    rest = [c for c in range(len(names)) if c not in (*timely, *flags, *runs) and table.examples(c)]
-    headed = [column for column in rest if _TAG.search(names[column])]
-    numeric = [column for column in rest if not table.holds_text(column) and column not in headed]
-    values = [column for column in rest if _VALUE.search(names[column]) and column not in headed] or numeric
-    values.sort(key=lambda column: (names[column] != "value", table.holds_text(column)))
-    if not values or not (len(numeric) == 1 or (headed and _VALUE.search(names[values[0]]))):
+    runs = [at for at, name in enumerate(recording.names) if columns.EXPERIMENT.fullmatch(name.casefold())]
+    readings = _readings(recording, runs)
+    if not readings:
         return []
-    options = []
-    for column in rest:
-        if column != values[0] and (column in headed or table.holds_text(column)):
-            tags = recording.texts(column)
-            if 2 <= len(tags.categories) <= min(len(tags) / 2, MAX_COLUMNS):
-                found = TagColumns(recording, column, values[0], tags)
-                known = {alias.casefold() for at in range(len(found.names)) for alias in found.aliases(at)}
-                options.append(((len(asked & known), column in headed, table.holds_text(column)), found))
-    if not options:
+
+    def evidence(reading: TagColumns) -> tuple[int, bool, bool]:
+        tag, value = (recording.names[at].casefold() for at in (reading.tag, reading.value))
+        return len(asked & _spellings(reading)), bool(_TAG.search(tag)), bool(_VALUE.search(value))
+
+    best = max(readings, key=evidence)
+    if not any(evidence(best)):
         return []
-    best = max(options, key=lambda option: option[0])[1]
     if not runs or len((run := recording.texts(runs[0])).categories) > len(run) / 20:
         return [best]
     parts = [pd.Series(best.tags).where(run == name).array for name in run.categories]
     return [TagColumns(recording, best.tag, best.value, tags) for tags in parts]
+
+
+def _spellings(recording: NamedColumns) -> set[str]:
+    return {alias.casefold() for at in range(len(recording.names)) for alias in recording.aliases(at)}
+
+
+def _readings(recording: TableColumns, runs: list[int]) -> list[TagColumns]:
+    """Return the ways to read a table as a long one: one column of values, and one of repeated labels."""
+    table = recording.table
+    names = [name.casefold() for name in recording.names]
+    taken = {*_timely(recording), *quality.flag_columns(recording, []), *runs}
+    rest = [column for column in range(len(names)) if column not in taken and table.examples(column)]
+    named = [column for column in rest if _VALUE.search(names[column])]
+    labels = [
+        column
+        for column in rest
+        if column not in named and (table.holds_text(column) or (named and _TAG_NUMBER.search(names[column])))
+    ]
+    values = named or [column for column in rest if column not in labels]
+    if not named and len(values) != 1:
+        return []
+    value = min(values, key=lambda column: (names[column] != "value", table.holds_text(column)))
+    # Beside other numbers, only a heading can tell tags from the modes of a wide table.
+    if len(rest) > len(labels) + 1:
+        labels = [column for column in labels if _TAG.search(names[column])]
+    readings = [TagColumns(recording, column, value, recording.texts(column)) for column in labels]
+    return [
+        reading
+        for reading in readings
+        if 2 <= len(reading.names) <= min(recording.rows / 2, MAX_COLUMNS)
+        and reading.names[0].lower() not in SWITCH
+    ]
