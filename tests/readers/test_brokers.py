@@ -20,6 +20,10 @@ TRADES = """Account,Trade Date,Transaction Type,Symbol,Shares,Share Price,Net Am
 LAYOUTS = {
     "transactions below": f"{POSITIONS}\n\n{TRADES}",
     "transactions above": f"{TRADES}{POSITIONS}",
+    "open orders": f"{POSITIONS}\nSymbol,Side,Quantity,Status\nBRK-B,Buy,5,Open\n",
+    "dividends": "Fund,Pay Date,Units,Amount\nBRK-B,1/2/24,5,50\n\nFund,Value\nSPY,5000\nAGG,2000\ncash,300",
+    "a plan beside the amounts": "asset,amount,action\nSPY,5000,hold\nAGG,2000,buy\ncash,300,keep\n",
+    "a margin loan": f"{POSITIONS}Sweep,,,200\nMargin balance,,,-200\n",
     "a money market fund": """Account Number,Investment Name,Symbol,Shares,Share Price,Total Value,
 77,INDEX 500,SPY,10,500,5000.00,
 77,TOTAL BOND,AGG,20,100,2000.00,
@@ -224,7 +228,7 @@ def test_a_short_position_is_negative(read, row):
             "own total in line 5 is 9,000.00, but the rows add up to 7,300",
         ),
         (f"Total value,9000\n\n{POSITIONS}", "add up to 7,300.00, without .*9000"),
-        (f"{POSITIONS}Margin loan,,-450,\n", "Margin loan in line 5 has no value"),
+        (f"{POSITIONS}Fee,,-450,\n", "Fee in line 5 has no value"),
         (
             "Symbol,Name,Quantity,Price,Opening Value,Ending Value,Cost\nSPY,A,10,500,1,5000,1\n"
             "AGG,B,20,100,1,2000,1\nCASH,300,1,250,300,N/A,\n",
@@ -252,6 +256,7 @@ def test_the_files_price_stands_in_for_the_historys_and_checks_it(read):
         (TRADES, "lists transactions"),
         ("Date,Type,Symbol,Amount\n2024-01-02,Buy,SPY,5000\n2024-01-03,Sell,SPY,200\n", "lists transactions"),
         ("Symbol,Currency,Quantity,Value\nSPY,USD,10,5000\nAGG,CAD,20,2000\n", r"USD \(SPY.*CAD \(AGG"),
+        ("Symbol,Quantity,Price,Value\nSPY,2,5 USD,10\nAGG,3,2 CAD,6\n", "currencies.*USD.*CAD"),
         ("Symbol,Value\nSPY,$5000\nAGG,€2000\n", r"currencies.*\$.*EUR"),
         ("Symbol,Ccy,Value\nSPY,usd,5000\nAGG,ILS,2000\n", "currencies.*USD.*ILS"),
         ("Symbol,Value (USD)\nSPY,5000\n\nSymbol,Value (CAD)\nAGG,2000\n", "currencies.*USD.*CAD"),

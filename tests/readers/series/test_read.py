@@ -99,7 +99,8 @@ def test_unused_columns_cause_no_refusal(csv):
 
 
 @given(
-    st.sets(st.integers(0, 59), max_size=3), st.sampled_from(["", "NaN", "Bad Input", "inf", "-9999", None])
+    st.sets(st.integers(0, 59), max_size=3),
+    st.sampled_from(["", "NaN", "Bad Input", "inf", "-9999", "9.9e37", None]),
 )
 def test_missing_rows_split_the_series(tmp_path_factory, lost, mark):
     table = pd.DataFrame({"time": T, "u": U, "y": Y.astype(object)})

@@ -125,6 +125,8 @@ class RowReader:
             asset = CASH
         price = self.number(row.cell(section.price))
         currency = self._currency(row, column, label, asset)
+        if not currency and math.isclose(quantity * price, value, rel_tol=0.005):
+            currency = currency_in(row.cell(section.price))
         position = Position(row, label, asset, value=value, quantity=quantity, price=price, currency=currency)
         if asset == CASH and math.isnan(value):
             position = self._misplaced_cash(position)

@@ -42,8 +42,6 @@ def read_holdings(path: str | os.PathLike[str], prices: pd.Series) -> tuple[dict
             held[name] = held.get(name, 0.0) + position.amount(prices, messages)
         if not held:
             raise ValueError("it lists no holdings; give a row for each asset.")
-        if not math.isfinite(sum(held.values())):
-            raise ValueError("its amounts are too large to add up; correct them.")
         ledger.check_totals()
         _check_rest([section for section in sections if section not in chosen], ledger, messages)
     about_file = Messages()
@@ -64,23 +62,14 @@ def _choose(sections: list[Section], messages: Messages) -> list[Section]:
     def rank(section: Section) -> tuple[bool, ...]:
         valued = bool(section.values)
         counted = section.quantity is not None
-        return valued and counted, valued or counted, not section.is_dated, bool(section.held), valued
+        likely = (
+            bool(section.held) and (valued or counted) and not (section.lists_payments or section.is_dated)
+        )
+        return likely, valued and counted, valued or counted, not section.is_dated, bool(section.held), valued
 
     best = max(tables, key=rank)
-    layouts = [best.headings]
-    held = {name for section in tables if section.headings in layouts for name in section.held}
-    for section in tables:
-        if section.headings in layouts or (section.is_dated and not best.is_dated):
-            continue
-        complete, has_amounts, *_ = rank(section)
-        only_assets = all(map(section.asset_in, section.data))
-        if section.cash_rows == section.data and len(section.data) == 1:
-            only_assets = not any(other.cash_rows for other in tables if other.headings in layouts)
-        # A table of the same assets is another view of them, unless it is as complete and has other counts.
-        if (complete and not section.repeats(best)) or (
-            has_amounts and only_assets and not held & section.held
-        ):
-            layouts.append(section.headings)
+    alike = [section for section in tables if section.headings == best.headings]
+    layouts = [best.headings, *(section.headings for section in tables if _adds_to(section, alike))]
     chosen = [section for section in tables if section.headings in layouts]
     if any(section.is_dated for section in chosen):
         messages.warn(
@@ -90,6 +79,19 @@ def _choose(sections: list[Section], messages: Messages) -> list[Section]:
     if best.values:
         messages.note(f"Amounts are from the column {best.heading(best.values[0])}.")
     return chosen
+
+
+def _adds_to(section: Section, main: list[Section]) -> bool:
+    """Return whether a table lists more holdings, and is no other view of those in the main tables."""
+    if section.lists_payments or (section.is_dated and not main[0].is_dated):
+        return False
+    if section.values and section.quantity is not None:
+        return not any(map(section.repeats, main))
+    if not section.values and (main[0].values or section.quantity is None):
+        return False
+    if len(section.data) == 1 and section.cash_rows:
+        return not any(table.cash_rows for table in main)
+    return all(map(section.asset_in, section.data)) and not any(table.held & section.held for table in main)
 
 
 def _check_currencies(positions: list[Position], messages: Messages) -> None:
@@ -127,11 +129,7 @@ def _check_names(positions: list[Position], assets: Assets) -> None:
 def _check_rest(sections: list[Section], ledger: Ledger, messages: Messages) -> None:
     """Tell of the tables that were not read, and warn of money in them that the positions lack."""
     held = {position.asset for position in ledger.positions}
-    trades = [
-        section
-        for section in sections
-        if section.lists_trades or section.is_dated or (section.dates and section.with_role("amount"))
-    ]
+    trades = [one for one in sections if one.lists_trades or one.lists_payments or one.is_dated]
     if trades:
         messages.note(f"Skipped the transactions from {listing(one.data[0].where for one in trades)}.")
     uncounted: list[Row] = []

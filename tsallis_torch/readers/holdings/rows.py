@@ -77,6 +77,6 @@ def _plain(cell: str) -> str:
 
 
 def number(cell: str, decimal: str) -> float:
-    """Return a cell's finite number, or else NaN."""
+    """Return a cell's number, or NaN if it has none that can be added and multiplied."""
     value = float(to_numbers([cell], decimal)[0][0]) if cell else math.nan
-    return value if math.isfinite(value) else math.nan
+    return value if abs(value) < 1e100 else math.nan

@@ -113,27 +113,25 @@ class Section:
         return min(found, key=lambda at: ("price" in fold(self.heading(at)), abs(at - value)), default=None)
 
     @cached_property
-    def dates(self) -> list[int]:
-        """The columns that date a row, as opposed to a purchase or a dividend."""
-        return [at for at, text in enumerate(self.headings) if vocabulary.PLAIN_DATE.search(fold(text))]
-
-    @cached_property
     def is_dated(self) -> bool:
         """Whether its rows are of different days, as those of a history are."""
-        return any(len(set(self.cells(column))) > 1 for column in self.dates)
+        dates = [at for at, text in enumerate(self.headings) if vocabulary.PLAIN_DATE.search(fold(text))]
+        return any(len(set(self.cells(column))) > 1 for column in dates)
 
     @cached_property
     def lists_trades(self) -> bool:
         """Whether it lists transactions. Tax lots have trade dates too, but also today's prices or values."""
         if any(re.search(r"(market|mkt|current) (val|price)|unreali", fold(text)) for text in self.headings):
             return False
-        kinds = [self.cells(at) for at in self.columns if at not in self.names]
-        return bool(self.with_role("trade")) or (
-            bool(self.with_role("date"))
-            and any(
-                2 * sum(bool(vocabulary.TRADE.search(fold(c))) for c in cells) > len(cells) for cells in kinds
-            )
-        )
+        kinds = [list(map(fold, self.cells(at))) for at in self.columns if at not in self.names]
+        worded = any(2 * len(list(filter(vocabulary.TRADE.search, cells))) > len(cells) for cells in kinds)
+        timed = any(re.search("dat[aeuo]|time|fecha|日", fold(text)) for text in self.headings)
+        return len(self.with_role("trade")) + worded + timed > 1
+
+    @cached_property
+    def lists_payments(self) -> bool:
+        """Whether it has dates and mere amounts, as a list of dividends does."""
+        return bool(self.with_role("date")) and self.with_role(*VALUES) == self.with_role("amount") != []
 
     @cached_property
     def held(self) -> set[str]:

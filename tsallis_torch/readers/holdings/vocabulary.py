@@ -15,7 +15,7 @@ def _words(choices: str) -> re.Pattern[str]:
 _ROLES = {
     "trade": _words(
         r"transa[ck]\w+|trans code|(?<!last )trade date|settle\w* date|(?<!corporate )action|activity"
-        r"|buy ?/ ?sell|proceeds|commissions?|order ?(id|type|nummer)|buchung\w*"
+        r"|buy ?/ ?sell|proceeds|commissions?|order ?(id|type|nummer)|buchung\w*|date sold|limit price"
         r"|operation|operazione|operacion|約定日"
     ),
     "date": _words(r"date|datum|data|fecha|dato|as of|日付|日期"),
@@ -25,13 +25,14 @@ _ROLES = {
     "other": _words(
         r"%|cost|basis|book|gain|loss|change|chg|price|per|percent(age)?|weights?|trade|nav|p ?[/&]? ?l"
         r"|profit|begin(ning)?|opening|start(ing)?|prior|previous|prev|initial|original|purchase"
-        r"|paid|buy|acquisition|bought|invested value|value invested"
+        r"|paid|buy|acquisition|bought|invested value|value invested|last (month|year)|yesterday"
         r"|(un)?reali[sz]ed|accrued|par|face|intrinsic|loan|margin|available|target|returns?|income|dividends?"
         r"|(kauf|einstand|anschaffung|vortag|aankoop|inkop|anskaff)\w*|kurs|koers|cours|achat|revient"
         r"|[+-]/[+-]|(plus|moins) values?|carico|prezzo|precio|compra|coste|costo|取得\w*|\w*損益\w*|成本\w*"
     ),
     "market value": _words(
-        r"(market|mkt|current|position|total|ending|end|closing|account|portfolio|net) val(ue)?|net liq\w*"
+        r"(market|mkt|current|cur|present|latest|position|total|ending|end|closing|account|portfolio|net)"
+        r"\.? val(ue)?|net liq\w*"
         r"|(kurs|markt|depot|gesamt)wert|marktwaarde|valorisation|controvalore|marknadsvarde|markedsv\w+"
         r"|valeur (de marche|actuelle)|valore? (d[ei] merca[dt]o|a[ct]tuale?)|\w*評価額\w*|\w*市值"
     ),
@@ -65,9 +66,9 @@ PRICE = _words(
     r"^((last|current|market|mkt|close|closing|share|unit) )?price\W*$|^(aktueller )?kurs$|^cours$"
 )
 CASH = _words(
-    r"cash|money market|mmkt|sweep|core (position|account)|settlement fund|pending|unsettled|accrued interest"
+    r"cash|money market|mmkt|sweep|core (position|account)|settlement fund|pending|unsettled|accrued \w+"
     r"|bargeld|guthaben|liquidit\w+|verrechnungskonto|kontostand|contanten|especes|efectivo|現金|现金|預り金"
-    r"|likvid\w*|kontant\w*"
+    r"|margin (balance|loan|debit)|likvid\w*|kontant\w*"
 )
 
 _SIGNS = {"€": "EUR", "£": "GBP", "₹": "INR", "₩": "KRW", "円": "JPY", "zł": "PLN", "Kč": "CZK", "GBp": "GBX"}

@@ -14,6 +14,7 @@ from tsallis_torch.readers.series.resampling import spread_out
 from tsallis_torch.readers.series.tags import TagColumns
 
 _NO_READING = (-999, -9999, -99999, -999.9, -999.25, -32768, 9999, 99999)
+_OVERLOAD = 1e30  # Instruments write 9.9e37, or the largest float32.
 
 
 @dataclass
@@ -63,7 +64,8 @@ def read_samples(
 
 def _mark_codes(name: str, column: np.ndarray, messages: Messages) -> None:
     """Put `BAD` for a code such as -9999, if it lies far from the readings."""
-    coded = np.isin(column, _NO_READING)
+    column[abs(column) > 1e100] = BAD
+    coded = np.isin(column, _NO_READING) | (np.isfinite(column) & (abs(column) >= _OVERLOAD))
     rest = column[~coded & np.isfinite(column)]
     if coded.any() and len(rest) > coded.sum():
         coded &= abs(column - np.median(rest)) > 3 * np.ptp(rest)
