@@ -1,4 +1,4 @@
-"""Feed spoilt files to the market, series and policy readers, which must give a result or explain a refusal.
+"""Feed spoilt files to the readers and to load_policy, which must give a result or explain a refusal.
 
 A fault is any exception but a ValueError that the package raised itself, a warning from a library, a result
 that is not finite, or a case that takes over 10 seconds. Each case follows from its reader and its number, so
@@ -34,6 +34,7 @@ from arro3.io import write_parquet
 from scipy.io import savemat
 
 from tsallis_torch import load_policy
+from tsallis_torch.readers.holdings import read_holdings
 from tsallis_torch.readers.market import read_market
 from tsallis_torch.readers.series import read_series
 
@@ -47,7 +48,7 @@ NAMES = re.split(
     ",",
     "Date,time,Year,Month,DAY,YEAR,Symbol,Name,Close,Adj Close,Price,Real Price,Open,High,Low,Volume,Return,"
     "RET,Total Return,Dividend,Stock Splits,adj_factor,Prev Close,Change,%,RF,TB3MS,CPI,Inflation,Mkt-RF,A,B,"
-    "A.Close,Jan,Ts,u,y,1,",
+    "A.Close,Jan,Ts,u,y,1,Tag,Value,Quality,run,X_Value,Quantity,Currency,Value in EUR,Total,Cash,",
 )
 FORM = {
     "decimal": ["comma", "point"],
@@ -106,14 +107,71 @@ def market_table(draw: random.Random) -> pd.DataFrame:
 
 
 def plant_log(draw: random.Random) -> pd.DataFrame:
-    """Return a sound log of an input and an output."""
+    """Return a sound log of an input and an output, with a row for each time."""
     rows = draw.choice([3, 30, 80])
+    uneven = np.cumsum([draw.expovariate(1) for _ in range(rows)])
     clock = draw.choice(
-        [np.arange(rows) * 0.5, np.arange(rows) % 40, pd.date_range("2024", periods=rows, freq="10s")]
+        [np.arange(rows) * 0.5, uneven, np.arange(rows) % 40, pd.date_range("2024", periods=rows, freq="10s")]
     )
     return pd.DataFrame(
         {name: [round(draw.gauss(0, 1), 3) for _ in clock] for name in "uy"}, pd.Index(clock, name="time")
     )
+
+
+def as_logged(log: pd.DataFrame, draw: random.Random) -> pd.DataFrame:
+    """Return a log in one of the layouts of historians."""
+    rows = np.arange(len(log))
+    sparse = log.assign(u=log["u"].where(rows % 7 == 0))
+    flags = np.where(rows % 20 == 12, *draw.choice([("Bad", "Good"), (0, 192)]))
+    layouts = [
+        lambda: log,
+        lambda: sparse,
+        lambda: sparse.assign(Quality=flags),
+        lambda: log.assign(Quality=flags).melt("Quality", var_name="Tag", ignore_index=False),
+        lambda: sparse.melt(var_name="Tag", ignore_index=False).dropna(),
+        lambda: log[["u"]].assign(Time=np.roll(log.index, -1), y=log["y"]),
+    ]
+    return draw.choice(layouts)()
+
+
+def labview_rows(log: pd.DataFrame, draw: random.Random) -> list[list[str]]:
+    """Return a LabVIEW measurement file of one or two segments, with a few of its cells spoilt."""
+    rows = [["LabVIEW Measurement", ""], ["X_Columns", draw.choice(["No", "One"])]]
+    for second in ("00", "20")[: draw.choice([1, 2])]:
+        settings = {"Date": "2024/01/02", "Time": f"10:00:{second}", "X0": "0", "Delta_X": "0.5"}
+        rows += [[key, value, draw.choice([value] * 9 + CELLS[:3])] for key, value in settings.items()]
+        rows += [["X_Value", "u", "y", "Comment"], *(["", str(u), str(y)] for u, y in log.to_numpy())]
+    for _ in range(draw.choice([0, 1, 3])):
+        cells = draw.choice(draw.choice([rows, rows[:8]]))
+        cells[draw.randrange(len(cells))] = draw.choice(CELLS)
+    return rows
+
+
+def signal_structs(log: pd.DataFrame, draw: random.Random) -> dict[str, Any]:
+    """Return a log as Simulink's struct array of signals, maybe with something odd in a field."""
+    signals = np.array(
+        [(log[name].to_numpy(), name) for name in log], [("values", object), ("label", object)]
+    )
+    if draw.random() < 0.3:
+        odd = [np.zeros((0, 0)), "", "u", 1.0, np.ones((2, 3, 4)), {"a": 1}, np.array([1, "a"], object)]
+        signals[draw.choice(["values", "label"])][draw.randrange(2)] = draw.choice(odd)
+    return {"scope": {"time": 0.5 * np.arange(len(log)), "signals": signals}}
+
+
+def statement(draw: random.Random) -> list[list[str]]:
+    """Return a broker's download of a few spoilt tables."""
+    names = pd.Index(["A", "B*", "Cash", "Total"], name="Symbol")
+    positions = pd.DataFrame(
+        {"Quantity": [1, 2, None, None], "Price": 5.5, "Value": [5.5, 11, 3, 19.5]}, names
+    )
+    tables = [
+        positions,
+        positions[["Quantity", "Price"]][:2],
+        positions.assign(Currency="EUR", **{"Value 2020-01-02": 1, "Value 2021-01-02": 2}),
+        positions.set_axis(list("xyz"), axis=1),
+        pd.DataFrame({"Date": "2024-01-02", "Action": "Buy", "Amount": 4.5}, names[:2]),
+    ]
+    return [row for table in draw.sample(tables, draw.choice([1, 1, 2])) for row in spoil_cells(table, draw)]
 
 
 def spoil_cells(table: pd.DataFrame, draw: random.Random) -> list[list[str]]:
@@ -229,14 +287,26 @@ def try_series(path: Path, draw: random.Random) -> None:
         arrays = {name: log[name].to_numpy() for name in log} | {
             "Ts": np.array(draw.choice([0.1, 0, np.nan]))
         }
-        np.savez(data, **arrays) if form < 0.1 else savemat(data, arrays, do_compression=form > 0.2)
-        path.write_bytes(spoil_bytes(data.getvalue(), draw))
+        if form < 0.07:
+            np.savez(data, **arrays)
+        else:
+            savemat(data, draw.choice([arrays, signal_structs(log, draw)]), do_compression=form > 0.2)
+        path.write_bytes(draw.choice([spoil_bytes(data.getvalue(), draw)] * 2 + [data.getvalue()]))
     else:
-        path.write_bytes(saved(spoil_cells(log, draw), draw))
+        rows = labview_rows(log, draw) if form < 0.4 else spoil_cells(as_logged(log, draw), draw)
+        path.write_bytes(saved(rows, draw))
     inputs, outputs = draw.choice([("u", "y"), ("u", "y"), (2, 3), (1, [2, 3])])
-    series = read_series(path, inputs, outputs, **some(FORM | {"time": [1, 2, "none", "time"]}, draw))
+    options = some(FORM | {"time": [1, 2, "none", "time"]}, draw)
+    period = draw.choice([None] * 8 + [0.5, 1, 2, 20, "30s", 1e-300, 1e300])
+    series = read_series(path, inputs, outputs, period=period, **options)
     assert all(np.isfinite(array).all() for array in (*series.y, *series.u))
     assert series.sample_time is None or 0 < series.sample_time < np.inf
+
+
+def try_holdings(path: Path, draw: random.Random) -> None:
+    path.write_bytes(saved(statement(draw), draw))
+    held, _ = read_holdings(path, pd.Series({"A": 5.0, "B": np.nan}))
+    assert np.isfinite(sum(held.values()))
 
 
 @cache
@@ -286,6 +356,7 @@ def try_policy(path: Path, draw: random.Random) -> None:
 READERS: dict[str, Callable[[Path, random.Random], None]] = {
     "market": try_market,
     "series": try_series,
+    "holdings": try_holdings,
     "policy": try_policy,
 }
 
