@@ -114,12 +114,12 @@ class QGaussian(Distribution):
 
     @lazy_property
     def scale_tril(self) -> Tensor:
-        """The lower Cholesky factor of Sigma, (*batch_shape, n, n)."""
+        """The lower Cholesky factor of Sigma, (..., n, n), with the full batch shape."""
         return self._factor.expand(*self.batch_shape, -1, -1)
 
     @lazy_property
     def covariance_matrix(self) -> Tensor:
-        """Sigma, (*batch_shape, n, n)."""
+        """Sigma, (..., n, n), with the full batch shape."""
         return matmul(self._factor, self._factor.mT).expand(*self.batch_shape, -1, -1)
 
     @property
