@@ -67,6 +67,13 @@ def test_a_bad_setting_ends_in_one_line(tmp_path):
     assert done.stderr.count("\n") == 1
 
 
+def test_a_name_that_hydra_cannot_read_is_shown_how_to_be_quoted(tmp_path):
+    done = run(tmp_path, "resume=José")
+    assert done.returncode == 1
+    assert "needs two pairs of quotes" in done.stderr
+    assert done.stderr.count("\n") == 1
+
+
 def test_a_joblib_sweep_names_its_runs_and_prints_under_cp1252(train, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONIOENCODING", "cp1252")
     launcher = "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "hydra.sweep.dir='outputs/ΔT'"

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException
+from hydra.errors import HydraException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
@@ -53,6 +53,17 @@ def _fail(error: Exception) -> NoReturn:
     raise error if _DEBUGGING else SystemExit(f"Error: {error}")
 
 
+def _with_quoting_hint(error: OverrideParseException) -> Exception:
+    """Add the remedy to Hydra's complaint about its grammar, whose usual cause is a file's name."""
+    if "=" not in error.override:
+        return error
+    reason = str(error).splitlines()[0]
+    return ValueError(
+        f"Cannot read the setting {error.override} ({reason}). A name with an accent, a bracket or the like "
+        """needs two pairs of quotes, as in "data='José (1).csv'" or "problem.outputs=['ΔT']"."""
+    )
+
+
 def _thread_failed(failure: threading.ExceptHookArgs) -> None:
     # TensorBoard's writer raises a full disk again in the main thread, which says so in one line.
     if _DEBUGGING or not isinstance(failure.exc_value, OSError):
@@ -89,5 +100,7 @@ def main() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
         _job()
+    except OverrideParseException as error:
+        _fail(_with_quoting_hint(error))
     except (ValueError, OSError, HydraException, OmegaConfBaseException) as error:
         _fail(error)
