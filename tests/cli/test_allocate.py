@@ -111,6 +111,13 @@ def test_the_flags_for_limits_method_and_backtest(run):
         ("--target 8% --expected 5%", "names no asset"),
         ("--target 8% --inflation 3", "write 3% or 0.03"),
         ("--target 8% --withdrawal 0.04", "write 4%"),
+        ("--withdrawal 5k@1-2", "cannot read the dates of '5k@1-2'"),
+        ("--withdrawal 5k@", "cannot read the dates"),
+        ("--withdrawal min@0..1", "--contribution min"),
+        ("--withdrawal 5k@65..90", "If its dates are ages, set --age AGE"),
+        ("--withdrawal max --success 90", "write 90% or 0.9"),
+        ("--target 8% --compare 60/40", "such as stocks=60%,bonds=40%"),
+        ("--target 8% --compare AAA=50%,AAA=50%", "names an asset twice"),
         ("--target 8% --holdings plan/holdings.csv", "overwrite your input"),
         ("--target 8% --gain learned --samples 100000000000000", "do not fit"),
         ("--target 8% --cost 0.1", "10.0% of each trade"),
@@ -177,3 +184,45 @@ def test_a_missing_file_is_named_and_an_input_is_never_overwritten(prices):
     (prices / "prices.csv").rename("holdings.csv")
     with pytest.raises(SystemExit, match="overwrite your input"):
         main(["holdings.csv", "--target", "8%", "--years", "1", "--out", "."])
+
+
+def test_a_life_from_the_command_line(prices, capsys):
+    flags = (
+        "--age 60 --wealth 200k --inflation 2% --rebalance yearly --contribution 20k@..62 "
+        "--withdrawal 10%@61 --withdrawal max@62..65 --contribution 1,000@63.. --success 80% "
+        "--fee 0.3% --fee BBB=10bp --compare AAA=62,5%,cash=37,5% --compare safe:CCC=1 --tolerance 2%"
+    )
+    main(["prices.csv", *flags.split()])
+    record = json.loads((prices / "plan" / "plan.json").read_text())
+    drawn = record["solved"]
+    assert record["payments"] == pytest.approx([0, 0, 20_000, -drawn, 1000 - drawn, 1000 - drawn])
+    assert (record["format_version"], record["objective"], record["success"]) == (2, "balanced", 0.8)
+    assert (record["fees"], record["tolerance"]) == ([0.003, 0.001, 0.003], 0.02)
+    assert record["compare"] == {"your mix 1": [0.625, 0, 0], "safe": [0, 0, 1]}
+    assert set(record["objectives"]) & set(record["backtest"]["summary"]) == {"safe", "your mix 1"}
+    assert record["forecast"]["lasting"][-1] == pytest.approx(1 - record["ruin_chance"])
+    printed = capsys.readouterr().out
+    assert printed.startswith(f"You can withdraw {drawn:,.0f} a year from age 62 to 65, before tax")
+    for words in ("Take out 20,000 at age 61", "Median final wealth", "60/40 (60% equal weight, 40% cash)"):
+        assert words in printed
+    page = (prices / "plan" / "report.html").read_text()
+    for words in ("against the chance of success", "Does the money last", "62.5% AAA and 37.5% cash"):
+        assert words in page
+
+
+def test_undated_flows_add_up_and_both_kinds_get_advice(run):
+    record = run("--target 2% --withdrawal 1k --withdrawal 2%")
+    assert (record["contribution"], record["objective"], record["flows"]) == (-3000, "track", [])
+    assert "date them" not in " ".join(record["warnings"])
+    assert "date them" in run("--target 2% --withdrawal 4k --contribution 2k")["warnings"][0]
+
+
+def test_balanced_is_advised_first_but_only_if_no_objective_was_named(run, capsys):
+    goal = "--target 2% --years 10 --rebalance yearly"
+    table = run(goal)["objectives"]
+    first = capsys.readouterr().out.splitlines()[0]
+    assert first.startswith("Consider --objective balanced")
+    for name in ("balanced", "track"):
+        assert f"{table[name]['mean_shortfall']:,.0f}" in first
+    run(f"{goal} --objective track")
+    assert "Consider" not in capsys.readouterr().out

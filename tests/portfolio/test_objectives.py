@@ -1,5 +1,7 @@
 """Each objective against closed forms, brute force, and following its rule in an independent simulation."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from scipy import stats
 from scipy.optimize import minimize
 
 from tsallis_torch.portfolio import Market, backtest, plan
+from tsallis_torch.portfolio.strategies import dynamic
 
 NO_LIMITS = {"allow_shorts": True, "max_leverage": None}
 MOVES = np.array([0.3, 0.08, -0.2])
@@ -166,3 +169,74 @@ def test_the_band_holds_nine_outcomes_in_ten_where_the_means_are_unknown():
         finals = (1 + rng.normal(mean, 0.15, (200, 30))).prod(1)
         inside.append(((band["p05"] < finals) & (finals < band["p95"])).mean())
     assert 0.85 < np.mean(inside) < 0.95
+
+
+@pytest.mark.parametrize(("objective", "margin"), [("shortfall", 1e-9), ("balanced", 1e-9), ("chance", 0.01)])
+@pytest.mark.parametrize("paid", [[-0.9, 0.5, -0.62], [0.2, -1.25, 0.4], [0.1, -0.6, -0.45]])
+def test_a_lump_sum_and_a_later_income_match_brute_force(objective, margin, paid, monkeypatch):
+    """Only `chance` needs to aim past the goal, as its loss jumps within one cell of the grid."""
+    monkeypatch.setattr(dynamic, "MARGIN", margin)
+    flows = [(amount, year) for year, amount in enumerate(paid, 1)]
+    result = plan(TREE, flows=flows, objective=objective, upside=0.1, **KNOWN)
+    scale = result.goal.scale[-1]
+
+    def expected_loss(shares_at, extra):
+        wealth, unpaid = np.ones(1), np.zeros(1)
+        for year, amount in enumerate(paid):
+            grown = wealth[..., None, None] * (1 + shares_at(year, wealth)[..., None] * MOVES)
+            after = grown + amount - extra * (amount < 0)
+            wealth, unpaid = after.clip(0), unpaid[..., None, None] - after.clip(max=0)
+        loss = unpaid / scale - 0.1 * np.log1p(wealth / scale) * (objective == "balanced")
+        loss = 1.0 * (unpaid > 0) if objective == "chance" else loss
+        for _ in paid:
+            loss = loss.mean(-1).min(-1)
+        return loss[0]
+
+    def planned(year, wealth):
+        shares = [result.holdings_at(year, one).iloc[0] / (one or 1) for one in wealth.ravel()]
+        return np.reshape(shares, (*wealth.shape, 1))
+
+    low, high = (expected_loss(lambda *_: np.linspace(0, 1, 41), extra) for extra in (0, margin * scale))
+    assert low - 2e-4 <= expected_loss(planned, 0) <= high + 2e-4
+
+
+def test_balanced_keeps_a_surplus_invested_and_with_no_upside_is_shortfall(make_market):
+    market = make_market(rows=60, per_year=1)
+    retiree = {"wealth": 100, "contribution": -6, "final_amount": 0, "years": 20, "risk_free": 0.01}
+    result = plan(market, objective="balanced", **retiree)
+    ours, safest = (result.objectives.loc[name] for name in ("balanced", "shortfall"))
+    assert ours["median"] > 2 * safest["median"]
+    assert ours["mean_shortfall"] < safest["mean_shortfall"] + 0.5
+    for year in (0, 19):
+        assert result.holdings_at(year, 5000).sum() == pytest.approx(5000)
+    assert plan(market, objective="balanced", upside=0, **retiree).figures == safest.to_dict()
+
+
+def test_capping_the_doubt_helps_a_long_plan_on_a_short_history(make_market):
+    market = make_market(rows=10, assets=1, per_year=1, mean=0.1)
+    goal = {"wealth": 100, "years": 40, "final_amount": 0, "objective": "shortfall"}
+    capped, uncapped = plan(market, flows=[(-3, 0, 40)], **goal), plan(market, contribution=-3, **goal)
+    assert capped.holdings.sum() > uncapped.holdings.sum()
+    assert capped.figures["mean_shortfall"] < uncapped.figures["mean_shortfall"]
+
+
+def test_track_does_not_trust_a_high_cash_rate_for_decades(make_market):
+    market = make_market(rows=60, assets=2, per_year=1)
+    rates = 0.01 + 0.03 * np.sin(np.arange(60) * 2.25 * np.pi / 54) ** 2
+    market = replace(market, risk_free=pd.Series(np.append(rates[:-1], 0.05), market.returns.index))
+    result = plan(
+        market, wealth=100, contribution=-5.5, final_amount=0, years=30, compare={"idle": {"cash": 1}}
+    )
+    ruin = result.objectives["ruin_chance"]
+    assert result.target < result.risk_free
+    assert result.holdings.sum() > 0
+    assert ruin["track"] < ruin["idle"] / 2
+
+
+def test_the_riskiest_mix_of_track_is_spread_as_that_of_the_others(make_market):
+    def boldest(**options):
+        return plan(make_market(per_year=1, rows=20), target=0.3, years=2, wealth=1, **options).holdings
+
+    assert boldest(shrink=False).max() == pytest.approx(1)
+    assert boldest().max() < 0.6
+    np.testing.assert_allclose(boldest(), boldest(objective="shortfall"), atol=0.01)

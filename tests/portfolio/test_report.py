@@ -120,6 +120,7 @@ def test_a_stored_plan_still_opens_and_no_key_has_gone(written):
         {"objective": "chance"},
         {"objective": "shortfall", "rebalance": "weekly", "years": 2.5},
         {"min_weight": 0.1},
+        {"flows": [(-3e4, 0.3), (2e4, 0.4, 0.8)], "rebalance": "weekly"},
     ],
 )
 def test_rules_that_version_1_cannot_hold_get_version_2(make_market, options):

@@ -27,11 +27,13 @@ def warn_of_reach(plan: Plan, best_rate: float) -> None:
     rate = model.cash.real_rate
     a_year = "a year after inflation" if plan.past.in_todays_money else "a year"
     asked = f"The target of {goal.target:.2%} {a_year}"
+    if goal.final_amount is not None:  # The flows set the target, which may be far below 0.
+        asked = "The goal" if goal.target <= rate else f"The goal, which needs {goal.target:.2%} {a_year},"
     if goal.runs_out is not None:
         even = "Even at the target return" if goal.final_amount is None else "Whatever the returns"
         warn(f"{even}, a withdrawal at {date_name(goal.runs_out, goal.age)} cannot be paid in full.")
         return
-    all_cash = not plan.holdings.any() and (plan.first_payment is None or not plan.first_payment.any())
+    all_cash = not plan.opening[0].any()
     if goal.target <= rate and all_cash and model.cash.varies:
         warn(
             f"{asked} is met by cash at today's {rate:.2%}, so the plan starts in cash. That rate will "
@@ -81,7 +83,8 @@ def warn_of_flows(plan: Plan) -> None:
     goal = plan.goal
     if plan.ruin_chance >= 0.005:
         early = plan.lasting.index[plan.lasting <= 0.95]
-        when = f", and in 1 in 20 or more by {date_name(round(early[0], 1), goal.age)}" if len(early) else ""
+        year = math.ceil(early[0]) if len(early) else math.inf
+        when = f", and in 1 in 20 by {date_name(year, goal.age)}" if year < goal.years else ""
         warn(f"Wealth runs out in {plan.ruin_chance:.0%} of the simulated futures{when}.")
     withdrawals = np.flatnonzero(goal.payments < 0) / goal.steps_per_year
     if withdrawals.max(initial=0) > _YEARS_WITHOUT_INFLATION and not plan.past.in_todays_money:

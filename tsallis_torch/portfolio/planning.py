@@ -253,7 +253,7 @@ def _forecast(
         contribution=float(goal.contribution),
         risk_free=model.cash.rate,
         inflation=model.cash.inflation,
-        reachable=bool(goal.target <= best + 1e-12 and goal.lasts and not lags),
+        reachable=bool(chance == 0 or (goal.target <= best + 1e-12 and goal.lasts and not lags)),
         gain=pd.Series(model.gain.K, assets, name="gain"),
         gain_stderr=None if stderr is None else pd.Series(stderr, assets, name="gain_stderr"),
         band=None,

@@ -75,7 +75,7 @@ def assumptions(plan: Plan, years_asked: float, *, rate_given: bool) -> Iterator
 
 def left_out(plan: Plan) -> str:
     """Return what the forecast takes no account of."""
-    counted_in = {"costs": plan.model.cost, "tax": False, "inflation": plan.past.in_todays_money}
+    counted_in = {"trading costs": plan.model.cost, "tax": False, "inflation": plan.past.in_todays_money}
     return listing(name for name, is_counted in counted_in.items() if not is_counted)
 
 

@@ -74,6 +74,8 @@ def lasting(plan: Plan) -> Figure:
 
 def success_by_amount(plan: Plan) -> Figure:
     """Draw the chance of success against the amount that was solved for."""
+    assert plan.solved is not None
+    assert plan.success_by_amount is not None
     figure, axes = _canvas("Amount", "Chance of success")
     axes.xaxis.set_major_formatter(_short_amount)
     axes.yaxis.set_major_formatter(PercentFormatter(1))

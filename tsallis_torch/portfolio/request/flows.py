@@ -78,8 +78,10 @@ def checked_flows(
         years = max(dates, default=0)
         if flows:  # A flow in the past is the likelier fault.
             _check_dates(min(flows, key=lambda flow: flow.start), age, math.inf)
-        if years <= 0:
-            raise ValueError(f"No date tells when the plan ends; set {option('years', 'YEARS')}.")
+        if years <= 0 or any(flow.start == years and flow.end == math.inf for flow in flows):
+            raise ValueError(
+                f"No date tells when the plan ends; set {option('years', 'YEARS')}, or end the last flow."
+            )
     for flow in flows:
         _check_dates(flow, age, years)
     if len({flow.sought for flow in flows} - {None}) > 1:

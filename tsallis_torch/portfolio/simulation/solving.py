@@ -71,8 +71,9 @@ class AmountSearch:
 
     def chance(self, amount: float) -> float:
         """Return the chance of no shortfall with an amount."""
+        amount = float(f"{amount:.8g}")  # More digits would only find the round-off that a goal forgives.
         if amount not in self._chances:
-            report(f"trying an amount of {amount:,.6g}")
+            report(f"trying an amount of {float(f'{amount:.4g}'):,.10g}")
             try:
                 goal = self.goal_at(amount)
             except ValueError:  # No return meets the goal, or nothing is ever invested.
@@ -91,7 +92,7 @@ class AmountSearch:
             over = chance - success + 1e-9
             return 0.0 if 0 < over < _CLOSE_CHANCE and chance < 1 else over
 
-        near = self._guess(goal)
+        near = guess = self._guess(goal)
         upward = (spare(near) > 0) == self._withdraws
         for factor in _WIDENINGS if upward else (*_WIDENINGS[:3], np.inf):
             far = near * factor if upward else near / factor
@@ -102,7 +103,7 @@ class AmountSearch:
                 break
             near = far
         enough = [amount for amount in self._chances if spare(amount) >= 0]
-        if self._withdraws and max(enough, default=0) > 0:
+        if self._withdraws and max(enough, default=0) > 1e-6 * guess:
             return max(enough)
         if enough and not self._withdraws:
             return min(enough)
@@ -130,6 +131,8 @@ class AmountSearch:
         best = f"{max(self._chances.values()):.0%}"
         lower = f"a lower {option('success', 'CHANCE')}"
         if self._withdraws:
+            if self.chance(0) >= success:
+                return f"No withdrawal {asked}: no money is spare when it falls due. Start it later."
             return (
                 f"No withdrawal {asked}: even with none it is {best}. Ask less of the other flows or the "
                 f"final amount, or give {lower}."

@@ -45,7 +45,7 @@ def missing_less_upside(gap: np.ndarray, upside: float) -> np.ndarray:
 
 def balanced(model: MarketModel, goal: Goal) -> "DynamicProgram":
     """Return the rule that leaves little missing, and gives a surplus a small weight."""
-    return DynamicProgram(model, goal, partial(missing_less_upside, upside=goal.upside))
+    return DynamicProgram(model, goal, partial(missing_less_upside, upside=goal.upside), caps_doubt=True)
 
 
 class DynamicProgram:
@@ -59,7 +59,7 @@ class DynamicProgram:
         values_surplus: Whether the loss goes on falling above the target.
     """
 
-    def __init__(self, model: MarketModel, goal: Goal, loss: Loss) -> None:
+    def __init__(self, model: MarketModel, goal: Goal, loss: Loss, *, caps_doubt: bool = False) -> None:
         stride = max(min(round(goal.steps_per_year / 12), math.ceil(goal.steps / 120)), 1)
         self.frontier = _by_volatility(model, stride)
         # A stage also ends wherever the flows change, so that a large one is paid between two stages.
@@ -69,7 +69,13 @@ class DynamicProgram:
         self._goal = goal
         self._loss = loss
         self.values_surplus = bool(loss(np.ones(1))[0] < 0)
-        self._moves = Moves(model.estimates, self.frontier.table[1], model.gross_rate, stride)
+        self._moves = Moves(
+            model.estimates,
+            self.frontier.table[1],
+            model.gross_rate,
+            stride,
+            caps_doubt=caps_doubt or bool(goal.flows),
+        )
         self._unsolved = self._solve()
         self._solved: list[tuple[np.ndarray, np.ndarray]] = []
 
@@ -123,8 +129,10 @@ class DynamicProgram:
             cells = np.arange(len(wealth) + len(odds) + len(blur) - 3) + first - len(blur) // 2
             reached = value(np.append(0, growth * wealth[0] * np.exp(moves.cell * cells)) + flow)
             reached = np.append(reached[0], np.convolve(reached[1:], blur, "valid"))
-            windows = np.ascontiguousarray(sliding_window_view(reached[1:], len(odds) - 1))
-            expected = odds[1:].T @ windows.T + reached[0] * odds[0, :, None]
+            by_move = np.empty((len(odds), len(wealth)))
+            by_move[0] = reached[0]
+            by_move[1:] = sliding_window_view(reached[1:], len(wealth))
+            expected = odds.T @ by_move
             least = expected.min(0)
             # The lowest cells see the grid's edge, which bends their choice, so the rule starts above them.
             kept = slice(min(len(blur) // 2 - first, len(wealth) // 4), None)

@@ -14,10 +14,18 @@ _SAME_VARIANCE = 0.06  # Stages whose variances differ by less share a table of 
 
 
 class Moves:
-    """The odds with which each mix moves wealth by each number of cells, beyond what cash earns."""
+    """The odds with which each mix moves wealth by each number of cells, beyond what cash earns.
 
-    def __init__(self, estimates: Estimates, mixes: np.ndarray, gross_rate: float, stride: int) -> None:
+    Args:
+        stride: The steps in a usual stage.
+        caps_doubt: Whether the doubt about the mean is kept from swamping a long plan on a short history.
+    """
+
+    def __init__(
+        self, estimates: Estimates, mixes: np.ndarray, gross_rate: float, stride: int, *, caps_doubt: bool
+    ) -> None:
         self._estimates = estimates
+        self._caps_doubt = caps_doubt
         self._mean = mixes @ estimates.mean / gross_rate
         self._volatility = estimates.volatility(mixes) / gross_rate
         self._outcomes = estimates.outcomes(mixes) / gross_rate
@@ -30,8 +38,12 @@ class Moves:
 
         An error in the mean lasts to the horizon, so the variance of the h steps left is 1 + h / steps_seen
         times as large. These steps take their part of that, h^2 less what the later ones take.
+        That counts only the history, and not the prior as the forecast does, so it is the more cautious.
+        Under the cap it at most doubles a step's variance, unless the forecast's own doubt is larger.
         """
         doubt = (2 * steps_left - steps) / self._estimates.steps_seen if self._estimates.guarded else 0
+        if self._caps_doubt:
+            doubt = min(doubt, max(1, doubt * (1 - self._estimates.mean_shrinkage)))
         return self._tabulate(steps, math.expm1(round(math.log1p(doubt) / _SAME_VARIANCE) * _SAME_VARIANCE))
 
     def _table(self, steps: int, doubt: float) -> tuple[int, np.ndarray]:
