@@ -16,7 +16,7 @@ from tsallis_torch.portfolio.report import charts, comparisons
 
 Table = list[list[str]]
 GOAL = {"target": 0.08, "years": 10}
-OBJECTIVES = ("track", "shortfall", "chance")
+OBJECTIVES = ("track", "shortfall", "chance", "balanced")
 BASELINES = ("equal weight", "static Markowitz")
 
 
@@ -54,7 +54,7 @@ def model(_: argparse.Namespace) -> Iterator[list[str]]:
 
 
 def history(args: argparse.Namespace) -> Iterator[list[str]]:
-    """Mean shortfall over the target in ten-year episodes, with a 20-year window and costs of 0.1%."""
+    """Mean shortfall, and median final wealth, over the target in ten-year episodes with a 20-year window."""
     histories = {
         "12 industries": [french_market()],
         "9 size and value portfolios": [french_market("S1V1", "S5V5")],
@@ -65,24 +65,26 @@ def history(args: argparse.Namespace) -> Iterator[list[str]]:
     rows = []
     for name, markets in histories.items():
         for target in (0.06, 0.08):
-            rows.append(np.mean([_mean_shortfalls(market, target) for market in markets], axis=0))
-            yield [name, f"{target:.0%}", *(f"{value:.1%}" for value in rows[-1])]
-    yield ["Mean", "", *(f"{value:.2%}" for value in np.mean(rows, axis=0))]
+            gaps = pd.concat([_final_gaps(market, target) for market in markets])
+            rows.append([(-gaps).clip(lower=0).mean(), 1 + gaps.median()])
+            yield [name, f"{target:.0%}", *map("{:.1%} ({:.2f})".format, *rows[-1])]
+    yield ["Mean", "", *map("{:.2%} ({:.2f})".format, *np.mean(rows, axis=0))]
 
 
-def _mean_shortfalls(market: Market, target: float) -> list[float]:
-    rebalance, found = "quarterly" if market.periods_per_year == 12 else None, []
+def _final_gaps(market: Market, target: float) -> pd.DataFrame:
+    """Return each episode's final gap under each objective and baseline."""
+    rebalance = "quarterly" if market.periods_per_year == 12 else None
+    found = {}
     for objective in OBJECTIVES:
         result = plan(market, target=target, years=10, objective=objective, window=20, rebalance=rebalance)
-        summary = backtest(result).summary
-        missing = summary["shortfall_chance"] * summary["shortfall_gap"]
-        found.append(missing["plan"])
-    return [*found, *missing[list(BASELINES)]]
+        gaps = backtest(result).episodes["final_gap"]
+        found[objective] = gaps["plan"]
+    return pd.DataFrame(found | {name: gaps[name] for name in BASELINES})
 
 
 def episodes(args: argparse.Namespace) -> Table:
-    """The backtest of `shortfall` on French's industries, at the defaults."""
-    made = plan(french_market(), **GOAL, objective="shortfall")
+    """The backtest of `balanced` on French's industries, at the defaults."""
+    made = plan(french_market(), **GOAL, objective="balanced")
     trial = backtest(made)
     if args.figure:
         charts.final_gaps(trial).savefig(args.figure, dpi=110)
@@ -93,7 +95,7 @@ def coverage(args: argparse.Namespace) -> Iterator[list[str]]:
     """How often the 90% band holds the outcome of following a plan made from 20 simulated years."""
     yield ["True Sharpe ratio of each asset", "Objective", "In the band"]
     for sharpe in (0.15, 0.3, 0.5):
-        for objective in OBJECTIVES[:2]:
+        for objective in ("track", "shortfall", "balanced"):
             share = np.mean([_covered(sharpe, objective, seed) for seed in range(args.trials)])
             yield [f"{sharpe:g}", objective, f"{share:.0%}"]
 

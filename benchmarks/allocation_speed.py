@@ -16,6 +16,10 @@ import pandas as pd
 
 ROOT = Path(__file__).parents[1]
 PROGRAM = [sys.executable, "-m", "tsallis_torch.cli.allocate"]
+LIFE = (
+    "--age 45 --wealth 200k --inflation 2.5% --fee 0.3% --compare NoDur=60%,cash=40% "
+    "--contribution 20k@..65 --withdrawal 60k@50 --contribution 10k@67.."
+)
 
 
 def seconds(command: list[str], status: int = 0) -> np.ndarray:
@@ -47,13 +51,16 @@ def main() -> None:
         folder, french = Path(name), str(Path(name) / "french.csv")
         seconds([sys.executable, "examples/french_industries.py", french])
         goal = ["--target", "8%", "--years", "10", "--out", str(folder / "plan")]
+        life = [french, *LIFE.split(), "--out", str(folder / "plan")]
         commands = {
             "--help": ["--help"],
             "A bad flag": [french, *goal, "--wealth", "lots"],
             **{
                 f"French's 12 industries, {objective}": [french, *goal, "--objective", objective]
-                for objective in ("track", "shortfall", "chance")
+                for objective in ("track", "shortfall", "chance", "balanced")
             },
+            "A life of 45 years": [*life, "--withdrawal", "45k@65..90"],
+            "A life of 45 years, with max": [*life, "--withdrawal", "max@65..90"],
             "1,000 stocks, 240 months, --max-weight 0.2%": [
                 write_prices(folder / "capped.csv", 1_000),
                 *goal,
