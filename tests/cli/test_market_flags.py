@@ -1,8 +1,10 @@
 import argparse
 import inspect
+import re
 
 import pytest
 
+from tsallis_torch.cli.allocate import main
 from tsallis_torch.cli.market_flags import add_market_flags, market_from_flags
 from tsallis_torch.readers.market import read_market
 
@@ -54,3 +56,47 @@ def test_the_column_named_for_inflation_is_no_asset(tmp_path):
     market = market_from_flags([str(path)], args, complete=False)
     assert list(market.returns) == ["A"]
     assert market.inflation("preise").tolist()[1:] == pytest.approx([0.02, 0.05])
+
+
+@pytest.fixture
+def file(tmp_path):
+    path = tmp_path / "returns.csv"
+    path.write_text(
+        "Year,Stocks,Gold,T-Bills\n2020,10,5,2\n2021,-10,-5,2\n2022,30,3,2\n2023,-10,-4,2\n2024,30,1,2\n"
+    )
+    return str(path)
+
+
+def test_inspect_needs_no_goal_and_writes_nothing(file, tmp_path, capsys):
+    main([file, "--inspect", "--role", "3=ignored", "--out", str(tmp_path / "plan")])
+    lines = [re.split(r"  +", line) for line in capsys.readouterr().out.splitlines()]
+    assert lines[0] == ["column", "role", "why", "yearly mean", "volatility"]
+    assert lines[1] == ["Stocks", "asset", "returns, in percent", "10.0%", "20.0%"]
+    assert lines[2] == ["Gold", "ignored", "as given"]
+    assert lines[3][:2] == ["T-Bills", "cash rate"]
+    assert not (tmp_path / "plan").exists()
+
+
+def test_inspect_shows_the_roles_of_a_file_that_is_refused(tmp_path, capsys):
+    path = tmp_path / "mixed.csv"
+    path.write_text("Year,A,B\n2020,0.1,100\n2021,-0.1,102\n2022,0.2,107.1\n")
+    with pytest.raises(SystemExit, match="B would be prices"):
+        main([str(path), "--inspect"])
+    assert re.search("B +asset +like prices", capsys.readouterr().out)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["Gold"], "'Gold' is not NAME=ROLE"),
+        (["=asset"], "is not NAME=ROLE"),
+        (["Gold=metal"], "'metal' is no role; choose one of asset"),
+        (["Tin=cash"], "--role 'Tin=cash rate' names no column of numbers; give one of Stocks, Gold"),
+        (["Gold=asset", "--role", "gold=ignored"], "two roles"),
+    ],
+)
+def test_a_bad_role_gets_one_message(flags, message, file, capsys):
+    with pytest.raises(SystemExit) as stopped:
+        main([file, "--inspect", "--role", *flags])
+    assert stopped.value.code
+    assert message in f"{stopped.value.code}{capsys.readouterr().err}"

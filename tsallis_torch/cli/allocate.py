@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 from tsallis_torch._common.progress import report, showing_status
 from tsallis_torch.cli import values
 from tsallis_torch.cli.goal_flags import add_goal_flags, check_goal_flags, flow_options, netting_warnings
-from tsallis_torch.cli.market_flags import add_market_flags, flag_spelling, market_from_flags
+from tsallis_torch.cli.market_flags import add_market_flags, flag_spelling, inspect_files, market_from_flags
 from tsallis_torch.cli.streams import escape_unprintable
 
 _GOAL_FLAGS = ("target", "final_amount", "years", "objective", "upside", "rebalance")
@@ -30,6 +30,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     escape_unprintable()
     args = _parse(sys.argv[1:] if argv is None else argv)
     try:
+        if args.inspect:
+            return inspect_files(args.files, args)
         with showing_status("Planning"), flag_spelling():
             answer = _run(args)
         print(answer)
@@ -115,7 +117,8 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
         parser.error("--no-limits contradicts the other limits; use --allow-shorts with them")
     if len(dict(args.group)) < len(args.group):
         parser.error("two groups have the same name; give each its own")
-    check_goal_flags(parser, args)
+    if not args.inspect:
+        check_goal_flags(parser, args)
     return args
 
 
@@ -134,7 +137,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="tsallis-allocate",
         usage="%(prog)s FILE [FILE ...] (--target RATE | --final-amount AMOUNT) --years YEARS [options]\n"
-        "       %(prog)s FILE [FILE ...] --withdrawal AMOUNT@START..END [options]",
+        "       %(prog)s FILE [FILE ...] --withdrawal AMOUNT@START..END [options]\n"
+        "       %(prog)s FILE [FILE ...] --inspect",
         description="Turn a history of prices or returns into holdings, a forecast and a backtest. "
         "Every rate is yearly; write it as 8% or 0.08.",
         epilog="example: tsallis-allocate prices.csv --age 45 --wealth 200k --inflation 2.5% "
@@ -143,6 +147,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("files", nargs="+", metavar="FILE", help="prices or returns, joined by date")
     parser.add_argument("--out", default="plan", metavar="DIR", help="folder for the report (default: plan)")
+    parser.add_argument("--inspect", action="store_true", help="only show how each column is read")
     add_goal_flags(parser)
     _add_cost_flags(parser)
     _add_limit_flags(parser)

@@ -1,11 +1,12 @@
-"""The flags that override the market reader's decisions. The reader is loaded only when needed."""
+"""The flags that show and override the market reader's decisions. The reader is loaded only when needed."""
 
 import argparse
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+from unicodedata import east_asian_width
 
-from tsallis_torch.readers.market_choices import CHOICES
+from tsallis_torch.readers.market_choices import CHOICES, Role, role_named
 
 if TYPE_CHECKING:
     from tsallis_torch.readers.market import Market
@@ -19,7 +20,7 @@ _FLAGS = {
     "periods_per_year": ("N", "rows a year, such as 12 or 252"),
     "excess": ("A,B", "the assets whose returns are already excess returns, or all, or none"),
     "risk_free_column": ("NAME", "the column that holds the risk-free rate, or none"),
-    "risk_free_unit": (None, "the unit of that column: for each period, or yearly"),
+    "risk_free_unit": (None, "the unit of that column: for each period, yearly, or a level that compounds"),
     "date_column": ("NAME", "the column of dates, by name or number"),
     "asset_column": ("NAME", "the column that names each row's asset in a long table"),
     "value_column": ("NAME", "the column to read as it stands, such as Close (default: the total return)"),
@@ -33,12 +34,29 @@ _FLAGS = {
 
 
 def _flag(keyword: str) -> str:
-    return "--" + keyword.replace("_", "-")
+    return "--role" if keyword == "roles" else "--" + keyword.replace("_", "-")
+
+
+def _role(text: str) -> tuple[str, Role]:
+    name, _, word = text.rpartition("=")
+    if not name.strip():
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=ROLE; write it as Gold=asset or 3=ignored")
+    if not (role := role_named(word)):
+        raise argparse.ArgumentTypeError(f"{word!r} is no role; choose one of {', '.join(Role)}")
+    return name.strip(), role
 
 
 def add_market_flags(parser: argparse.ArgumentParser) -> None:
     """Add a group with one flag for each keyword of `read_market`."""
     group = parser.add_argument_group("reading the files", "Each of these is worked out unless you give it.")
+    group.add_argument(
+        "--role",
+        dest="roles",
+        action="append",
+        type=_role,
+        metavar="NAME=ROLE",
+        help=f"the role of a column, by heading or number: {', '.join(Role)}; may be repeated",
+    )
     for keyword, (placeholder, text) in _FLAGS.items():
         group.add_argument(
             _flag(keyword),
@@ -60,7 +78,9 @@ def flag_spelling() -> AbstractContextManager[None]:
     return spelling(_prefix)
 
 
-def market_from_flags(files: Sequence[str], args: argparse.Namespace, *, complete: bool = True) -> "Market":
+def market_from_flags(
+    files: Sequence[str], args: argparse.Namespace, *, complete: bool = True, found: Any = None
+) -> "Market":
     """Return the history in `files`, read with the overrides in `args`. Messages name flags.
 
     A column that `args.inflation` names is no asset. Unless `complete`, the history keeps its gaps.
@@ -68,5 +88,45 @@ def market_from_flags(files: Sequence[str], args: argparse.Namespace, *, complet
     from tsallis_torch.readers.market.read import read_for_program
 
     overrides = {keyword: value for keyword in _FLAGS if (value := getattr(args, keyword)) is not None}
+    overrides["roles"] = dict(args.roles or ())
+    seen: dict[str, Role] = {}
+    for name, role in args.roles or ():
+        if seen.setdefault(name.casefold(), role) != role:
+            raise ValueError(f"--role gives {name} two roles; give it one.")
     index = getattr(args, "inflation", None)
-    return read_for_program(files, overrides, _prefix, complete, index if isinstance(index, str) else None)
+    index = index if isinstance(index, str) else None
+    return read_for_program(files, overrides, _prefix, complete, price_index=index, found=found)
+
+
+def inspect_files(files: Sequence[str], args: argparse.Namespace) -> None:
+    """Print each column's role, and the notes and warnings. If a file is refused, print the roles so far."""
+    from tsallis_torch.readers.market.assemble import list_roles
+    from tsallis_torch.readers.market.market import column_rows, role_table
+
+    found: dict[str, Any] = {}
+    try:
+        market = market_from_flags(files, args, complete=False, found=found)
+    except ValueError:
+        if roles := list_roles(found):
+            _print([*_aligned([row[:3] for row in column_rows(role_table(roles))]), ""])
+        raise
+    warnings = [f"Warning: {warning}" for warning in market.warnings]
+    _print([*_aligned(column_rows(market.columns)), "", *market.notes, *warnings])
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    """Return the lines of a table whose first three columns are words, and the rest figures."""
+    lines = [""] * len(rows)
+    for at, cells in enumerate(zip(*rows, strict=True)):
+        widths = [len(cell) + sum(east_asian_width(letter) in "WF" for letter in cell) for cell in cells]
+        widest = max(widths)
+        for row, cell in enumerate(cells):
+            gap = " " * (widest - widths[row])
+            lines[row] += f"{cell}{gap}  " if at < 3 else f"{gap}{cell}  "
+    return [line.rstrip() for line in lines]
+
+
+def _print(lines: list[str]) -> None:
+    """Blank out control characters, which a name from a file could use to steer the terminal."""
+    for line in lines:
+        print("".join(character if character.isprintable() else " " for character in line))

@@ -43,15 +43,11 @@ def test_filler_outside_a_listing(monthly):
     assert "the first 12 rows of AAA and the last 15 rows of BBB;" in warning
 
 
-def test_assets_taken_for_fields_are_named(monthly, check):
-    monthly.columns = ["Value", "Momentum", "Low"]
-    assert "Left out Momentum" in read_market(monthly).warnings[0]
-    check(read_market(monthly, assets=list(monthly)), returns=monthly)
-
-
 def test_statistics_among_prices_are_named(prices):
     prices.columns = ["SP500", "Earnings", "CPI"]
-    assert "Read Earnings and CPI as prices" in read_market(prices).warnings[0]
+    index, statistic = read_market(prices).warnings
+    assert "Gave CPI the role asset" in index
+    assert "Read Earnings as prices" in statistic
 
 
 @pytest.mark.parametrize("name", ["3M T-Bill", "Treasury Bills", "Risk-free rate of return"])

@@ -1,272 +1,256 @@
-"""Decide which columns of numbers are assets, and which are the fields of one, such as its close."""
+"""The rules that tell the fields of one asset, such as its close and its dividend, from separate assets."""
 
-import re
 from collections import Counter, defaultdict
-from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tsallis_torch._common.messages import listing, option
-from tsallis_torch._common.warnings import Messages
-from tsallis_torch.readers.market.options import Options, among, check_known
-from tsallis_torch.readers.market.vocabulary import (
-    DATE_WORDS,
-    NO_ASSET_WORDS,
-    Detail,
-    Field,
-    detail_of,
-    field_of,
-    fold,
-    is_price_name,
-    is_real,
-    names_price_index,
-    split_field,
-    without_terms,
-)
-from tsallis_torch.readers.tables import Table
-from tsallis_torch.readers.tables.cells import to_numbers
-
-_RATIO = re.compile(r"(?i)ratio|cape|\bp/?e|yield")  # these move with the price too
+from tsallis_torch.readers.market import vocabulary as words
+from tsallis_torch.readers.market.column import Column, candidates, undecided
+from tsallis_torch.readers.market.evidence import FEW, close_of_bars, median, share, shared, size
+from tsallis_torch.readers.market.vocabulary import Field, fold
+from tsallis_torch.readers.market_choices import DETAILS, Role
 
 
-@dataclass(frozen=True)
-class NumericColumn:
-    """A column of numbers. `asset` is "" if the header names none, and `field` if it names nothing else."""
+def gather_fields(columns: list[Column], default_name: str, values: list[Column], long: bool) -> None:
+    """Leave one column of each asset, and make the others its details.
 
-    column: int
-    asset: str
-    field: str
-    heading: tuple[str, ...] = ()  # its cells in the rows of a header whose names run over several
-
-    @property
-    def label(self) -> str:
-        return f"{self.asset} {self.field}".strip()
-
-    @property
-    def title(self) -> str:
-        """The whole of its heading, but for the asset's name beside a field."""
-        return " ".join(self.heading) or self.field or self.asset
-
-    @property
-    def detail(self) -> Detail | None:
-        """What it says about its asset's return, if another column is read for that."""
-        if is_real(self.title) or not self.field:
-            return None
-        if field_of(self.field) in (Field.CLOSE, Field.LAST, Field.PRICE):
-            return Detail.CLOSE
-        words = [cell for cell in self.heading if len(cell) > 3]  # "Dividend" may stand over its symbol, "D"
-        return detail_of(self.field) or (detail_of(words[0]) if len(words) == 1 else None)
+    `values` are the columns that the user chose to read. In a `long` table, no column is a second asset.
+    """
+    groups = defaultdict(list)
+    for column in candidates(columns):
+        if column.owner or column.role or column in values or not words.names_own_series(column.heading):
+            groups[column.owner].append(column)
+    # A field that several tickers have needs no other proof.
+    uses = Counter(column.quantity for column in columns if column.owner)
+    repeated = {column for column in columns if long or (column.owner and uses[column.quantity] > 1)}
+    for owner, group in groups.items():
+        chosen = next((column for column in group if column in values), None)
+        if chosen or (values and owner):
+            _take_as_chosen(chosen, group, owner or default_name)
+        else:
+            _gather(group, owner or default_name, repeated)
+    for column in columns:
+        if column.role in DETAILS and column.asked:
+            _attach_as_given(column, columns)
 
 
-def name_values(table: Table, names: dict[int, str], options: Options) -> list[NumericColumn]:
-    """Say whether the name of each column of numbers is an asset, a field, or both in one."""
-    headings = {at: tuple(row[at] for row in table.header if row[at]) for at in names}
-    names, uses = dict(names), Counter(names.values())
-    for at, name in names.items():
-        whole = " ".join(headings[at])
-        if uses[name] > 1 or field_of(whole) is not None or options.asks_for(whole):
-            names[at] = whole
-        if not names[at] and len(names) > 1:  # a lone column without a name is named after the file
-            names[at] = f"column {at + 1}"
-    own = {at: name for at, name in names.items() if not options.is_rate(name)}
-    chosen = options.value_column is not None and among(
-        options.value_column, [*own.values(), *map(" ".join, headings.values())]
-    )
-    pairs = {} if chosen or any(map(options.asks_for, own.values())) else _split_names(own)
-    if chosen or (not pairs and _are_fields(list(own.values()), options)):
-        pairs = {at: ("", name) for at, name in own.items()}
-    elif not pairs:
-        pairs = {
-            at: ("", own[at]) for at in _details_of_lone_price(table, own) if not options.asks_for(own[at])
-        }
-    pairs |= {
-        at: ("", name)
-        for at, name in own.items()
-        if fold(name) in NO_ASSET_WORDS and not options.asks_for(name)
-    }
-    stacked = len(table.header) > 1
-    return [
-        NumericColumn(at, *pairs.get(at, (name, "")), headings[at] if stacked else ())
-        for at, name in names.items()
-    ]
+def _take_as_chosen(main: Column | None, group: list[Column], name: str) -> None:
+    for column in undecided(group):
+        if main is None:
+            column.ignore("not the field that was asked for")
+        elif column is not main:
+            _attach(column, main)
+    if main:
+        main.asset = main.asset or name
 
 
-def _split_names(names: dict[int, str]) -> dict[int, tuple[str, str]]:
-    """Return the asset and the field of each column, if the names are like AAPL.Close."""
-    pairs = {column: pair for column, name in names.items() if (pair := split_field(name))}
-    priced = {asset for asset, field in pairs.values() if is_price_name(field)}
-    several = sum(asset in priced for asset, _ in pairs.values()) > max(len(priced), len(names) / 2)
-    return pairs if several or len(priced) == len(names) else {}
+def _attach_as_given(column: Column, columns: list[Column]) -> None:
+    """Give a detail that the user named to the asset of its ticker, or else to the nearest on its left."""
+    assets = [other for other in candidates(columns) if not words.names_own_series(other.heading)]
+    assets = [other for other in assets if other.owner == column.owner] or assets
+    left = [other for other in assets if other.position < column.position]
+    for main in left[-1:] or assets[:1]:
+        main.details.insert(0, (column, column.numbers.values))
+        column.why = f"as given, of {main.heading}"
 
 
-def _are_fields(names: list[str], options: Options) -> bool:
-    """Return whether the names are the fields of one ticker, or of each row's ticker, and not assets."""
-    if any(map(options.asks_for, names)):
+def _gather(group: list[Column], name: str, repeated: set[Column]) -> None:
+    """Decide on one ticker's columns, or on all that have no ticker. `name` is for their one asset."""
+    if not group[0].owner and len(group) <= 15:
+        _find_reinvested(group)
+        _find_bars([] if _best(group) else undecided(group))
+    named = _best(group)
+    if not (main := named or _lone_price(group)):
+        return _keep_apart(group)
+    trusted = named in repeated and not words.is_ambiguous(main.quantity)
+    others = [column for column in undecided(group) if column is not main]
+    fitting = [column for column in others if (trusted and column in repeated) or _fits(column, main, group)]
+    strays = [column for column in others if column not in fitting]
+    proofs = len(fitting) + len(main.details)
+    for column in fitting:
+        _attach(column, main)
+    if proofs == len(fitting) == 1 and not trusted:
+        fitting[0].doubtful |= _fits_by_chance(fitting[0], main)
+    if named and (proofs or trusted or not _contradict(strays, main)):
+        for column in strays:
+            why = f"taken for a detail of {main.heading}, by the names alone"
+            column.ignore(why, _is_doubtful(column, main, proofs))
+        main.asset = main.asset or name
+        return
+    for column in strays:
+        if column.field is not None and not words.like_ticker(column.name):
+            column.decide(None, f"named like a detail of {main.heading}, but moves on its own", True)
+    _keep_apart(group)
+    if fitting or not others:
+        main.asset = main.asset or main.owner
+
+
+def _find_reinvested(columns: list[Column]) -> None:
+    """Find the column that is a price with its dividends reinvested, in whatever language."""
+    main = _best(columns)
+    if main and main.field == Field.ADJUSTED:
+        return
+    # Without a known name, only a column of payouts shows that these are not two classes of a fund's shares.
+    paying = len(columns) <= 6 and any(share(column.numbers.values > 0) < 0.4 for column in columns)
+    for price in [main] if main else columns * paying:
+        for column in undecided(columns):
+            if column is not price and _reinvests(column, price):
+                column.field = Field.ADJUSTED
+                price.field = price.field or Field.PRICE
+                return
+
+
+def _reinvests(column: Column, price: Column) -> bool:
+    if column.numbers.like_returns or price.numbers.like_returns:
         return False
-    known = [(field, fold(name)) for name in names if (field := field_of(name)) is not None]
-    bars = sum(field == Field.BAR for field, _ in known)
-    if not known or min(known)[0] > Field.RETURN:
-        return bars >= 3 and len(known) == len(names)  # with no close to choose, such a table is refused
-    if known.count(min(known)) > 1 and not bars:
-        return False  # Price 1, Price 2
+    if words.says_reinvested(column.heading):
+        return column.numbers.follows(price.numbers)
+    return column.field is None and not column.detail and column.numbers.reinvests(price.numbers)
+
+
+def _find_bars(columns: list[Column]) -> None:
+    """Find an open, a high, a low and a close whose names are in no known language."""
+    for start in range(len(columns) - 3):
+        four = columns[start : start + 4]
+        if (at := close_of_bars([column.numbers for column in four])) is not None:
+            for column in four:
+                column.field = Field.BAR
+            four[at].field = Field.CLOSE
+            names = listing(column.name for column in four)
+            four[at].decide(None, f"{names} behave as an open, a high, a low and a close", True)
+            return
+
+
+def _rank(column: Column) -> tuple[bool, bool, float]:
+    # RET counts dividends and splits, and the PRC beside it does not.
+    usefulness = 0.5 if fold(column.quantity) == "ret" else column.field or 0
+    return not (column.fault or len(column.numbers.known)), words.is_real(column.title), usefulness
+
+
+def _best(group: list[Column]) -> Column | None:
+    """Return the column whose name says most about the return, if the names are of one asset's fields."""
+    known = [column for column in group if column.field is not None]
+    best = min((c for c in known if (c.field or 0) <= Field.RETURN), key=_rank, default=None)
+    if best is None or best.owner:
+        return best if all(column.quantity for column in group) else None
+    bars = sum(column.field == Field.BAR for column in known)
+    twins = [c for c in known if fold(c.quantity) == fold(best.quantity) and _rank(c) == _rank(best)]
+    if not all(np.array_equal(twin.numbers.values, best.numbers.values, equal_nan=True) for twin in twins):
+        if bars > 1:
+            best.fault = (
+                f"several columns are called {best.name}; head each with its asset, or set "
+                f"{option('value_column', 'NAME')}."
+            )
+        elif not any(words.says_reinvested(twin.heading) for twin in twins):
+            return None  # Price 1, Price 2
     # LOW, OPEN and NAV are tickers too, so they prove nothing among many other names.
-    mostly = 2 * len(known) > len(names) or (bars >= 3 and len(names) < 30)
-    return mostly or (len(names) < 200 and any(map(is_price_name, names)))
+    mostly = 2 * len(known) > len(group) or (bars >= 3 and len(group) < 30)
+    return best if mostly or (len(group) < 200 and any(column.surely_price for column in known)) else None
 
 
-def _sampled(table: Table, column: int) -> np.ndarray:
-    """Return the sampled numbers of a column, under the decimal mark that reads more of them."""
-    readings = [to_numbers(list(table.sample[:, column]), mark)[0] for mark in table.decimal or ".,"]
-    return min(readings, key=lambda values: np.isnan(values).sum())
-
-
-def _details_of_lone_price(table: Table, names: dict[int, str]) -> list[int]:
-    """Return the columns that describe the only other one, as in the header "Date, SP500, Dividend"."""
-    # DIV and VAR are tickers.
-    details = [at for at, name in names.items() if detail_of(name) and not (name.isupper() and len(name) < 5)]
-    rest = [
-        at
-        for at, name in names.items()
-        if at not in details and fold(name) not in NO_ASSET_WORDS and not names_price_index(name)
+def _lone_price(group: list[Column]) -> Column | None:
+    """Return the only column that is not named like a detail, as in the header "Date, SP500, Dividend"."""
+    plain = [
+        column
+        for column in group
+        if column.detail in (None, Role.TRADED) and not words.names_no_asset(column.quantity)
     ]
-    if len(rest) != 1 or not details:
-        return []
-    prices = _sampled(table, rest[0])
-    if (prices <= 0).any() or np.isnan(prices).all():
-        return []
-
-    def describes(column: int) -> bool:
-        """A fund may be called Dividend, but then its price is never absent, tiny, or small and smooth."""
-        values = _sampled(table, column)
-        both = (values > 0) & (prices > 0) & np.isfinite(values + prices)
-        if (values < 0).any() or both.sum() < 2:
-            return detail_of(names[column]) != Detail.DIVIDEND or not (values < 0).any()
-        if (
-            detail_of(names[column]) in (Detail.PREVIOUS, Detail.SPLIT, Detail.FACTOR)
-            or both[both.argmax() :].mean() < 0.5
-        ):
-            return True
-        if field_of(names[column]) is None:  # such as "Dividend Aristocrats"
-            return False
-        share = np.median(values[both] / prices[both])
-        own, other = (np.median(abs(np.diff(np.log(series[both])))) for series in (values, prices))
-        return bool(share < 0.02 or (share < 0.15 and own < 0.5 * other))
-
-    return list(filter(describes, details))
-
-
-def choose_values(
-    table: Table, values: list[NumericColumn], options: Options, messages: Messages
-) -> list[NumericColumn]:
-    """Keep one column for each asset that has several."""
-    by_asset = defaultdict(list)
-    for value in values:
-        if value.field:
-            by_asset[value.asset].append(value)
-    kept = _without_real_twins([value for value in values if not value.field], options, messages)
-    if (wanted := options.value_column) is not None:
-        names = [name for value in values for name in (value.field or value.asset, value.title)]
-        check_known("value_column", [wanted], dict.fromkeys(names))
-    for asset, candidates in by_asset.items():
-        if wanted is not None:
-            kept += [value for value in candidates if among(wanted, [value.field, value.title])][:1]
-        elif best := _best(table, candidates, not asset or options.keeps(asset)):
-            kept.append(best)
-    if not kept:
-        raise ValueError(
-            f"none of {listing(dict.fromkeys(value.field for value in values))} is a closing price or a "
-            f"return; set {option('value_column', 'NAME')}."
-        )
-    used = dict.fromkeys(value.title for value in kept if value.field)
-    columns = {value.column for value in kept}
-    unread = [value for value in values if value.field and value.column not in columns]
-    spare = listing(dict.fromkeys(value.title for value in unread if value.title not in used))
-    if used:
-        messages.note(f"The values come from the column {listing(used)}{spare and f', not {spare}'}.")
-    elif spare:
-        messages.note(f"The column {spare} is no asset.")
-    priced = all(field_of(value.field) in (Field.CLOSE, Field.LAST, Field.PRICE) for value in kept)
-    yields = dict.fromkeys(value.title for value in unread if re.search("div.*yield", fold(value.title)))
-    if (
-        priced
-        and yields
-        and not any(value.detail in (Detail.DIVIDEND, Detail.TOTAL_RETURN) for value in unread)
-    ):
-        messages.warn(
-            f"{listing(yields)} is no amount paid on a date, so the returns leave those dividends out."
-        )
-    if real := [value.title for value in kept if is_real(value.title) and is_price_name(value.field)]:
-        messages.warn(
-            f"{listing(real)} is adjusted for inflation, so its returns are too, unlike a nominal risk-free "
-            "rate."
-        )
-    return sorted(kept, key=lambda value: value.column)
-
-
-def _best(table: Table, candidates: list[NumericColumn], needed: bool) -> NumericColumn | None:
-    """Return the one of an asset's columns that says most about its return."""
-
-    def rank(value: NumericColumn) -> tuple[bool, bool, float]:
-        field = field_of(value.field)
-        # CRSP's RET counts dividends and splits, and the PRC beside it does not.
-        usefulness = 0.5 if fold(value.field) == "ret" else Field.OTHER if field is None else field
-        return usefulness > Field.RETURN or not table.examples(value.column), is_real(value.title), usefulness
-
-    best, *others = sorted(candidates, key=rank)
-    if rank(best)[2] > Field.RETURN:
+    if len(plain) != 1 or (plain[0].field or 0) > Field.RETURN:
         return None
-    twins = [other for other in others if fold(other.field) == fold(best.field) and rank(other) == rank(best)]
-    if needed and any((table.sample[:, twin.column] != table.sample[:, best.column]).any() for twin in twins):
-        raise ValueError(
-            f"several columns are called {best.label}; head each with its asset, or set "
+    numbers = plain[0].numbers
+    return plain[0] if plain[0].owner or (not numbers.like_returns and size(numbers.known) > 0.3) else None
+
+
+def _fits(column: Column, main: Column, group: list[Column]) -> bool:
+    """Return whether a column is named like a detail of `main`, and its numbers agree."""
+    numbers = column.numbers
+    if column.field is None and not column.detail:
+        return False
+    if column.detail == Role.DIVIDEND:
+        return _pays(column, main)
+    if not numbers.like_asset:
+        return True
+    if numbers.like_returns and column.detail and not main.numbers.like_returns:
+        return True  # a change, which is checked against the price later
+    if numbers.hovers(main.numbers) or numbers.follows(main.numbers):
+        return True
+    # A high stays near the traded price, from which the adjusted one drifts away.
+    traded = [other.numbers for other in group if other.detail == Role.TRADED and other not in (column, main)]
+    return any(numbers.hovers(price) and price.follows(main.numbers) for price in traded[:2])
+
+
+def _fits_by_chance(column: Column, main: Column) -> bool:
+    """Over a few rows, two funds that start at one price may stay together."""
+    numbers = column.numbers
+    return len(numbers.known) < 4 * FEW and numbers.walks and not numbers.follows(main.numbers)
+
+
+def _pays(column: Column, main: Column) -> bool:
+    """Return whether a column could be dividends: mostly absent, or small and unlike a fund's price."""
+    numbers = column.numbers
+    if share(numbers.known < 0) > 0.1:
+        return False
+    paid, prices = shared(np.nan_to_num(numbers.values), main.numbers.values)
+    rows = np.flatnonzero(paid > 0)
+    if len(rows) < 3 or len(rows) <= 0.5 * (rows[-1] - rows[0]) or main.numbers.like_returns:
+        return True
+    ratio = median(paid[rows] / prices[rows])
+    if ratio > 0.15 or column.field is None:  # such as "Dividend Aristocrats"
+        return ratio <= 0.15 and not numbers.like_asset
+    if len(rows) <= FEW or (numbers.walks and numbers.periods <= 4):
+        # Over quarters or years, dividends wander as a fund's price does.
+        column.doubtful = numbers.like_asset and (ratio > 0.02 or numbers.walks)
+        return main.surely_price or ratio * numbers.periods < 0.15 or not column.doubtful
+    return not numbers.walks or numbers.follows(main.numbers)
+
+
+def _contradict(strays: list[Column], main: Column) -> bool:
+    """Return whether some columns behave as separate assets, which outweighs what the names propose."""
+    strays = [column for column in strays if not words.names_no_asset(column.quantity)]
+    if not main.surely_price:
+        return any(column.numbers.like_asset for column in strays)
+    if sum(column.field in (Field.BAR, Field.CLOSE) for column in strays) > (main.field != Field.ADJUSTED):
+        return False  # as in a whole download, with an open and a high
+    alike = [column for column in strays if column.numbers.like_returns == main.numbers.like_returns]
+    return any(column.numbers.walks and _is_doubtful(column, main, 2) for column in alike)
+
+
+def _is_doubtful(stray: Column, main: Column, proofs: int) -> bool:
+    """Return whether a column could be an asset, though `proofs` others show the table to be one asset's."""
+    if proofs < 2:
+        return stray.numbers.walks or not _is_statistic(stray)
+    short = stray.field is None and stray.numbers.like_asset and len(stray.numbers.steps) < FEW
+    return (short or stray.numbers.walks) and not (_is_statistic(stray) or stray.numbers.hovers(main.numbers))
+
+
+def _is_statistic(column: Column) -> bool:
+    heading = column.heading
+    return words.names_statistic(heading) or words.is_real(heading) or bool(words.RATIO.search(heading))
+
+
+def _keep_apart(group: list[Column]) -> None:
+    """Leave each column to be a series of its own, unless it is a volume or the like."""
+    bars = [column for column in undecided(group) if column.field == Field.BAR]
+    if len(bars) >= 3 and (len(bars) == len(group) or bars[0].numbers.hovers(bars[1].numbers)):
+        bars[0].fault = (
+            f"none of {listing(column.name for column in bars)} is a closing price or a return; set "
             f"{option('value_column', 'NAME')}."
         )
-    return _nominal(table, best, others) if is_real(best.title) else best
+    for column in candidates(group):
+        if column.role is None and words.names_no_asset(column.quantity):
+            column.ignore(
+                "named like no asset", column.numbers.like_asset and not column.numbers.like_returns
+            )
+        column.field = None
 
 
-def _nominal(table: Table, real: NumericColumn, others: list[NumericColumn]) -> NumericColumn:
-    """Return the column, under whatever name, whose moves are those of a real price; failing that, `real`."""
-    with np.errstate(all="ignore"):
-        moves = np.diff(np.log(_sampled(table, real.column)))
-
-        def distance(value: NumericColumn) -> float:
-            gaps = np.diff(np.log(_sampled(table, value.column))) - moves
-            known = np.isfinite(gaps)
-            return float(gaps[known].var() / moves[known].var()) if known.sum() > 5 else np.inf
-
-        unknown = [
-            value for value in others[:60] if field_of(value.field) is None and not is_real(value.title)
-        ]
-        close = [value for value in unknown if distance(value) < 0.3 and not _RATIO.search(value.title)]
-    if not close:
-        return real
-    return replace(close[0], asset=real.asset or close[0].title)
-
-
-def _without_real_twins(
-    assets: list[NumericColumn], options: Options, messages: Messages
-) -> list[NumericColumn]:
-    """Drop an asset in real terms, such as "Gold (real)", if the table has it in nominal terms too."""
-    nominal = {without_terms(value.asset) for value in assets if not is_real(value.asset)}
-    real = [
-        v
-        for v in assets
-        if is_real(v.asset) and without_terms(v.asset) in nominal and not options.asks_for(v.asset)
-    ]
-    if real:
-        messages.note(f"Left out {listing(value.asset for value in real)}, for being adjusted for inflation.")
-    return [value for value in assets if value not in real]
-
-
-def warn_of_unread(unread: list[NumericColumn], messages: Messages) -> None:
-    """Warn if little but one name, such as Price or Value, says that the other columns are no assets."""
-    unknown = [
-        v.field
-        for v in unread
-        if field_of(v.field) is None and fold(v.field) not in DATE_WORDS and not names_price_index(v.field)
-    ]
-    if unknown and len(unread) - len(unknown) < 2:
-        messages.warn(
-            f"Left out {listing(unknown)}, taken for details of one asset; "
-            f"if the columns are separate assets, name them with {option('assets', 'A,B')}."
-        )
+def _attach(column: Column, main: Column) -> None:
+    """Make a column a detail of `main`, if it can add to the return or gives the price as traded."""
+    role = column.detail
+    if role == Role.TRADED or (role and not main.numbers.like_returns):
+        doubt = ", but moves like a price" if column.doubtful else ""
+        column.decide(role, f"named so, and fits {main.heading}{doubt}", column.doubtful)
+        main.details.append((column, column.numbers.values))
+    else:
+        column.ignore(f"a detail of {main.heading}")

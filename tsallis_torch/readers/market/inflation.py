@@ -1,4 +1,4 @@
-"""Keep a price index out of the assets, and put its inflation on the dates of the returns."""
+"""Put the inflation that a price index shows on the dates of the returns."""
 
 import re
 
@@ -6,54 +6,40 @@ import numpy as np
 import pandas as pd
 
 from tsallis_torch.readers.market.calendar import frequency, period_ends
+from tsallis_torch.readers.market.evidence import Numbers
 from tsallis_torch.readers.market.risk_free import Rate, rate_on
-from tsallis_torch.readers.market.vocabulary import names_price_index
 
 _HIGHEST = 0.3  # yearly inflation as a fraction, on average; a larger figure is in percent
 
 
-def is_price_index(name: str, column: pd.Series) -> bool:
-    """Return whether a column is named and behaves like a price index. CPI is also a ticker."""
-    if not names_price_index(name):
-        return False
-    known = column.dropna()
-    if len(name) > 5 or len(known) < 6:
-        return True
-    moves = np.diff(np.log(known)) if known.min() > 0 else known.to_numpy()
-    periods = frequency(known.index)
-    return not ((moves < 0).mean() > 0.35 and (periods > 26 or np.median(abs(moves)) * periods**0.5 > 0.05))
-
-
-def inflation_on(
-    name: str, column: pd.Series, signed: bool, index: pd.Index, periods_per_year: float
-) -> pd.Series:
+def inflation_on(name: str, numbers: Numbers, index: pd.Index, periods_per_year: float) -> pd.Series:
     """Return the rise of prices in each row of `index`, from a column of levels or of rates."""
-    known = column.dropna()
-    if isinstance(known.index, pd.DatetimeIndex):
+    known = numbers.series.dropna()
+    if isinstance(known.index, pd.DatetimeIndex) and not known.index.is_normalized:
         known = known.groupby(known.index.normalize()).last()
     if len(known) < 2 or isinstance(known.index, pd.DatetimeIndex) != isinstance(index, pd.DatetimeIndex):
         return pd.Series(np.nan, index)
-    with np.errstate(all="ignore"):
-        rises = _rises(name, known, signed, periods_per_year)
-        rises = rises[(rises > -1) & np.isfinite(rises)]
-        if rises.empty:
-            return pd.Series(np.nan, index)
-        dates = index
-        if isinstance(index, pd.DatetimeIndex) and (
-            frequency(known.index) < periods_per_year or not known.index.isin(index).any()
-        ):
-            # A month's figure may be dated by any of its days.
-            rises = (1 + rises).groupby(period_ends(rises.index, frequency(known.index))).prod() - 1
-            dates = period_ends(index, periods_per_year)
-        return rate_on(Rate(rises, yearly=False), dates, periods_per_year).set_axis(index)
+    rises = _rises(name, known, numbers, periods_per_year)
+    rises = rises[(rises > -1) & np.isfinite(rises)]
+    if rises.empty:
+        return pd.Series(np.nan, index)
+    dates = index
+    if isinstance(index, pd.DatetimeIndex) and (
+        frequency(known.index) < periods_per_year or not known.index.isin(index).any()
+    ):
+        # A month's figure may be dated by any of its days.
+        rises = (1 + rises).groupby(period_ends(rises.index, frequency(known.index))).prod() - 1
+        dates = period_ends(index, periods_per_year)
+    return rate_on(Rate(rises, yearly=False), dates, periods_per_year).set_axis(index)
 
 
-def _rises(name: str, known: pd.Series, signed: bool, periods_per_year: float) -> pd.Series:
+def _rises(name: str, known: pd.Series, numbers: Numbers, periods_per_year: float) -> pd.Series:
     """Return the inflation up to each value, as a fraction."""
     named_rate = re.search(r"(?i)infl|%|yoy|change|rate", name) and not re.search("(?i)index", name)
     positive = known[known != 0]  # a level of 0 is one that was not yet published
-    steady = positive.max() > 20 or (positive.diff() < 0).mean() < 0.25
-    if not signed and not named_rate and positive.min() > 0 and steady:
+    signed = numbers.percent
+    steady = positive.max() > 20 or (positive.diff() < 0).mean() < 0.25 or 0 < numbers.volatility < 0.1
+    if not signed and not named_rate and positive.min() > 0 and positive.median() > 0.1 and steady:
         return (positive / positive.shift() - 1).iloc[1:]
     periods = frequency(known.index) if isinstance(known.index, pd.DatetimeIndex) else periods_per_year
     # Rates on the year before overlap, so each is close to the last.

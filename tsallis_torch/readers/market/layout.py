@@ -1,24 +1,20 @@
-"""Decide from a table's header and a sample of its rows what each column is."""
+"""Read a table's header: which columns hold dates, tickers or text, and what each of the rest is called."""
 
-from contextlib import suppress
-from dataclasses import dataclass, replace
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
 
 from tsallis_torch._common.messages import listing
-from tsallis_torch._common.warnings import Messages
-from tsallis_torch.readers.market.fields import NumericColumn, choose_values, name_values, warn_of_unread
-from tsallis_torch.readers.market.options import Options, among
-from tsallis_torch.readers.market.vocabulary import (
-    ASSET_WORDS,
-    COUNTER_WORDS,
-    DATE_WORDS,
-    Field,
-    field_of,
-    fold,
-    is_real,
-)
+from tsallis_torch.readers.market import vocabulary as words
+from tsallis_torch.readers.market.column import Column
+from tsallis_torch.readers.market.options import Options
+from tsallis_torch.readers.market.vocabulary import ASSET_WORDS, DATE_PARTS, DATE_WORDS, Field, field_of, fold
+from tsallis_torch.readers.market_choices import Role
 from tsallis_torch.readers.tables import Table
-from tsallis_torch.readers.tables.cells import is_missing, position, to_numbers
-from tsallis_torch.readers.tables.dates import from_numbers, is_date
+from tsallis_torch.readers.tables.cells import currency_of, is_missing, position, to_numbers
+from tsallis_torch.readers.tables.dates import from_numbers, is_date, month_of
 
 
 @dataclass(frozen=True)
@@ -27,52 +23,101 @@ class Layout:
 
     names: list[str]
     dates: list[int]  # none, one, or more if each asset has its own
+    parts: list[int]  # the month and the day, beside a column of years
     texts: list[int]
-    asset: int | None  # the column that the header says holds tickers
-    values: list[NumericColumn]  # one for each asset
-    unread: list[NumericColumn]  # the other columns of numbers
+    tickers: int | None
+    columns: list[Column]  # of numbers
 
 
-def find_layout(table: Table, options: Options, messages: Messages) -> Layout:
-    """Return the role of each column, with the best field chosen for each asset."""
+def find_layout(table: Table, options: Options) -> Layout:
+    """Sort the columns by their headings and a sample of their cells."""
     fields, names = _header_rows(table)
-    headings = [[row[column] for row in table.header if row[column]] for column in range(table.width)]
+    headings = _headings(table.header, table.width)
     dates = _date_columns(table, names, headings, options)
-    rest = [at for at in range(table.width) if at not in dates and (headings[at] or table.examples(at))]
-    # A column that the user names is read, so that what is wrong with it is said.
-    asked = [name for name in (*(options.assets or ()), options.value_column) if name]
-    texts = [column for column in rest if table.holds_text(column) and not among(names[column], asked)]
-    asset = _asset_column(table, names, texts if fields else rest, options)
-    numbers = sorted(set(rest) - {asset, *texts})
-    numbers = [
-        column
-        for column in numbers
-        if among(names[column], asked) or not _counts_rows(table, column, headings[column])
+    parts = _date_parts(table, dates[0], names) if dates else []
+    if parts:
+        dates = dates[:1]
+    rest = [
+        at for at in range(table.width) if at not in dates + parts and (headings[at] or table.examples(at))
     ]
-    if not numbers:
+    texts = [at for at in rest if table.holds_text(at)]
+    tickers = _ticker_column(table, names, texts if fields else rest, options)
+    # A column of text that the user asks for is read, so that what is wrong with it is said.
+    asked = {name for name, role in options.wishes.items() if role != Role.IGNORED}
+    asked |= {options.value_column.casefold()} if options.value_column else set()
+    texts = [at for at in texts if at == tickers or not asked & Column(at, names[at], headings[at]).aliases]
+    columns = [Column(at, names[at], headings[at]) for at in sorted(set(rest) - {tickers, *texts})]
+    if not columns:
         raise ValueError(f"there is no column of numbers; the first row is {listing(table.sample[0])}.")
     if fields:
-        values = [NumericColumn(column, names[column], fields[column]) for column in numbers]
+        for column in columns:
+            column.owner = column.name
+            column.quantity = fields[column.position]
+            column.name = f"{column.owner} {column.quantity}".strip()
     else:
-        values = _name_values(table, {column: names[column] for column in numbers}, options)
-    best = choose_values(table, values, options, messages)
-    chosen = {value.column for value in best}
-    unread = [value for value in values if value.column not in chosen]
-    if asset is None and options.value_column is None and field_of(best[0].field) == Field.PRICE:
-        warn_of_unread([value for value in unread if not value.asset], messages)
-    return Layout(names, dates, texts, asset, best, unread)
+        _name_columns(columns)
+        whole = {name.casefold() for name in (*(options.assets or ()), options.value_column or "")}
+        if not any(column.name.casefold() in whole for column in columns):
+            _split_names(columns)
+    for column in columns:
+        column.field = field_of(column.quantity)
+        column.counts = _counts(table, column, len(columns))
+        column.currency = currency_of(" ".join([table.sample[-1, column.position], *column.cells]))
+    return Layout(names, dates, parts, texts, tickers, columns)
 
 
-def _name_values(table: Table, names: dict[int, str], options: Options) -> list[NumericColumn]:
-    """Name the columns. A nominal price that is asked for by its heading keeps its dividends."""
-    if options.assets and any(is_real(cell) for row in table.header for cell in row):
-        unasked = replace(options, assets=None)
-        values = name_values(table, names, unasked)
-        with suppress(ValueError):
-            found = [value.asset for value in choose_values(table, values, unasked, Messages())]
-            if all(among(name, found) for name in options.assets):
-                return values
-    return name_values(table, names, options)
+def _headings(rows: list[list[str]], width: int) -> list[tuple[str, ...]]:
+    """Return each column's cells in the header. Those that would repeat get the merged cells above them."""
+    own, merged = (
+        [tuple(row[at] for row in header if row[at]) for at in range(width)]
+        for header in (rows, [_filled(row, rows) for row in rows])
+    )
+    uses = Counter(cells[-1] for cells in own if cells)
+    return [merged[at] if len(cells) == 1 < uses[cells[0]] else cells for at, cells in enumerate(own)]
+
+
+def _counts(table: Table, column: Column, count: int) -> bool:
+    """Return whether a column only numbers the rows or the days, as the index of pandas does."""
+    cells = table.sample[:, column.position]
+    if not all(cell.isdecimal() for cell in cells):
+        return False
+    if any(fold(cell) in words.COUNTER_WORDS for cell in column.cells):
+        return True
+    numbers = [int(cell) for cell in cells]
+    steps = (
+        numbers[0] <= 1 and numbers[-1] - numbers[0] == len(table.lines) - 1 and numbers == sorted(numbers)
+    )
+    return steps or bool(table.header and not column.cells and count > 1)
+
+
+def _name_columns(columns: list[Column]) -> None:
+    """Give each column a name of its own. A lone one without a heading is named after its file."""
+    uses = Counter(column.name for column in columns)
+    for column in columns:
+        if not column.name or uses[column.name] > 1 or field_of(column.heading) is not None:
+            column.name = column.heading
+        column.quantity = column.name or ("value" if len(columns) == 1 else "")
+        column.name = column.name or f"column {column.position + 1}"
+        spelt = [cell for cell in column.cells if len(cell) > 3]
+        if len(spelt) == 1 and len(column.name) <= 3 and field_of(spelt[0]) == Field.OTHER:
+            column.quantity = spelt[0]  # "Dividend" may stand over its symbol, "D"
+
+
+def _split_names(columns: list[Column]) -> None:
+    """Find the ticker and the field in names such as AAPL.Close, or in "AAPL Dividend" beside AAPL."""
+    own = [column for column in columns if not words.names_rate(column.name)]
+    plain = [field_of(column.name) for column in own if not re.search(r"\d\d", column.name)]
+    if Field.CLOSE in plain and Field.BAR in plain:
+        return  # The table is one asset's, and the fields of others are overlays on its chart.
+    pairs = {column: pair for column in own if (pair := words.split_field(column.name))}
+    priced = {owner for owner, field in pairs.values() if words.is_sure_price(field_of(field), field)}
+    several = sum(owner in priced for owner, _ in pairs.values()) > max(len(priced), len(own) / 2)
+    if not several and len(priced) < sum(not words.names_own_series(column.name) for column in own):
+        bare = {column.name: column for column in own if field_of(column.name) is None}
+        pairs = {c: pair for c, pair in pairs.items() if pair[0] in bare and field_of(pair[1]) == Field.OTHER}
+        pairs |= {bare[owner]: (owner, "") for owner, _ in pairs.values()}
+    for column, pair in pairs.items():
+        column.owner, column.quantity = pair
 
 
 def _header_rows(table: Table) -> tuple[list[str] | None, list[str]]:
@@ -97,16 +142,24 @@ def _header_rows(table: Table) -> tuple[list[str] | None, list[str]]:
 
 def _names_fields(row: list[str]) -> bool:
     """Return whether a header row is mostly of fields, with a price or a return among them."""
-    found = [field_of(cell) for cell in row[1:] if cell and fold(cell) not in DATE_WORDS]
-    known = [field for field in found if field is not None]
-    return 2 * len(known) > len(found) and min(known) <= Field.RETURN
+    cells = [cell for cell in row[1:] if cell and fold(cell) not in DATE_WORDS]
+    known = [field for field in map(field_of, cells) if field is not None]
+    if min(known, default=Field.OTHER) > Field.RETURN or not any(row[1:6]):
+        return False
+    parts = [
+        cell for cell in cells if field_of(cell) is None and fold(words.PART.sub("", cell)) in ("", "yield")
+    ]
+    return 2 * (len(known) + len(parts)) > len(cells)
 
 
 def _names_tickers(row: list[str], fields: list[str], unfilled: list[str]) -> bool:
     """Return whether a header row says whose each field is, rather than giving units or groups."""
     pairs = [pair for pair in zip(row[1:], fields[1:], strict=True) if field_of(pair[1]) is not None]
     tickers = {ticker for ticker, _ in pairs}
-    if any(map(is_missing, tickers)) or len(set(pairs)) < len(pairs):
+    # "Real" over "Price" is one heading in two rows.
+    if any(is_missing(ticker) or fold(ticker) == "real" for ticker in tickers) or len(set(pairs)) < len(
+        pairs
+    ):
         return False
     if len({field for _, field in pairs}) < len(pairs):
         return True
@@ -116,24 +169,29 @@ def _names_tickers(row: list[str], fields: list[str], unfilled: list[str]) -> bo
 def _filled(row: list[str], rows: list[list[str]]) -> list[str]:
     """Return one of the header rows with each name spread over the empty cells that a merge leaves."""
     filled = list(row)
-    for column in range(1, len(row)):
-        if any(other[column] for other in rows):
+    below = rows[rows.index(row) + 1 :]
+    for column in range(2, len(row)):
+        if any(other[column] for other in below):
             filled[column] = row[column] or filled[column - 1]
     return filled
 
 
-def _date_columns(table: Table, names: list[str], headings: list[list[str]], options: Options) -> list[int]:
+def _date_columns(
+    table: Table, names: list[str], headings: list[tuple[str, ...]], options: Options
+) -> list[int]:
     """Return the columns that hold dates, the one to go by first."""
     ranks = {
-        column: min(DATE_WORDS.index(word) for word in words)
+        column: min(DATE_WORDS.index(word) for word in found)
         for column, heading in enumerate(headings)
-        if (words := set(map(fold, heading)).intersection(DATE_WORDS))
+        if (found := set(map(fold, heading)).intersection(DATE_WORDS))
     }
     starts = [table.examples(column)[:9] for column in range(table.width)]
     spelled = [column for column, cells in enumerate(starts) if 2 * sum(map(is_date, cells)) > len(cells)]
-    counted = [column for column in ranks if column not in spelled and from_numbers(table.examples(column))]
+    counted = [at for at in ranks if at not in spelled and from_numbers(table.examples(at))]
+    if spelled:  # a fund may be called Period
+        counted = [at for at in counted if _in_order(table.examples(at))]
     if not spelled and not counted:
-        edges = sorted({0, min(1, table.width - 1), table.width - 1})
+        edges = sorted({*range(min(3, table.width)), table.width - 1})
         counted = [column for column in edges if _codes_dates(table.examples(column), bool(headings[column]))]
     dates = [at for group in (spelled, counted) for at in sorted(group, key=lambda at: ranks.get(at, 999))]
     if options.date_column is not None:
@@ -150,11 +208,41 @@ def _codes_dates(cells: list[str], named: bool) -> bool:
     found = from_numbers(whole)
     if found is None or whole[0] in ("0", "1") or found[0].notna().sum() < 0.9 * len(cells):
         return False
-    ordered = found[0].is_unique and (found[0].is_monotonic_increasing or found[0].is_monotonic_decreasing)
-    return not named or "YYYY" in found[1] or (ordered and len(cells) >= 10)
+    return (
+        not named or "YYYY" in found[1] or (_in_order(cells) and len(cells) >= 10 and cells[0] != cells[-1])
+    )
 
 
-def _asset_column(table: Table, names: list[str], candidates: list[int], options: Options) -> int | None:
+def _in_order(cells: list[str]) -> bool:
+    steps = np.diff(to_numbers(cells, ".")[0])
+    return not ((steps > 0).any() and (steps < 0).any())
+
+
+def _date_parts(table: Table, years: int, names: list[str]) -> list[int]:
+    """Return the columns of the month or quarter, and of the day, if `years` holds only years."""
+    if not all(len(cell) == 4 for cell in table.examples(years)):
+        return []
+
+    repeated = len(set(table.examples(years))) < len(table.examples(years))
+
+    def find(part: str, most: int, other: list[int]) -> list[int]:
+        """Return the column with the most numbers up to `most`. Beside repeated years, any name will do."""
+        counts = {}
+        for at, name in enumerate(names[:40]):
+            near = repeated and abs(at - years) <= 2 and fold(name) not in ASSET_WORDS
+            if at not in other and (
+                fold(name) in DATE_PARTS[part] or (near and (part == "month" or not name))
+            ):
+                found = {str(month_of(cell) or cell.lstrip("0QqMm")) for cell in table.examples(at)}
+                if found and found <= set(map(str, range(1, most + 1))):
+                    counts[at] = len(found)
+        return sorted(counts, key=lambda at: (fold(names[at]) not in DATE_PARTS[part], -counts[at]))[:1]
+
+    month = find("month", 12, [])
+    return month + find("day", 31, month) if month else find("quarter", 4, [])
+
+
+def _ticker_column(table: Table, names: list[str], candidates: list[int], options: Options) -> int | None:
     if options.asset_column is not None:
         return position("asset_column", options.asset_column, names, "columns")
     found = []
@@ -165,14 +253,3 @@ def _asset_column(table: Table, names: list[str], candidates: list[int], options
         if word in ASSET_WORDS and cells and (numbered or table.holds_text(column)):
             found.append(column)
     return min(found, key=lambda column: ASSET_WORDS.index(fold(names[column])), default=None)
-
-
-def _counts_rows(table: Table, column: int, heading: list[str]) -> bool:
-    """Return whether a column only numbers the rows, as the index of pandas does."""
-    cells = table.sample[:, column]
-    if not all(cell.isdecimal() for cell in cells):
-        return False
-    if (table.header and not heading) or any(fold(name) in (*COUNTER_WORDS, *DATE_WORDS) for name in heading):
-        return True
-    numbers = [int(cell) for cell in cells]
-    return numbers[0] <= 1 and numbers[-1] - numbers[0] == len(table.lines) - 1 and numbers == sorted(numbers)

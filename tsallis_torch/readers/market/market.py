@@ -1,18 +1,34 @@
 """A history of returns, and the two views of it that a model needs."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from tsallis_torch._common.messages import counted, listing, option
-from tsallis_torch.readers.market.calendar import when
+from tsallis_torch.readers.market.anomalies import plausibility_warnings
+from tsallis_torch.readers.market.calendar import is_dated, when
 from tsallis_torch.readers.market.options import among
+from tsallis_torch.readers.market_choices import Role
+
+
+class ColumnRole(NamedTuple):
+    """What became of a column of a file."""
+
+    column: str
+    role: str
+    why: str
+    name: str  # of its series
+    position: int | None = None
+    file: str = ""
 
 
 @dataclass(frozen=True, eq=False)
 class Market:
-    """The returns of some assets, and how they were read.
+    """The returns of some assets, and how they were read. One that you build yourself is taken as it is.
 
     Attributes:
         returns: Simple returns as fractions, one column an asset, oldest row first, NaN where unknown.
@@ -22,6 +38,13 @@ class Market:
         excess: The assets whose returns are already excess or long-short returns.
         notes: One sentence for each decision made in reading.
         warnings: One sentence for each thing that the user should check.
+
+    Examples:
+        >>> import pandas as pd
+        >>> from tsallis_torch.portfolio import Market
+        >>> returns = pd.DataFrame({"Value": [0.02, -0.01], "Dividend": [0.01, 0.0]})
+        >>> Market(returns, risk_free=None, periods_per_year=12).columns["role"].to_dict()
+        {'Value': 'asset', 'Dividend': 'asset'}
     """
 
     returns: pd.DataFrame
@@ -34,6 +57,55 @@ class Market:
     _deferred: pd.DataFrame | None = field(default=None, repr=False)
     _last_prices: pd.Series | None = field(default=None, repr=False)
     _inflation: pd.DataFrame | None = field(default=None, repr=False)  # by each column that is no asset
+    _roles: tuple[ColumnRole, ...] = field(default=(), repr=False)
+
+    def __post_init__(self) -> None:
+        if self._roles:
+            return
+        if not isinstance(self.returns, pd.DataFrame):
+            raise ValueError(
+                f"returns is a {type(self.returns).__name__}; give a DataFrame, or use read_market."
+            )
+        if not (isinstance(self.periods_per_year, Real) and self.periods_per_year > 0):
+            raise ValueError(
+                f"periods_per_year={self.periods_per_year!r} must be a positive number, such as 12."
+            )
+        roles = [ColumnRole(name, "asset", "as given", name) for name in self.returns]
+        rate = self.risk_free if isinstance(self.risk_free, pd.Series) else None
+        if rate is not None:
+            roles.append(ColumnRole(str(rate.name or "risk_free"), "cash rate", "as given", ""))
+        doubts = plausibility_warnings(self.returns, rate, self.periods_per_year)
+        if is_dated(self.returns) and not self.returns.index.is_monotonic_increasing:
+            doubts.append("The dates are out of order, and the rows were taken as oldest first.")
+        object.__setattr__(self, "_roles", tuple(roles))
+        object.__setattr__(self, "warnings", (*self.warnings, *doubts))
+
+    @property
+    def columns(self) -> pd.DataFrame:
+        """A row for each column of numbers, by its heading, with its `role` and `why` it has it.
+
+        `yearly mean` and `volatility` are fractions, and are those of an asset, the cash rate or a price
+        index. `name` is an asset's in `returns`, and `position` counts the columns of `file` from 1.
+        """
+        table = role_table(self._roles)
+        gone = (table["role"] == Role.ASSET) & ~table["name"].isin(self.returns.columns)
+        table.loc[gone, ["role", "why"]] = ["ignored", "left out after reading"]
+        figures = [self._figures(role, name) for role, name in zip(table["role"], table["name"], strict=True)]
+        table.insert(2, "yearly mean", [mean for mean, _ in figures])
+        table.insert(3, "volatility", [volatility for _, volatility in figures])
+        return table
+
+    def _figures(self, role: str, name: str) -> tuple[float, float]:
+        """Return the yearly mean and volatility of a column's series, or NaN if it has none."""
+        if role == Role.ASSET:
+            series = self.returns[name]
+        elif role == Role.INDEX:
+            series = self.inflation(name)
+        elif role == Role.CASH and isinstance(self.risk_free, pd.Series):
+            series = self.risk_free
+        else:
+            return np.nan, np.nan
+        return series.mean() * self.periods_per_year, series.std() * self.periods_per_year**0.5
 
     @property
     def last_prices(self) -> pd.Series:
@@ -144,6 +216,21 @@ class Market:
                 f"risk_free has no finite value {when(first)}; give one for every row of the returns."
             )
         return self.returns - np.where(self.returns.columns.isin(self.excess), 0.0, rates[:, None])
+
+
+def role_table(roles: Iterable[ColumnRole]) -> pd.DataFrame:
+    return pd.DataFrame(roles, columns=ColumnRole._fields).set_index("column")
+
+
+def column_rows(columns: pd.DataFrame) -> list[list[str]]:
+    """Return a header and the rows of `Market.columns` as text. Several files are told apart."""
+    several = columns["file"].nunique() > 1
+    rows = [["column", "role", "why", "yearly mean", "volatility"]]
+    for heading, row in columns.iterrows():
+        figures = [f"{x:.1%}" if np.isfinite(x) else "" for x in row.reindex(rows[0][3:]).astype(float)]
+        label = f"{row['file']}: {heading}" if several else str(heading)
+        rows.append([label, row["role"], row["why"], *figures])
+    return rows
 
 
 def _compound(values: np.ndarray, ends: np.ndarray) -> np.ndarray:

@@ -1,12 +1,15 @@
 """The overrides of `read_market`, checked once."""
 
-from collections.abc import Collection, Iterable
+import shlex
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
+from typing import Any
 
 from tsallis_torch._common.messages import listing, option
-from tsallis_torch.readers.market.vocabulary import names_rate
-from tsallis_torch.readers.market_choices import CHOICES
+from tsallis_torch.readers.market.vocabulary import may_name_rate
+from tsallis_torch.readers.market_choices import CHOICES, Role, role_named
 from tsallis_torch.readers.tables.cells import clean
 from tsallis_torch.readers.tables.table import check_cells
 
@@ -26,15 +29,18 @@ class Options:
     value_column: str | None
     assets: tuple[str, ...] | None
     exclude: tuple[str, ...]
+    roles: dict[str, Role]
     risk_free_column: str | None
     risk_free_unit: str | None
-    price_index: tuple[str, ...] = ()  # a column that a program needs as one, whatever its name
+    price_index: str | None = None  # a column that a program needs as one, whatever its name
+    alone: bool = True  # no other table supplies assets
 
     def __post_init__(self) -> None:
         self.assets = None if self.assets is None else as_names(self.assets)
         self.exclude = as_names(self.exclude or ())
+        self.roles = _as_roles(self.roles)
         self.value_column, self.risk_free_column = (
-            None if name is None else str(name).strip() for name in (self.value_column, self.risk_free_column)
+            None if name is None else clean(str(name)) for name in (self.value_column, self.risk_free_column)
         )
         for keyword, choices in CHOICES.items():
             if (value := getattr(self, keyword)) is not None and value not in choices:
@@ -47,27 +53,51 @@ class Options:
         if self.assets == ():
             raise ValueError("the list of assets to keep is empty; name at least one, or leave it out.")
 
-    def keeps(self, asset: str) -> bool:
-        """Return whether the options `assets` and `exclude` let an asset through."""
-        return not among(asset, self.exclude) and (self.assets is None or among(asset, self.assets))
-
-    def asks_for(self, asset: str) -> bool:
-        """Return whether the option `assets` names an asset."""
-        return among(asset, self.assets or ())
-
-    def is_rate(self, name: str) -> bool:
-        """Return whether a name is that of the risk-free rate, as the user gave it or as is usual."""
-        return names_rate(name) if self.risk_free_column is None else among(name, [self.risk_free_column])
-
-    def insists_on(self, name: str) -> bool:
-        """Return whether a fault in a column stops the reading. A rate that nobody asked for may be left."""
-        if self.is_rate(name) and self.risk_free_column is None:
-            return self.asks_for(name) or (self.keeps(name) and self.value_column is None)
-        return self.keeps(name) or self.is_rate(name)
+    @cached_property
+    def wishes(self) -> dict[str, Role]:
+        """The role that the options give each name, in lower case. Of two options, the later here wins."""
+        wishes = [(name, Role.ASSET) for name in self.assets or ()]
+        wishes += [(name, Role.IGNORED) for name in self.exclude]
+        if self.price_index:
+            wishes.append((self.price_index, Role.INDEX))
+        if self.risk_free_column and not among(self.risk_free_column, ["none"]):
+            wishes.append((self.risk_free_column, Role.CASH))
+        return {name.casefold(): role for name, role in [*wishes, *self.roles.items()]}
 
     def needs(self, name: str) -> bool:
-        """Return whether a column is needed, as an asset or as the rate."""
-        return self.keeps(name) or (self.is_rate(name) and not among(name, self.exclude))
+        """Return whether a series of this name may be wanted, as an asset or as the cash rate."""
+        if wish := self.wishes.get(name.casefold()):
+            return wish != Role.IGNORED
+        return self.assets is None or may_name_rate(name)
+
+    def insists_on(self, role: Role | None, asked: Collection[str]) -> bool:
+        """Return whether a column's fault stops the reading. A rate that nobody asked for may be left."""
+        everything = self.assets is None and self.value_column is None
+        return role == Role.ASSET or (role == Role.CASH and (everything or bool(asked)))
+
+
+def _as_roles(given: Any) -> dict[str, Role]:
+    if not isinstance(given, Mapping | None):
+        raise ValueError(
+            f"{option('roles', given)} must give a role for each column, as in "
+            f"{role_option('NAME', Role.ASSET)}."
+        )
+    roles: dict[str, Role] = {}
+    for name, word in (given or {}).items():
+        if not (role := role_named(word)):
+            raise ValueError(f"{role_option(name, word)} is no role; choose one of {', '.join(Role)}.")
+        roles[clean(str(name))] = role
+    return roles
+
+
+def role_option(name: object, role: object) -> str:
+    """Return the option that gives a column a role, as a flag, a training key or a keyword."""
+    prefix = option("roles", "")
+    if prefix.startswith("--"):
+        return prefix + shlex.quote(f"{name}={role}")
+    if prefix.startswith("+"):
+        return shlex.quote(f"{prefix[:-1]}.{name}={role}")
+    return f"{prefix}{ {str(name): str(role)} }"
 
 
 def among(name: str, names: Iterable[str]) -> bool:

@@ -1,29 +1,30 @@
 """From files or DataFrames to a Market."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tsallis_torch._common.messages import counted, listing, naming, option, spelling
+from tsallis_torch._common.messages import listing, naming, spelling
 from tsallis_torch._common.warnings import DataWarning, Messages, warn
-from tsallis_torch.readers.market.anomalies import gap_warnings, jump_warnings, padding_warnings
-from tsallis_torch.readers.market.calendar import is_dated, when
-from tsallis_torch.readers.market.inflation import inflation_on
-from tsallis_torch.readers.market.join import add_payouts, align_periods, join_returns, shared_frequency
+from tsallis_torch.readers.market.assemble import assemble
+from tsallis_torch.readers.market.column import Column
+from tsallis_torch.readers.market.grid import read_columns
+from tsallis_torch.readers.market.layout import find_layout
 from tsallis_torch.readers.market.market import Market
-from tsallis_torch.readers.market.options import Options, among, as_names, check_asset_count, check_known
-from tsallis_torch.readers.market.risk_free import rate_on
+from tsallis_torch.readers.market.month_grid import by_month
+from tsallis_torch.readers.market.options import Options
+from tsallis_torch.readers.market.roles import report_roles
 from tsallis_torch.readers.market.sources import Source, choose_table, list_sources
 from tsallis_torch.readers.market.table_history import TableHistory, read_history
-from tsallis_torch.readers.tables import read_tables
+from tsallis_torch.readers.market_choices import Role
+from tsallis_torch.readers.tables import Table, read_tables
 from tsallis_torch.readers.tables.files import check_size
 from tsallis_torch.readers.tables.read import decimal_mark
 from tsallis_torch.readers.tables.table import from_frame
-
-_LARGEST_RETURN = 1e12
 
 
 def read_market(
@@ -34,6 +35,7 @@ def read_market(
     periods_per_year: float | None = None,
     assets: str | Iterable[str] | None = None,
     exclude: str | Iterable[str] = (),
+    roles: Mapping[Any, str] | None = None,
     excess: bool | str | Iterable[str] | None = None,
     risk_free_column: str | None = None,
     risk_free_unit: str | None = None,
@@ -56,9 +58,12 @@ def read_market(
         periods_per_year: Such as 12 or 252.
         assets: The assets to keep, in this order: a list, or names with commas between them.
         exclude: The assets to leave out.
+        roles: The role of some columns, each by its heading or its number from 1: "asset", "cash rate",
+            "price index", "ignored", or a detail of a price such as "dividend". See `Market.columns`.
         excess: The assets whose returns are already excess returns; True or "all"; False or "none".
         risk_free_column: The column that holds the risk-free rate, or "none".
-        risk_free_unit: "percent" or "fraction" for each period, "yearly-percent" or "yearly-fraction".
+        risk_free_unit: "percent" or "fraction" for each period, "yearly-percent", "yearly-fraction",
+            or "level" for the amount to which cash grows.
         date_column: The name of the column of dates, or its number from 1.
         asset_column: Likewise, the column that names each row's asset in a long table.
         value_column: The column to read as it stands, such as "Close". No dividends are added to it.
@@ -74,6 +79,14 @@ def read_market(
 
     Warns:
         DataWarning: For each doubt, such as an implausible jump. The result's `warnings` keeps them too.
+
+    Examples:
+        >>> import pandas as pd
+        >>> from tsallis_torch.portfolio import read_market
+        >>> table = pd.DataFrame({"Year": [2021, 2022, 2023], "Fund": [80, 100, 90], "CPI": [100, 104, 106]})
+        >>> market = read_market(table)
+        >>> market.returns["Fund"].round(2).tolist(), market.columns["role"].tolist()
+        ([0.25, -0.1], ['asset', 'price index'])
     """
     market = _read(**locals())
     for doubt in market.warnings:
@@ -87,46 +100,74 @@ def read_for_program(
     spell: Callable[[str], str],
     complete: bool = True,
     price_index: str | None = None,
+    found: dict[str, list[Column]] | None = None,
 ) -> Market:
     """Return the history for a program that prints the messages itself, with its own `spelling`.
 
-    The column `price_index`, if there is one, is no asset.
+    The column `price_index`, if there is one, is no asset. `found` gets each file's columns, even if the
+    files are then refused.
     """
     defaults = read_market.__kwdefaults__ or {}
     if unknown := [keyword for keyword in overrides if keyword not in defaults]:
         raise ValueError(f"The reader has no option {listing(unknown)}; it has {', '.join(defaults)}.")
     with spelling(spell):
-        market = _read(files, **defaults | overrides, price_index=(price_index,) if price_index else ())
+        market = _read(files, **defaults | overrides, price_index=price_index, found=found)
         return market.complete() if complete else market
 
 
 # Numbers so large that they overflow are refused once the returns are known.
 @np.errstate(all="ignore")
 def _read(
-    source: Source | Iterable[Source], excess: object, table: str | int | None, **keywords: Any
+    source: Source | Iterable[Source],
+    excess: object,
+    found: dict[str, list[Column]] | None = None,
+    **keywords: Any,
 ) -> Market:
-    form = {keyword: keywords.pop(keyword) for keyword in ("encoding", "separator", "decimal", "sheet")}
-    options = Options(**keywords)
+    form = {key: keywords.pop(key) for key in ("encoding", "separator", "decimal", "sheet", "table")}
     sources = list_sources(source)
+    options = Options(**keywords, alone=len(sources) == 1)
+    found = {} if found is None else found
     if len(sources) > 1:
         paths = [item for _, _, item in sources if isinstance(item, Path) and item.is_file()]
         check_size(sum(path.stat().st_size for path in paths), "the total size of the files")
-    histories, notes, doubts = [], {}, {}
+    histories, said = _read_each(sources, form, options, found)
+    if len(sources) > 1 and not any(c.role == Role.ASSET for columns in found.values() for c in columns):
+        # Files of exchange rates alone, for example, are the assets.
+        histories, said = _read_each(sources, form, replace(options, alone=True), found)
+    notes = _pool({label: messages.notes for label, messages in said.items()})
+    doubts = _pool({label: messages.warnings for label, messages in said.items()})
+    with naming(listing(said, 3)):
+        return assemble(histories, found, excess, options, Messages(notes, doubts))
+
+
+def _read_each(
+    sources: list[tuple[str, str, Path | pd.DataFrame]],
+    form: dict[str, Any],
+    options: Options,
+    found: dict[str, list[Column]],
+) -> tuple[list[TableHistory], dict[str, Messages]]:
+    """Return each source's history and messages, and put its columns in `found`."""
+    histories = []
+    said = {}
     for label, default_name, item in sources:
-        messages = Messages()
-        notes[label], doubts[label] = messages.notes, messages.warnings
+        messages = said[label] = Messages()
         with naming(label):
-            if isinstance(item, Path):
-                tables = read_tables(item, messages, **form)
-            else:
-                tables = [from_frame(item, decimal_mark(form["decimal"]))]
-            chosen = choose_table(tables, table, messages)
-            history = read_history(chosen, default_name, len(sources) == 1, options, messages)
-            if len(sources) > 1 and len(history.values) and not is_dated(history.values):
+            table = by_month(_open(item, messages, **form), options, messages)
+            layout = find_layout(table, options)
+            if len(sources) > 1 and not layout.dates:
                 raise ValueError("there is no column of dates, so it cannot be joined to the others.")
-        histories.append(history)
-    with naming(listing(notes, 3)):
-        return _assemble(histories, excess, options, Messages(_pool(notes), _pool(doubts)))
+            found[label] = layout.columns
+            read_columns(table, layout, default_name, options, messages)
+            messages.include(table.messages)
+            report_roles(layout.columns, options, messages)
+            histories.append(read_history(table, layout.columns, default_name, options, messages))
+    return histories, said
+
+
+def _open(item: Path | pd.DataFrame, messages: Messages, table: str | int | None, **form: Any) -> Table:
+    if isinstance(item, Path):
+        return choose_table(read_tables(item, messages, **form), table, messages)
+    return choose_table([from_frame(item, decimal_mark(form["decimal"]))], table, messages)
 
 
 def _pool(sentences: dict[str, list[str]]) -> list[str]:
@@ -139,109 +180,3 @@ def _pool(sentences: dict[str, list[str]]) -> list[str]:
         text if len(names) == len(sentences) else f"{listing(names.values(), 3)}: {text}"
         for text, names in about.items()
     ]
-
-
-def _assemble(histories: list[TableHistory], excess: object, options: Options, messages: Messages) -> Market:
-    _check_names(histories, options)
-    histories = align_periods(add_payouts(histories), messages)
-    returns, deferred = join_returns(histories)
-    if lone := list(returns.columns[returns.isna().all()]):
-        if len(lone) == returns.shape[1]:
-            raise ValueError(f"there is only one price of {listing(lone)}, and a return needs two.")
-        messages.warn(f"Left out {listing(lone)}, for having only one price.")
-    names = [name for name in returns if name not in lone]
-    if options.assets is not None:
-        order = [name.casefold() for name in options.assets]
-        names.sort(key=lambda name: order.index(name.casefold()))
-    returns, deferred = returns[names], deferred[names]
-    for row, column in np.argwhere(returns.to_numpy() > _LARGEST_RETURN)[:1]:
-        raise ValueError(
-            f"{names[column]} gains more than a trillion times {when(returns.index[row])}; correct the cell."
-        )
-    prices = any(history.prices and not history.values.empty for history in histories)
-    periods = shared_frequency(returns, deferred, options.periods_per_year, prices, messages)
-    inflation = _inflation(histories, returns.index, periods)
-    rate = _risk_free(histories, returns.index, periods, messages)
-    messages.warnings += gap_warnings(returns, deferred, periods)
-    rows = (returns.notna() | deferred).any(axis=1)
-    returns, deferred = returns[rows], deferred[rows]
-    messages.warnings += jump_warnings(returns, periods) + padding_warnings(returns)
-    summary = (
-        f"Read {counted(len(returns), 'return')} of {counted(len(names), 'asset')} ({listing(names)}), "
-        f"the first {when(returns.index[0])} and the last {when(returns.index[-1])}."
-    )
-    already = _excess(histories, names, excess, messages)
-    index = returns.index.rename("date") if is_dated(returns) else pd.RangeIndex(len(returns))
-    returns.index = deferred.index = index
-    risk_free = None if rate is None else rate[rows].set_axis(returns.index)
-    quotes = sorted(
-        (item for history in histories for item in history.last_prices.items()), key=lambda item: item[1][0]
-    )
-    last_prices = pd.Series({name: price for name, (_, price) in quotes}, dtype=float)
-    notes, doubts = (summary, *messages.notes), tuple(messages.warnings)
-    return Market(
-        returns,
-        risk_free,
-        periods,
-        already,
-        notes,
-        doubts,
-        deferred,
-        last_prices,
-        inflation[rows].set_axis(index),
-    )
-
-
-def _inflation(histories: list[TableHistory], index: pd.Index, periods: float) -> pd.DataFrame:
-    """Return the inflation in each row by each column that is no asset, from the first file that knows it."""
-    found: dict[str, pd.Series] = {}
-    for history in histories:
-        for name, (column, signed) in history.others.items():
-            rises = inflation_on(name, column, signed, index, periods)
-            found[name] = found.get(name, rises).fillna(rises)
-    return pd.DataFrame(found, index)
-
-
-def _check_names(histories: list[TableHistory], options: Options) -> None:
-    """Raise ValueError if an option names something that no file holds, or if no asset is left."""
-    known = list(dict.fromkeys(name for history in histories for name in history.names))
-    check_known("assets", options.assets or (), known)
-    check_known("exclude", options.exclude, known)
-    if options.risk_free_column is not None and not among(options.risk_free_column, ["none"]):
-        check_known("risk_free_column", [options.risk_free_column], known)
-    kept = {name for history in histories for name in history.values}
-    check_asset_count(len(kept))
-    if not kept and any(history.rate for history in histories):
-        raise ValueError("there is only a risk-free rate; add a file of prices or returns.")
-    if not kept:
-        raise ValueError("there is no asset with values.")
-
-
-def _risk_free(
-    histories: list[TableHistory], index: pd.Index, periods: float, messages: Messages
-) -> pd.Series | None:
-    """Return the rate for each row, from the first source that knows it there."""
-    rates = [rate_on(history.rate, index, periods) for history in histories if history.rate]
-    if len(rates) > 1:
-        messages.note("Several files hold a risk-free rate; on each date the first that has one is used.")
-    return pd.concat(rates, axis=1).bfill(axis=1).iloc[:, 0].rename(rates[0].name) if rates else None
-
-
-def _excess(
-    histories: list[TableHistory], names: list[str], given: object, messages: Messages
-) -> tuple[str, ...]:
-    if given is None:
-        chosen = tuple(name for history in histories for name in history.excess)
-    elif given is True or given is False or (isinstance(given, str) and given in ("all", "none")):
-        chosen = tuple(names) if given in (True, "all") else ()
-    else:
-        chosen = as_names(given)
-        check_known("excess", chosen, names)
-    folded = {name.casefold() for name in chosen}
-    excess = tuple(name for name in names if name.casefold() in folded)
-    if excess:
-        messages.note(
-            f"The returns of {listing(excess)} are already excess or long-short returns, so the "
-            f"risk-free rate is not subtracted from them; if they are not, set {option('excess', 'none')}."
-        )
-    return excess

@@ -1,5 +1,6 @@
-"""Find the risk-free rate in a table, and put it on the dates of the returns."""
+"""Read the risk-free rate in its unit, and put it on the dates of the returns."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +9,12 @@ import pandas as pd
 from tsallis_torch._common.messages import counted, option
 from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.market.calendar import DAYS_A_YEAR, days, frequency
+from tsallis_torch.readers.market.column import Column
 from tsallis_torch.readers.market.options import Options
-from tsallis_torch.readers.market.vocabulary import names_yield
+from tsallis_torch.readers.market.vocabulary import names_quoted_rate, names_yield
 
-_USUAL_RATE, _HIGHEST_RATE = 0.03, 0.16  # yearly, on average over a history
+_USUAL_RATE = 0.03
+HIGHEST_RATE = 0.16  # yearly, on average over a history
 
 
 @dataclass(frozen=True)
@@ -22,33 +25,18 @@ class Rate:
     yearly: bool
 
 
-def find_rate_column(frame: pd.DataFrame, options: Options, messages: Messages) -> str | None:
-    """Return the name of the column that holds the risk-free rate, if any does."""
-    for name in filter(options.is_rate, frame):
-        certain = options.risk_free_column is not None or names_yield(name)
-        if certain or not _behaves_like_asset(name, frame[name].dropna().to_numpy()):
-            return name
-        if options.keeps(name):
-            messages.warn(
-                f"{name} does not behave like a risk-free rate, so it was read as an asset; "
-                f"if it is the rate, set {option('risk_free_column', name)}."
-            )
-    return None
-
-
-def _behaves_like_asset(name: str, values: np.ndarray) -> bool:
-    """RF is also a bank's ticker, whose returns keep changing sign and whose price is seldom unchanged."""
-    if len(values) < 6:
-        return bool(np.median(values) > 25)
-    swings = (values[1:] * values[:-1] < 0).mean() > 0.25
-    traded = name == "RF" and values.min() > 2 and (np.diff(values) != 0).mean() > 0.8
-    return bool(swings or (traded and values.max() > 8) or np.median(values) > 25)
-
-
-def read_rate(
-    column: pd.Series, signed: bool, table_unit: str | None, options: Options, messages: Messages
-) -> Rate:
-    """Read a column of rates, `signed` if it had percent signs, beside returns in `table_unit`."""
+def read_rate(source: Column, table_unit: str | None, options: Options, messages: Messages) -> Rate:
+    """Read a column of rates, or of the level to which cash grows, beside returns in `table_unit`."""
+    column = source.numbers.series.rename(source.asset)
+    remedy = f"if not, set {option('risk_free_unit', 'UNIT')} or {option('risk_free_column', 'none')}."
+    if options.risk_free_unit == "level" or (options.risk_free_unit is None and source.numbers.accrues):
+        levels = column.dropna()
+        if len(levels) < 2 or levels.min() <= 0:
+            raise ValueError(f"{column.name} is no level, which needs two or more values above 0.")
+        source.why += "; a level, which compounds"
+        messages.note(f"{column.name} is the risk-free rate, read as the level to which cash grows; {remedy}")
+        return Rate((levels / levels.shift() - 1).iloc[1:], yearly=False)
+    signed = source.numbers.percent
     column = column.loc[column.first_valid_index() : column.last_valid_index()] * (100 if signed else 1)
     periods = options.periods_per_year or frequency(column.index)
     scales = {"fraction": periods, "percent": periods / 100, "yearly-fraction": 1, "yearly-percent": 0.01}
@@ -56,19 +44,21 @@ def read_rate(
         unit: column.abs().mean() * scale for unit, scale in scales.items() if not signed or "percent" in unit
     }
     expected = "percent" if signed else table_unit or "fraction"
-    unit = options.risk_free_unit or ("yearly-percent" if names_yield(str(column.name)) else None)
-    if unit is None and yearly[expected] <= _HIGHEST_RATE:
+    if names_yield(source.heading) or re.search(r"(?i)annuali|p\.a\b|bor\b", source.heading):
+        expected = f"yearly-{expected}"  # A yield is no return.
+        yearly = {unit: mean for unit, mean in yearly.items() if "yearly" in unit}
+    unit = options.risk_free_unit or ("yearly-percent" if names_quoted_rate(source.asset) else None)
+    if unit is None and yearly[expected] <= HIGHEST_RATE:
         unit = expected
     sure = unit is not None
     unit = unit or min(yearly, key=lambda unit: abs(np.log(yearly[unit] / _USUAL_RATE)))
     quoted = unit.startswith("yearly")
-    reading = (
-        f"{'percent' if 'percent' in unit else 'a fraction'} {'a year' if quoted else 'for each period'}"
-    )
-    (messages.notes if sure else messages.warnings).append(
+    reading = "percent" if "percent" in unit else "a fraction"
+    reading += " a year" if quoted else " for each period"
+    source.why += f"; {reading}"
+    (messages.note if sure else messages.warn)(
         f"{column.name} is the risk-free rate, read as {reading}, which averages "
-        f"{column.mean() * scales[unit]:.2%} a year; if not, set "
-        f"{option('risk_free_unit', 'UNIT')} or {option('risk_free_column', 'none')}."
+        f"{column.mean() * scales[unit]:.2%} a year; {remedy}"
     )
     if (gaps := int(column.isna().sum())) and not quoted:
         messages.note(f"In {counted(gaps, 'row')} without a value of {column.name}, the last one stands.")

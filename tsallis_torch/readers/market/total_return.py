@@ -12,9 +12,10 @@ import pandas as pd
 
 from tsallis_torch._common.messages import counted, listing, option
 from tsallis_torch._common.warnings import Messages
-from tsallis_torch.readers.market.calendar import days, frequency, when
-from tsallis_torch.readers.market.fields import NumericColumn
-from tsallis_torch.readers.market.vocabulary import Detail, fold
+from tsallis_torch.readers.market.calendar import days, when
+from tsallis_torch.readers.market.column import Column
+from tsallis_torch.readers.market.vocabulary import fold
+from tsallis_torch.readers.market_choices import Role
 
 _AGREEMENT = 0.7  # the share of rows in which a column must match the prices to be believed in the others
 _LARGE = 0.15  # a log difference that no rounding and hardly any missing day explains
@@ -50,8 +51,7 @@ class _Asset:
 
 
 def payout_factors(
-    prices: pd.DataFrame,
-    details: dict[str, list[tuple[NumericColumn, np.ndarray]]],
+    columns: list[Column],
     as_given: bool,
     periods_per_year: float | None,
     messages: Messages,
@@ -59,15 +59,15 @@ def payout_factors(
     """Return the factors of the assets that have any. If `as_given`, only warn of what they would change."""
     found: dict[tuple[bool, str], list[str]] = defaultdict(list)
     factors = {}
-    for name in filter(details.get, prices):
-        column = prices[name].to_numpy()
-        rows = np.flatnonzero(~np.isnan(column))
-        if len(rows) < 2:
+    for column in columns:
+        numbers = column.numbers
+        if not column.details or len(numbers.known) < 2:
             continue
-        index = prices.index[rows]
-        asset = _Asset(name, index, rows, column[rows], periods_per_year or frequency(index), found)
-        with np.errstate(all="ignore"):
-            _correct(asset, details[name])
+        name = column.asset
+        rows = np.flatnonzero(~np.isnan(numbers.values))
+        index = numbers.dates[rows]
+        asset = _Asset(name, index, rows, numbers.known, periods_per_year or numbers.periods, found)
+        _correct(asset, column.details)
         asset.factors[~((asset.factors > 0) & np.isfinite(asset.factors))] = 1
         if (asset.factors != 1).any():
             factors[name] = pd.Series(asset.factors, index[1:])
@@ -83,25 +83,26 @@ def payout_factors(
     return factors
 
 
-def _correct(asset: _Asset, details: list[tuple[NumericColumn, np.ndarray]]) -> None:
-    def of(*kinds: Detail) -> list[tuple[str, np.ndarray]]:
-        return [(value.title, column) for kind in kinds for value, column in details if value.detail == kind]
+def _correct(asset: _Asset, details: list[tuple[Column, np.ndarray]]) -> None:
+    def of(role: Role) -> list[tuple[str, np.ndarray]]:
+        return [(detail.title, values) for detail, values in details if detail.role == role and len(values)]
 
-    if any(_take_total_return(asset, title, column[asset.rows]) for title, column in of(Detail.TOTAL_RETURN)):
+    if any(_take_total_return(asset, title, column[asset.rows]) for title, column in of(Role.TOTAL_RETURN)):
         return
-    for title, column in of(Detail.FACTOR)[:1]:
+    if factors := of(Role.FACTOR):
+        title, column = factors[0]
         asset.factors = np.nan_to_num(column[asset.rows[1:]] / column[asset.rows[:-1]], nan=1)
         asset.say(f"The prices of {{}} were multiplied by {title}, to count dividends and splits.")
         return
-    if dividends := [(title, column) for title, column in of(Detail.DIVIDEND) if (column > 0).any()]:
+    if dividends := [(title, column) for title, column in of(Role.DIVIDEND) if (column > 0).any()]:
         # yfinance, which has this heading, gives an adjusted close apart or else adjusts the close itself.
-        _add_dividends(asset, dividends, any(fold(title) == "stocksplits" for title, _ in of(Detail.SPLIT)))
-    for title, column in of(Detail.SPLIT)[:1]:
-        _undo_splits(asset, title, column)
+        _add_dividends(asset, dividends, any(fold(title) == "stocksplits" for title, _ in of(Role.SPLIT)))
+    if splits := of(Role.SPLIT):
+        _undo_splits(asset, *splits[0])
     stated = [
-        (value.detail, value.title, column[asset.rows])
+        (value.role, value.title, column[asset.rows])
         for value, column in details
-        if value.detail in (Detail.PREVIOUS, Detail.CHANGE) and np.isfinite(column).any()
+        if value.role in (Role.PREVIOUS, Role.CHANGE) and np.isfinite(column).any()
     ]
     _check_changes(asset, stated)
 
@@ -185,12 +186,12 @@ def _resolution(values: np.ndarray) -> float:
 
 
 def _readings(
-    asset: _Asset, detail: Detail | None, column: np.ndarray
+    asset: _Asset, detail: Role | None, column: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield each growth that a column may state, with the difference that rounding explains."""
     prices, stated, step = asset.prices, column[1:], _resolution(column)
     tick = 1.01 * _resolution(prices) / np.minimum(prices[1:], prices[:-1]) + 1e-4
-    if detail == Detail.PREVIOUS:
+    if detail == Role.PREVIOUS:
         yield prices[1:] / stated, tick
         return
     yield prices[1:] / (prices[1:] - stated), tick + step / prices[:-1]
@@ -198,13 +199,13 @@ def _readings(
     yield 1 + stated, tick + min(step, 1e-3)
 
 
-def _check_changes(asset: _Asset, stated: Sequence[tuple[Detail | None, str, np.ndarray]]) -> None:
+def _check_changes(asset: _Asset, stated: Sequence[tuple[Role | None, str, np.ndarray]]) -> None:
     """Where the table's own change differs from the price's as a dividend or a split would, believe it."""
     if not stated or len(asset.factors) < 5:
         return
     readings = [
         (title, np.log(growth / asset.growth), slack)
-        for detail, title, column in sorted(stated, key=lambda item: item[0] != Detail.PREVIOUS)
+        for detail, title, column in sorted(stated, key=lambda item: item[0] != Role.PREVIOUS)
         for growth, slack in _readings(asset, detail, column)
     ]
     for title, gaps, slack in sorted(

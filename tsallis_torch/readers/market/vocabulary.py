@@ -3,15 +3,18 @@
 
 import re
 import unicodedata
-from enum import Enum, IntEnum, auto
+from enum import IntEnum
 from functools import lru_cache
 
 from tsallis_torch.readers.market.captions import says_excess
+from tsallis_torch.readers.market_choices import Role
+from tsallis_torch.readers.tables.cells import currency_of
 
 
 @lru_cache(50_000)
 def fold(name: str) -> str:
     """Return the letters of a name in lower case, without accents or a remark other than "(adjusted)"."""
+    name = unicodedata.normalize("NFKC", name)
     name = re.sub(r"(?i)\((?!adj).*?\)|\[.*?\]|(?<=close) (adjusted )?close price adjusted.*", "", name)
     letters = unicodedata.normalize("NFKD", name.casefold().replace("ı", "i").replace("ł", "l"))
     return "".join(filter(str.isalpha, letters))
@@ -55,45 +58,36 @@ _FIELD_WORDS = {
         mínimo máxima mínima massimo minimo otwarcie najwyższy najniższy откр макс мин 开盘 最高 最低
         始値 高値 安値 시가 고가 저가""",
     Field.OTHER: """volume vol volumen wolumen volumes totalvolume pxvolume turnover umsatz stücke marketcap
-        openint openinterest vwap trades tradecount adjopen adjhigh adjlow adjvolume sharesoutstanding""",
+        openint openinterest vwap trades tradecount adjopen adjhigh adjlow adjvolume sharesoutstanding
+        netassets totalnetassets aum fondsvolumen 純資産総額 累计净值""",
 }
 
 
-class Detail(Enum):
-    """What a column beside a price says about the return, in the order in which they are believed."""
-
-    CLOSE = auto()  # the price as traded, beside an adjusted one
-    TOTAL_RETURN = auto()
-    DIVIDEND = auto()
-    SPLIT = auto()  # new shares for each old one
-    FACTOR = auto()  # by which to multiply the price
-    PREVIOUS = auto()  # the last close, which some exchanges correct for dividends and splits
-    CHANGE = auto()
-
-
 _DETAIL_WORDS = {
-    Detail.TOTAL_RETURN: "totalreturn totalreturns totret dailytotalreturn monthlytotalreturn",
-    Detail.DIVIDEND: """dividend dividends div divs dividendamount divcash divamt cashdividend cashdividends
+    Role.TOTAL_RETURN: "totalreturn totalreturns totret dailytotalreturn monthlytotalreturn",
+    Role.DIVIDEND: """dividend dividends div divs dividendamount divcash divamt cashdividend cashdividends
         exdividend exdividends dividendpershare dividendspershare distribution distributions totaldistribution
-        capitalgains dividende dividenden ausschüttung dividendo dividendos dywidenda дивиденды 分红 配当""",
-    Detail.SPLIT: "split splits stocksplit stocksplits splitfactor splitcoefficient splitratio",
-    Detail.FACTOR: "adjfactor 复权因子",
-    Detail.PREVIOUS: """prevclose previousclose preclose priorclose prevcloseprice previouscloseprice
+        capitalgains dividende dividenden ausschüttung dividendo dividendos dywidenda дивиденды 分红 配当
+        分配金""",
+    Role.SPLIT: "split splits stocksplit stocksplits splitfactor splitcoefficient splitratio",
+    Role.FACTOR: "adjfactor 复权因子",
+    Role.PREVIOUS: """prevclose previousclose preclose priorclose prevcloseprice previouscloseprice
         previousclosingprice vortag 前收盘 前收盘价 昨收 昨收价""",
-    Detail.CHANGE: """change chg var changepercent percentchange pctchange pctchg changepct netchange netchg
+    Role.CHANGE: """change chg var changepercent percentchange pctchange pctchg changepct netchange netchg
         dailychange pricechange return returns dailyreturn monthlyreturn variation variación variação
         variazione veränderung zmiana изм изменение fark 涨跌幅 涨跌额 漲跌幅 前日比 변동 등락률""",
 }
 _DETAILS = {word: detail for detail, text in _DETAIL_WORDS.items() for word in _words(text)}
 # Other names are known by a part, unless another part shows that they are of some other quantity or period.
 _DETAIL_PARTS = {
-    Detail.TOTAL_RETURN: "total.*return",
-    Detail.DIVIDEND: "dividend|distribution",
-    Detail.PREVIOUS: "(prev|prior|yesterday).*(clos|price|nav)",
-    Detail.CHANGE: "(?<!ex)change|chg|return",
+    Role.TOTAL_RETURN: "total.*return",
+    Role.DIVIDEND: "dividend|distribution",
+    Role.PREVIOUS: "(prev|prior|yesterday).*(clos|price|nav)",
+    Role.CHANGE: "(?<!ex)change|chg|return",
 }
 _NO_DETAIL = re.compile(
     "yield|ratio|growth|date|cum|ytd|year|annual|week|vol|interest|cap|outstanding|excess|without|futur"
+    "|income|bond|reinvest"
 )
 _FIELDS = dict.fromkeys(_DETAILS, Field.OTHER)
 _FIELDS |= {word: field for field, text in _FIELD_WORDS.items() for word in _words(text)}
@@ -108,20 +102,49 @@ ASSET_WORDS = _words(
     """symbol symbols ticker tickers tic asset instrument security stock fund coin pair isin wkn ric
     permno tscode code company name series variable id"""
 )
-COUNTER_WORDS = _words("unnamed idx id no nr row obs step")
-NO_ASSET_WORDS = _words("volume change changepercent pctchange pctchg marketcap weekday dayofweek")
+DATE_PARTS = {
+    "month": _words("month mon mo mm monat mois mes mese maand månad месяц 月"),
+    "day": _words("day dd tag jour dia giorno dag день 日"),
+    "quarter": _words("quarter qtr q quartal trimestre"),
+}
+COUNTER_WORDS = _words("unnamed idx id no nr row obs step") + DATE_WORDS
+_NO_ASSET_WORDS = _words("volume change changepercent pctchange pctchg marketcap weekday dayofweek")
 
 _RATE = re.compile(
     r"rfr?|rfrate|rfree|.*risk(free|less).*|billrate|(us)?(m|mo|month)?(t|treasury)bills?(rate)?"
 )
-_YIELD = re.compile(r"(?i)dtb(3|6|4wk|1yr)|tb[36]ms|d?gs[136]mo?|fedfunds|dff|effr|sofr|\^irx")
+_RATE_WITHIN = re.compile(
+    r"(?i)(?<![a-z])((t|treasury)?\W{0,2}bills?|(cash|short|deposit|overnight)[\W_]rate|euribor|libor|eonia"
+    r"|sonia|estr)(?![a-z])"
+)
+_QUOTED_RATE = re.compile(r"(?i)dtb(3|6|4wk|1yr)|tb[36]ms|d?gs[136]mo?|fedfunds|dff|effr|sofr|\^irx")
+_YIELD = re.compile(
+    r"(?i)(?<![a-z])((?<!high\W)yields?|yld|ytm|interest rate|d?gs\d+)(?![a-z])|\^(tnx|fvx|tyx)"
+)
+_EXCHANGE_RATE = re.compile(
+    r"(?i)exchange[\W_]?rate|^fx([\W_]|$)|wechselkurs|taux de change|tipo de cambio|為替|汇率"
+    r"|^d?ex(us[a-z]{2}|[a-z]{2}us)$"
+)
+_REINVESTED = re.compile(
+    r"(?i)r[eé]-?inve[sr]t|wiederan|herbeleg|återinvest|реинвест"
+    r"|再投[資资]|[复復][权權]|재투자|(incl\w*\.?|with) div"
+)
+RATIO = re.compile(r"(?i)ratio|cape|\bp/?e\b|yield")  # these move with the price too
+TOTAL = re.compile(r"(?i:total[\W_]*ret(urns?)?)|(?<![A-Za-z])(TRI?|tr)(?![A-Za-z])")
+INCOME = re.compile(
+    r"(?i)(income|dividend|coupon)[\W_]*ret(urns?)?|(?<![a-z])(?<!fixed )(income|ir|dividends?)\W*$"
+)
+PART = re.compile(
+    rf"{INCOME.pattern}|(?<![a-z])((price|capital)[\W_]*(ret(urns?)?|gains?|only)|pr(?![a-z])|price\W*$"
+    r"|cap(ital)?[\W_]*app(reciation)?([\W_]*returns?)?)|(?-i:\bIR\b)"
+)
 _STATISTIC = re.compile(
     r"(?i)^(d?gs\d+|\^(tnx|fvx|tyx|vix)|vixcls|cpi(aucsl)?|cape|unrate|earnings)$"
-    r"|bond yield|interest rate|consumer price"
+    r"|(bond|treasury|dividend|\d\W?y\w*)\W+yield|interest rate|consumer price"
 )
 _PRICE_INDEX = re.compile(
     r"(?i)^((us|uk|core)[ _])?(cpi|hicp|rpi|pcepi|ipca?|vpi)([-_ ].*|[a-z]{0,5})$|consumer[ _]price"
-    r"|verbraucherpreis|deflator$|^price level$|^(\w+[ _])?infl(ation)?([ _](rate|index))?\W*$"
+    r"|verbraucherpreis|deflator$|^price level$|(^|[ _])infl(ation)?([ _](rate|index))?( ?\(.*\))?\W*$"
 )
 _REAL = re.compile(
     r"(?i)(?<![a-z])(real(?![a-z]|\W*estate)|(inflation|cpi)\W*adj\w*|adjusted for inflation|deflated"
@@ -135,10 +158,10 @@ def field_of(name: str) -> Field | None:
     return _FIELDS.get(fold(name))
 
 
-def detail_of(name: str) -> Detail | None:
+def detail_of(name: str) -> Role | None:
     """Return what a column of this name says about the return of the price beside it."""
     if re.fullmatch(r"[-+/%\s]*%[-+/\s]*|\+/-", name):
-        return Detail.CHANGE
+        return Role.CHANGE
     word = fold(name)
     if word in _DETAILS or _NO_DETAIL.search(word):
         return _DETAILS.get(word)
@@ -155,15 +178,36 @@ def without_terms(heading: str) -> str:
     return re.sub(r"(?i)nominal|[\W_]", "", _REAL.sub("", heading)).casefold()
 
 
-def names_price_index(name: str) -> bool:
-    """Return whether a name is that of a consumer price index or of inflation."""
-    return bool(_PRICE_INDEX.search(name))
+def stem(heading: str) -> str:
+    """Return what a heading names, whether it gives the total return or a part."""
+    bare = TOTAL.sub("", PART.sub("", heading))
+    return re.sub(r"(?i)returns?|index|[\W_]", "", bare).casefold()
 
 
-def is_price_name(name: str) -> bool:
-    """Return whether a name means a price and could hardly be a ticker or a style of investing."""
-    field = field_of(name)
-    return field is not None and field <= Field.PRICE and fold(name) not in ("value", "nav", "last", "level")
+def says_reinvested(heading: str) -> bool:
+    return bool(_REINVESTED.search(heading))
+
+
+def names_price_index(*names: str) -> bool:
+    """Return whether any of the names is that of a consumer price index or of inflation."""
+    return any(_PRICE_INDEX.search(name) and not is_real(name) for name in names)
+
+
+def is_ambiguous(name: str) -> bool:
+    """Return whether a word for a price is also a ticker or a style of investing."""
+    return fold(name) in ("value", "nav", "last", "level")
+
+
+def is_sure_price(field: Field | None, name: str) -> bool:
+    return field is not None and field <= Field.PRICE and not is_ambiguous(name)
+
+
+def like_ticker(name: str) -> bool:
+    return name.isupper() and len(name) < 6
+
+
+def names_no_asset(name: str) -> bool:
+    return fold(name) in _NO_ASSET_WORDS
 
 
 def split_field(name: str) -> tuple[str, str] | None:
@@ -180,14 +224,37 @@ def split_field(name: str) -> tuple[str, str] | None:
     return max(known, key=lambda pair: len(fold(pair[1])), default=None)
 
 
-def names_yield(name: str) -> bool:
+def names_quoted_rate(name: str) -> bool:
     """Return whether a name is that of a well-known short rate, which is quoted in percent a year."""
-    return bool(_YIELD.fullmatch(name))
+    return bool(_QUOTED_RATE.fullmatch(name))
 
 
 def names_rate(name: str) -> bool:
-    """Return whether a name says "risk-free rate"."""
-    return (bool(_RATE.fullmatch(fold(name))) and not says_excess(name)) or names_yield(name)
+    """Return whether a name says "risk-free rate", and nothing else."""
+    return (bool(_RATE.fullmatch(fold(name))) and not says_excess(name)) or names_quoted_rate(name)
+
+
+def may_name_rate(name: str) -> bool:
+    """Return whether a name speaks of bills or of a short rate, other than of a fund that holds them."""
+    within = _RATE_WITHIN.search(name) and not re.search(r"(?i)\b(etf|fund|ucits)\b|minus| - ", name)
+    return names_rate(name) or bool(within and not like_ticker(name) and not is_real(name))
+
+
+def names_yield(name: str) -> bool:
+    return bool(_YIELD.search(name))
+
+
+def names_exchange_rate(name: str) -> bool:
+    """Return whether a name says so, or is a pair of currencies such as EURUSD=X or "USD per EUR"."""
+    pair = re.fullmatch(
+        r"([A-Z]{3})(?:\W|_| PER | TO )?([A-Z]{3})(=X|\W+(FX|RATE|SPOT|CURNCY))?", name.upper()
+    )
+    return bool(_EXCHANGE_RATE.search(name) or (pair and currency_of(pair[1]) and currency_of(pair[2])))
+
+
+def names_own_series(name: str) -> bool:
+    """Return whether a name is that of a series which is no field of an asset."""
+    return may_name_rate(name) or names_price_index(name) or names_exchange_rate(name)
 
 
 def names_statistic(name: str) -> bool:

@@ -1,0 +1,245 @@
+"""The one step that gives each column a role and a reason. Names propose, and numbers confirm.
+
+The rules run in a fixed order, and each sees only the columns that the earlier ones left undecided.
+"""
+
+from collections import defaultdict
+
+import numpy as np
+
+from tsallis_torch._common.messages import listing
+from tsallis_torch._common.warnings import Messages
+from tsallis_torch.readers.market import vocabulary as words
+from tsallis_torch.readers.market.column import Column, candidates, finder, undecided
+from tsallis_torch.readers.market.derived import find_parts, find_real_twins, find_workings
+from tsallis_torch.readers.market.evidence import like_inflation, median, persistence, roughness, share, size
+from tsallis_torch.readers.market.fields import gather_fields
+from tsallis_torch.readers.market.options import Options, among, check_known, role_option
+from tsallis_torch.readers.market_choices import DETAILS, Role
+
+
+def assign_roles(columns: list[Column], default_name: str, options: Options, long: bool = False) -> None:
+    """Decide on every column of a table. `default_name` is for an asset that it does not name."""
+    values = _obey_headings(columns, options)
+    for column in undecided(columns):
+        if column.counts and column not in values:
+            column.ignore(
+                "counts the rows or the days", column.numbers.walks and size(column.numbers.known) > 50
+            )
+    if options.assets is None and not values:
+        find_workings(columns)
+    find_real_twins([column for column in columns if column not in values])
+    gather_fields(columns, default_name, values, long)
+    for column in columns:
+        if column.role in (None, Role.ASSET, Role.CASH):
+            column.asset = column.asset or column.name
+    assign_series(columns, options)
+
+
+def assign_series(columns: list[Column], options: Options) -> None:
+    """Decide on the columns that are left, each of which is a series with a name of its own."""
+    for column in candidates(columns):
+        if column.asset.casefold() in options.wishes:
+            _obey(column, column.asset.casefold(), options)
+    _find_cash(columns, options)
+    # What is no asset beside others is taken for one if there is nothing else.
+    for rule in (_find_price_indexes, find_parts, _find_yields, _find_exchange_rates):
+        before = undecided(columns)
+        rule(columns)
+        if options.alone and not candidates(columns):
+            for column in before:
+                column.decide(None, "")
+    for column in undecided(columns):
+        if options.assets is not None and not column.asked:
+            column.ignore("not among the assets that were asked for")
+        elif not column.fault and not len(column.numbers.known):
+            column.ignore("has no values", True)
+        else:
+            column.role = Role.ASSET
+    _tell_apart([column for column in columns if column.role == Role.ASSET], options)
+
+
+def _obey_headings(columns: list[Column], options: Options) -> list[Column]:
+    """Give the roles that the options ask for, and return the columns that `value_column` names."""
+    if not options.wishes and options.value_column is None:
+        return []
+    find = finder(columns)
+    tickers = {column.owner.casefold() for column in columns}
+    for name in options.wishes:
+        for column in [] if name in tickers else find(name):
+            # With several files, a number among the assets is a ticker.
+            if options.alone or name != str(column.position + 1) or name in options.roles:
+                _obey(column, name, options)
+    if options.value_column is None:
+        return []
+    if not (values := find(options.value_column)):
+        check_known("value_column", [options.value_column], dict.fromkeys(c.title for c in columns))
+    return values
+
+
+def _obey(column: Column, name: str, options: Options) -> None:
+    role = options.wishes[name]
+    column.asked.add(name)
+    listed = not among(name, options.roles)
+    if listed and role == Role.ASSET:
+        if column.role or (words.names_rate(name) and not column.numbers.accrues):
+            return  # The cash rate may be listed with the assets.
+        if not column.owner:
+            column.asset = column.asset or next(
+                (c for c in column.cells if c.casefold() == name), column.heading
+            )
+    column.decide(role, "as given")
+
+
+def _find_cash(columns: list[Column], options: Options) -> None:
+    if options.risk_free_column is not None:
+        return
+    named = [
+        c for c in undecided(columns) if words.may_name_rate(c.asset) and (c.fault or len(c.numbers.known))
+    ]
+    taken = Role.CASH in options.wishes.values()
+    for column in sorted(named, key=lambda column: words.names_yield(column.heading)):  # returns first
+        if why := _unlike_cash(column):
+            column.decide(None, f"named like a cash rate, but {why}", words.names_rate(column.asset))
+        elif taken:
+            column.ignore("a second cash rate", not words.names_yield(column.heading))
+        elif _may_be_fund(column):
+            column.decide(Role.CASH, "named so, but moves like a price", True)
+        else:
+            column.decide(Role.CASH, "named so, and hardly ever loses")
+        taken |= column.role == Role.CASH
+
+
+def _unlike_cash(column: Column) -> str:
+    """Return why the numbers are no cash rate, if they are not. RF is also a bank's ticker."""
+    known = column.numbers.known
+    if column.numbers.accrues:
+        return ""
+    if median(known) > 25:
+        return "too large for one"
+    if len(known) < 6 or words.names_quoted_rate(column.asset):
+        return ""
+    if share(known[1:] * known[:-1] < 0) > 0.25:
+        return "often loses"
+    return "moves like a price" if column.asset == "RF" and known.max() > 8 and _like_price(column, 2) else ""
+
+
+def _may_be_fund(column: Column) -> bool:
+    """A rate that wanders as gently as a price is either low, or quoted to a few digits."""
+    numbers = column.numbers
+    if numbers.like_returns or not numbers.walks:
+        return False
+    quoted = np.allclose(numbers.known, numbers.known.round(3), rtol=0, atol=2e-6)
+    return _like_price(column, 4 if quoted or numbers.volatility > 0.35 else 0.5)
+
+
+def _like_price(column: Column, lowest: float) -> bool:
+    """Rates are often low, and often unchanged."""
+    numbers = column.numbers
+    return numbers.known.min() > lowest and share(np.diff(numbers.known) != 0) > 0.8 and not numbers.accrues
+
+
+def _find_price_indexes(columns: list[Column]) -> None:
+    for column in undecided(columns):
+        if not words.names_price_index(column.asset, *column.cells):
+            continue
+        numbers = column.numbers
+        # Rates in percent wander too, but far more widely than a fund's price.
+        rates = not numbers.like_returns and median(numbers.known) < 15
+        steady = len(numbers.steps) < 5 or not numbers.like_asset or (rates and numbers.volatility > 0.45)
+        calm = numbers.periods <= 26 and numbers.volatility < 0.02 * (100 if _in_percent(column) else 1)
+        if steady or calm or (numbers.periods <= 26 and like_inflation(numbers.steps)):
+            column.decide(Role.INDEX, "named so, and behaves so")
+        elif share(numbers.steps < 0) > 0.3 and _surely_traded(column):
+            column.decide(None, "named like a price index, but moves like an asset", True)
+        else:
+            column.decide(Role.INDEX, "named so, but moves like an asset", True)
+
+
+def _in_percent(column: Column) -> bool:
+    return column.numbers.like_returns and size(column.numbers.known) > 0.15
+
+
+def _surely_traded(column: Column) -> bool:
+    """CPI is a ticker. Long ago consumer prices swung widely, but never daily or as much as shares."""
+    numbers = column.numbers
+    possible = words.like_ticker(column.asset) or (not numbers.like_returns and median(numbers.known) > 15)
+    return possible and (numbers.periods > 26 or numbers.volatility > 0.12 / numbers.periods**0.4)
+
+
+def _find_yields(columns: list[Column]) -> None:
+    """Ignore yields. They stay near their last value as prices do, and are small."""
+    named = [column for column in undecided(columns) if words.names_yield(column.asset)]
+    others = [column.numbers for column in candidates(columns)[:100] if named and column not in named]
+    among_returns = any(numbers.like_returns for numbers in others)
+    usual = median(np.array([size(numbers.known) for numbers in others]))
+    for column in named:
+        known = column.numbers.known
+        smooth = persistence(known) > 0.8 or (roughness(known) < 0.3 and share(known < 0) < 0.1)
+        if not smooth or median(known) > 25:
+            continue
+        if among_returns or column.numbers.percent:
+            column.ignore("a yield, which is no return")
+        elif words.names_statistic(column.asset) or (median(known) < 8 and not usual < 4 * size(known)):
+            column.ignore("named like a yield, which is no price", True)
+        else:
+            column.decide(None, "named like a yield, but may be a price", True)
+
+
+def _find_exchange_rates(columns: list[Column]) -> None:
+    for column in undecided(columns):
+        if words.names_exchange_rate(column.asset):
+            column.ignore("named like an exchange rate; nothing was converted by it", True)
+
+
+def _tell_apart(assets: list[Column], options: Options) -> None:
+    """Settle the assets that share a name."""
+    first: dict[str, Column] = {}
+    for column in assets:
+        earlier = first.setdefault(column.asset, column)
+        number = column.position + 1
+        if earlier is column:
+            continue
+        if str(number) in column.asked:
+            column.asset = f"{column.asset} (column {number})"
+        elif np.array_equal(column.numbers.values, earlier.numbers.values, equal_nan=True):
+            column.ignore(f"repeats column {earlier.position + 1}")
+        elif column.asked:
+            column.ignore(f"has the heading of column {earlier.position + 1}, which was read", True)
+        else:
+            column.fault = (
+                f"more than one column is called {column.asset}; rename or remove one, or set "
+                f"{role_option(number, Role.ASSET)} or {role_option(number, Role.IGNORED)}."
+            )
+
+
+def report_roles(columns: list[Column], options: Options, messages: Messages) -> None:
+    """Raise ValueError if a column that is needed has a fault. Warn of each doubt, and note the rest."""
+    used = {detail for column in columns if column.role == Role.ASSET for detail, _ in column.details}
+    doubts = defaultdict(list)
+    for column in columns:
+        if column.role in DETAILS and column not in used:
+            column.ignore("a detail of no asset that is read", bool(column.asked))
+        if column.fault and options.insists_on(column.role, column.asked):
+            raise ValueError(column.fault)
+        if column.fault and column.role not in (Role.IGNORED, Role.TRADED, Role.CHANGE):
+            messages.warn(f"{column.name} was not used: {column.fault}")
+            column.ignore("cannot be read")
+        unwanted = column.role == Role.IGNORED and options.assets is not None and not column.asked
+        if column.doubtful and not unwanted:
+            doubts[column.role, column.why].append(column.heading)
+    for (role, why), names in doubts.items():
+        listed = listing(names, 10)
+        done = f"Left out {listed}" if role == Role.IGNORED else f"Gave {listed} the role {role}"
+        remedy = role_option(
+            "NAME" if names[1:] else names[0], Role.IGNORED if role == Role.ASSET else Role.ASSET
+        )
+        messages.warn(f"{done} ({why}); if that is wrong, set {remedy}.")
+    if fields := dict.fromkeys(
+        c.title for c in columns if c.role == Role.ASSET and c.field is not None and c.cells
+    ):
+        messages.note(f"The values come from the column {listing(fields)}.")
+    if indexes := [column.heading for column in columns if column.role == Role.INDEX]:
+        messages.note(f"{listing(indexes)} measures inflation, and is no asset.")
+    if ignored := dict.fromkeys(c.title for c in columns if c.role == Role.IGNORED and not c.doubtful):
+        messages.note(f"Did not use {listing(ignored)}.")
