@@ -14,6 +14,7 @@ from tsallis_torch.portfolio.report import charts, comparisons, outlook, tables
 from tsallis_torch.portfolio.result import Plan
 from tsallis_torch.portfolio.simulation.backtesting import Backtest
 from tsallis_torch.portfolio.strategies.registry import OBJECTIVES
+from tsallis_torch.readers.market.market import column_rows
 
 
 def render_page(plan: Plan, backtest: Backtest) -> str:
@@ -30,7 +31,7 @@ def render_page(plan: Plan, backtest: Backtest) -> str:
         charts=charts, comparisons=comparisons, outlook=outlook, tables=tables, wording=wording
     )
     page = environment.get_template("report.html.jinja")
-    return page.render(plan=plan, backtest=backtest, objectives=OBJECTIVES)
+    return page.render(plan=plan, backtest=backtest, objectives=OBJECTIVES, column_rows=column_rows)
 
 
 def _data_url(figure: Figure) -> str:
