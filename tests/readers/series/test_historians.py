@@ -48,6 +48,7 @@ def assert_holds(log, *pieces):
         lambda table: table.sample(frac=1, random_state=0),
         lambda table: pd.concat([table, table[30:150]]),
         lambda table: table.set_axis(["_time", "_field", "_value"], axis=1).assign(_measurement="rig"),
+        lambda table: table.assign(start=WHEN[0], Min=0)[["start", "Tag", "Time", "Value", "Min"]],
         lambda table: table.set_axis(["Zeitpunkt", "Größe", "Messung"], axis=1),
         lambda table: table.assign(Tag="\\\\server\\TIC1." + table.Tag, Unit="K", Quality=192, Batch=7),
         lambda table: table.assign(Time=(table.Time - WHEN[0]).dt.total_seconds() + 1.7e9),
@@ -197,6 +198,15 @@ def test_readings_of_bad_quality_are_missing(read, name, good, bad):
 )
 def test_what_is_no_flag_of_the_chosen_columns_removes_nothing(read, columns):
     assert_holds(read(wide(**columns)))
+
+
+def test_exports_that_overlap_count_once(read):
+    assert_holds(read(pd.concat([wide(), wide()[20:70]]).sort_values("Time")))
+
+
+def test_a_unix_time_has_a_known_unit(read):
+    log = read(wide(Time=1_700_000_000_000 + 2000 * np.arange(ROWS)), period="4s")
+    assert (log.sample_time, log.time_unit) == (4000, "ms")
 
 
 def test_rows_out_of_order_are_sorted(read):

@@ -47,6 +47,14 @@ def test_labview(tmp_path, x_columns, marks, starts, restart, pieces):
     assert log.time_unit == "s"
 
 
+@pytest.mark.parametrize("names", ["X_Value\tvalve", "\tvalve", "valve"])
+@pytest.mark.parametrize("margin", ["\n\t", "\n"])
+def test_labview_with_no_place_for_the_time(tmp_path, names, margin):
+    text = lvm("No", [0]).replace("\tfirst row", "").replace("\n\t", margin).replace("X_Value\tvalve", names)
+    (tmp_path / "a.lvm").write_text(text)
+    assert_holds(read_series(tmp_path / "a.lvm", "valve", "level"))
+
+
 def test_labview_channels_at_two_rates(tmp_path):
     (tmp_path / "a.lvm").write_text(lvm("No", [0]).replace("Delta_X\t0.25", "Delta_X\t0.5"))
     log = read_series(tmp_path / "a.lvm", "valve", "level")

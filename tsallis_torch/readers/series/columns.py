@@ -166,6 +166,9 @@ def read_clock(recording: ColumnSource, column: int, messages: Messages) -> Cloc
         return Clock(name, np.round(86_400 * (times - np.nanmin(times)), 3), "s")
     suffix = re.search(r"(?<=[_ ])(?:[num]?s|sec|min)$", name)
     unit = suffix[0] if suffix else split_unit(name)[1]
+    for power, unix in enumerate(("s", "ms", "us", "ns")):
+        if not unit and (abs(times / 1000.0**power - 2e9) < 1e9).mean() > 0.5:  # from 2001 to 2065
+            unit = unix
     return Clock(name, np.where(abs(times) < 1e100, times, np.nan), unit)
 
 

@@ -6,6 +6,7 @@ import re
 from dataclasses import replace
 
 from tsallis_torch.readers.tables import Document
+from tsallis_torch.readers.tables.cells import is_number
 from tsallis_torch.readers.tables.delimited import cells_of
 
 _X = "X_Value"
@@ -29,6 +30,7 @@ class _Segments:
 
     def __init__(self) -> None:
         self.header: dict[str, list[str]] = {}
+        self.key = ""  # the first cell of the line before
         self.names: list[str] = []
         self.row = 0  # within the segment
         self.origin: datetime.datetime | None = None  # the start of the first segment
@@ -38,7 +40,11 @@ class _Segments:
     def rewrite(self, cells: list[str]) -> list[str]:
         """Return the cells that a line has in the plain table."""
         key = cells[0] if cells else ""
-        if key == _X:
+        after_header = self.key == "***End_of_Header***" and "Channels" in self.header
+        self.key = key or self.key
+        if key == _X or (after_header and any(cells) and not any(map(is_number, cells))):
+            self.key = _X
+            cells = cells if key == _X else [_X, *cells[not key :]]
             names = cells[: cells.index("Comment")] if "Comment" in cells else cells
             repeated = names == self.names
             self.names = names
@@ -48,6 +54,8 @@ class _Segments:
         if re.match(r"[A-Za-z*]", key):
             self.header[key] = cells
             return []
+        if key and len(cells) == len(self.names) - 1 and "No" in self.header.get("X_Columns", []):
+            cells = ["", *cells]  # The empty cell for the time was stripped.
         cells = (cells + [""] * len(self.names))[: len(self.names)]
         if not any(cells):
             return []

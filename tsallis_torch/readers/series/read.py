@@ -94,7 +94,7 @@ def read_series(
     options = {"decimal": decimal, "separator": separator, "encoding": encoding, "sheet": sheet}
     if time is False or str(time).lower() == "none":
         time = None
-    asked = None if period is None else Period.parse(period)
+    asked = None if period is None or period == "auto" else Period.parse(period)
     experiments = []
     messages = Messages()
     for path in paths:

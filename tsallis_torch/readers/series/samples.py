@@ -115,7 +115,9 @@ def _time_order(clock: Clock, values: np.ndarray, messages: Messages) -> np.ndar
     times, values = clock.times[order], values[order]
     same = (values[1:] == values[:-1]) | (np.isnan(values[1:]) & np.isnan(values[:-1]))
     twice = (np.diff(times) == 0) & same.all(axis=1)
-    if twice.any() and judge(times).breaks[twice].all():
+    # Under a coarse clock some rows at one time differ, and equal ones are readings too.
+    copies = twice.sum() == (np.diff(times) == 0).sum() and same.all(axis=1)[~twice].sum() < len(times) / 4
+    if twice.any() and (copies or judge(times).breaks[twice].all()):
         messages.note(f"Left out {counted(twice.sum(), 'row')} that only repeated the row before.")
         order = order[np.r_[True, ~twice]]
     return order

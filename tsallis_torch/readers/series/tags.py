@@ -27,7 +27,9 @@ _TAG = re.compile(
     r"tag|name|point|signal|channel|variable|item|sensor|field|metric|param|node|kanal|messstelle"
 )
 _TAG_NUMBER = re.compile(r"(?<![a-z])tag|(?:point|item|sensor|signal|variable|node)[ _]?id$|^channel$")
-_VALUE = re.compile(r"(?:value|val|reading|wert|valeur|valore?|waarde|result)s?(?:$|[\W_])|^value|^v$")
+_VALUE = re.compile(
+    r"(?:value|val|reading|wert|valeur|valore?|waarde|result|avg|average|mean)s?(?:$|[\W_])|^value|^v$"
+)
 _MILLISECONDS = re.compile(r"milli\w*|msec|ms")
 
 
@@ -79,6 +81,7 @@ class TagColumns:
         if time != "auto":
             return columns.read_clock(table, columns.find(table, "time", time)[0], messages)
         timely = [c for c in _timely(table) if c not in (self.tag, self.value)]
+        timely.sort(key=lambda column: -len(set(self.table.examples(column))))  # A query's start is no clock.
         stamped = [column for column in timely if table.is_stamped(column)]
         if not stamped:
             return columns.read_clock(table, timely[0], messages)
@@ -97,7 +100,7 @@ class TagColumns:
 
 
 def _timely(table: TableColumns) -> list[int]:
-    return [column for column in range(len(table.names)) if columns.is_timely(table, column)]
+    return [at for at, name in enumerate(table.names) if name == "ts" or columns.is_timely(table, at)]
 
 
 def by_tag(recording: ColumnSource, wanted: list[object]) -> list[TagColumns]:
