@@ -200,6 +200,11 @@ def test_what_is_no_flag_of_the_chosen_columns_removes_nothing(read, columns):
     assert_holds(read(wide(**columns)))
 
 
+def test_a_flag_before_the_readings_judges_them_too(read):
+    table = wide(Quality=np.where(SPOILT, "Bad", "Good"), Status=3)[["Time", "Quality", "PV", "OP", "Status"]]
+    assert_holds(read(table), slice(52), slice(57, None))
+
+
 def test_exports_that_overlap_count_once(read):
     assert_holds(read(pd.concat([wide(), wide()[20:70]]).sort_values("Time")))
 

@@ -119,7 +119,8 @@ def own_clocks(recording: ColumnSource, used: list[int], lengths: list[int]) -> 
     if recording.lines() is not None:
         starts = [c for c in timely if c + 1 < len(names) and c + 1 not in timely and _is_time(recording, c)]
         stems = {frozenset(_words(names[c]) - _words(names[c + 1])) for c in starts}
-        timely = starts if len(stems) == 1 else []
+        nearest = {_nearest(recording, column, starts) for column in used}
+        timely = [c for c in starts if c in nearest and len(stems) == 1]
     if len(timely) < 2:
         return None
     clocks = {}
@@ -134,8 +135,9 @@ def own_clocks(recording: ColumnSource, used: list[int], lengths: list[int]) -> 
         clocks = {c: clocks[c]._replace(times=times) for c, times in zip(clocks, seconds, strict=False)}
     own = []
     for column, rows in zip(used, lengths, strict=True):
-        found = _nearest(recording, column, [c for c in clocks if len(clocks[c].times) == rows])
-        if found is None:
+        fitting = [c for c in clocks if len(clocks[c].times) == rows]
+        found = _nearest(recording, column, fitting if recording.lines() is None else timely)
+        if found not in clocks:
             return None
         own.append(clocks[found])
     alike = all(np.array_equal(clock.times, own[0].times, equal_nan=True) for clock in own)

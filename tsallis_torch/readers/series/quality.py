@@ -3,6 +3,8 @@
 import contextlib
 import re
 import unicodedata
+from collections import Counter, defaultdict
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,26 +26,50 @@ _GENERAL = re.compile(r"(?:tag|sample|signal|point|sensor|measurement|reading|op
 _MOST_CODES = 20
 
 
-def flag_columns(recording: ColumnSource, used: list[int], *, sure: bool = False) -> dict[int, np.ndarray]:
-    """Return each column of quality flags, with the rows that it marks as bad.
+class Flag(NamedTuple):
+    """A likely column of flags. `kind` is a group of `_HEADING`, and `owners` are the columns it judges."""
+
+    column: int
+    kind: str
+    owners: list[int]
+
+
+def find_flags(recording: ColumnSource, used: list[int], *, sure: bool = False) -> list[Flag]:
+    """Return the likely flags. Each judges its namesakes, or else the columns since the last flag, or all.
 
     Args:
         sure: whether a column called status is known to be that of the readings, and not of a machine.
     """
-    flags: dict[int, np.ndarray] = {}
-    for column, name in enumerate(recording.names):
-        heading = re.search(rf"(?:{_HEADING.pattern})[\W\d]*$", name.casefold())
-        if heading and not (sure or _GENERAL.fullmatch(_stem(name)) or _namesakes(recording, column)):
-            heading = None  # Air quality is a measurement.
-        if column in used or not (heading or _is_graded(recording, column)):
-            continue
-        kind = str(heading.lastgroup) if heading else "status"
-        with contextlib.suppress(ValueError):
-            cells = recording.texts(column)
-            if len(cells.categories) <= _MOST_CODES:
-                bad = _bad_codes(cells, kind, sure)
-                flags |= {} if bad is None else {column: np.asarray(cells.isin(bad))}
+    names = recording.names
+    headings = [re.search(rf"(?:{_HEADING.pattern})[\W\d]*$", name.casefold()) for name in names]
+    namesakes = defaultdict(list)
+    for column, name in enumerate(names):
+        if not headings[column] and not _is_graded(recording, column):
+            for stem in set(map(_stem, [name, *recording.aliases(column)])) - {""}:
+                namesakes[stem].append(column)
+    kinds = {}
+    for column, heading in enumerate(headings):
+        stem = _stem(names[column])
+        # Air quality is a measurement.
+        named = heading and (sure or stem in namesakes or _GENERAL.fullmatch(stem))
+        if column not in used and (named or _is_graded(recording, column)):
+            kinds[column] = str(heading.lastgroup) if named and heading else "status"
+    counts = Counter(kinds.values())
+    flags: list[Flag] = []
+    for column, kind in kinds.items():
+        if column - 1 not in kinds:  # Flags side by side judge the same columns.
+            start = flags[-1].column + 1 if flags else 0
+        beside = range(start, column) if counts[kind] > 1 else range(len(names))
+        owners = namesakes.get(_stem(names[column])) or [other for other in beside if other not in kinds]
+        flags.append(Flag(column, kind, owners))
     return flags
+
+
+def bad_rows(recording: ColumnSource, flag: Flag, *, sure: bool = False) -> np.ndarray:
+    """Return the rows that a flag marks as bad: none, if its cells do not bear out that they are flags."""
+    cells = recording.texts(flag.column)
+    bad = _bad_codes(cells, flag.kind, sure) if len(cells.categories) <= _MOST_CODES else None
+    return np.asarray(cells.isin(bad or []))
 
 
 def _is_graded(recording: ColumnSource, column: int) -> bool:
@@ -91,17 +117,19 @@ def apply_flags(
     recording: ColumnSource, used: list[int], arrays: list[np.ndarray], messages: Messages
 ) -> None:
     """Put `BAD` in the arrays of the used columns wherever their flags say so."""
-    flags = flag_columns(recording, used)
-    for flag, bad in flags.items():
-        owners = _owners(recording, flag, list(flags))
-        marked = np.zeros(len(bad), bool)
-        for column, array in zip(used, arrays, strict=True):
-            if column in owners and len(array) == len(bad):
+    for flag in find_flags(recording, used):
+        judged = [array for column, array in zip(used, arrays, strict=True) if column in flag.owners]
+        if not judged:
+            continue
+        with contextlib.suppress(ValueError):  # A column that was not chosen never causes a refusal.
+            bad = bad_rows(recording, flag)
+            marked = np.zeros(len(bad), bool)
+            for array in (array for array in judged if len(array) == len(bad)):
                 # A flag for the whole row says nothing of a column that was not logged in it.
-                rows = bad & ~np.isnan(array) if len(owners) > 1 else bad
+                rows = bad & ~np.isnan(array) if len(flag.owners) > 1 else bad
                 array[rows] = BAD
                 marked |= rows
-        tell_of_flags(recording, flag, marked, messages)
+            tell_of_flags(recording, flag.column, marked, messages)
 
 
 def tell_of_flags(recording: ColumnSource, flag: int, marked: np.ndarray, messages: Messages) -> None:
@@ -113,22 +141,6 @@ def tell_of_flags(recording: ColumnSource, flag: int, marked: np.ndarray, messag
             f"{label(recording, flag)} is {listing(codes, 3)} in {counted(marked.sum(), 'row')}, the first "
             f"in {recording.where(int(marked.argmax()))}: those readings count as missing."
         )
-
-
-def _owners(recording: ColumnSource, flag: int, flags: list[int]) -> list[int]:
-    """Return the columns that a flag is named after, or else those since the flag before, or else all."""
-    others = [column for column in range(len(recording.names)) if column not in flags]
-    if named := _namesakes(recording, flag):
-        return named
-    if len(flags) == 1 or flags == list(range(flags[0], flags[0] + len(flags))):
-        return others
-    return [column for column in others if max((c for c in flags if c < flag), default=-1) < column < flag]
-
-
-def _namesakes(recording: ColumnSource, flag: int) -> list[int]:
-    stem = _stem(recording.names[flag])
-    others = [column for column in range(len(recording.names)) if stem and column != flag]
-    return [c for c in others if stem in map(_stem, [recording.names[c], *recording.aliases(c)])]
 
 
 def _stem(name: str) -> str:

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -64,14 +63,13 @@ class TagColumns:
         )
         (values,) = TableColumns(part).numbers([self.value], messages)
         values[np.isnan(values)] = BAD
-        for flag, bad in self._flags.items():
+        for flag in quality.find_flags(self.source, [self.tag, self.value], sure=True):
+            bad = quality.bad_rows(self.source, flag, sure=True)
             values[bad[chosen]] = BAD
-            quality.tell_of_flags(self.source, flag, bad & np.isin(np.arange(self.rows), chosen), messages)
+            quality.tell_of_flags(
+                self.source, flag.column, bad & np.isin(np.arange(self.rows), chosen), messages
+            )
         return np.split(values, np.cumsum([len(one) for one in rows])[:-1])
-
-    @cached_property
-    def _flags(self) -> dict[int, np.ndarray]:
-        return quality.flag_columns(self.source, [self.tag, self.value], sure=True)
 
     def clock(self, time: object, messages: Messages) -> Clock:
         """Return the time of every row of the table. A date, a time of day and milliseconds add up."""
@@ -136,7 +134,7 @@ def _readings(recording: TableColumns, runs: list[int]) -> list[TagColumns]:
     """Return the ways to read a table as a long one: one column of values, and one of repeated labels."""
     table = recording.table
     names = [name.casefold() for name in recording.names]
-    taken = {*_timely(recording), *quality.flag_columns(recording, []), *runs}
+    taken = {*_timely(recording), *(flag.column for flag in quality.find_flags(recording, [])), *runs}
     rest = [column for column in range(len(names)) if column not in taken and table.examples(column)]
     named = [column for column in rest if _VALUE.search(names[column])]
     labels = [
