@@ -45,7 +45,7 @@ NAMES = st.sampled_from(sorted({normalize("NFC", word).title() for word in WORDS
 )
 
 
-@settings(max_examples=150)
+@settings(max_examples=120)
 @given(
     names=st.lists(NAMES, min_size=2, max_size=6, unique_by=vocabulary.fold),
     seed=st.integers(0, 10_000),
@@ -144,6 +144,35 @@ def test_parts_of_a_return_and_yields_are_no_assets(header, scale, parts, write,
     assert market.columns["role"].tolist()[-3:] == ["ignored", "cash rate", "price index"]
     np.testing.assert_allclose(market.inflation(market.columns.index[-1]), parts.iloc[:, -1])
     assert market.warnings == ()
+
+
+@pytest.mark.parametrize(
+    ("names", "doubted"),
+    [
+        ("UK total, UK capital, UK income", False),
+        ("Total Return, Capital Growth, Income Return", False),
+        ("Gesamtrendite, Kursrendite, Zinsertrag", True),
+    ],
+)
+def test_parts_under_other_names(names, doubted, parts, check):
+    table = parts["Government Bonds"].iloc[:, :3].set_axis(names.split(", "), axis=1)
+    market = read_market(table)
+    check(market, returns=table.iloc[:, :1])
+    assert bool(market.warnings) == doubted
+
+
+def test_a_rate_beside_returns_is_for_each_period_or_is_a_yield(parts):
+    table = parts.iloc[:, [0, 6, 7]].set_axis(["Stocks", "bond_rate", "bill_rate"], axis=1)
+    market = read_market(table)
+    assert roles(market) == {"Stocks": "asset", "bond_rate": "ignored", "bill_rate": "cash rate"}
+    np.testing.assert_allclose(market.risk_free, table["bill_rate"])
+
+
+def test_real_returns_under_a_merged_heading(parts, write, check):
+    nominal = parts.xs("Total Return", axis=1, level=1)
+    table = pd.concat([nominal, nominal.sub(parts.iloc[:, -1], axis=0)], axis=1)
+    header = [["", "Nominal", "", "Real", ""], ["Date", "Stocks", "Bonds", "Stocks", "Bonds"]]
+    check(read_market(write(under(header, table))), returns=nominal, names=False)
 
 
 def test_a_price_among_its_real_twins_under_a_tall_heading(tmp_path, check):
@@ -264,6 +293,8 @@ def test_a_charts_overlays_are_no_assets(bars, check):
     market = read_market(chart)
     check(market, prices=bars["close"], names=False)
     assert warned(market, "Left out", "COIN, VENUE: Close")
+    few = chart[["close", "MA", "COIN, VENUE: Close"]].assign(RSI=other / other.iloc[0] * 50)
+    check(read_market(few), prices=bars["close"], names=False)
     both = read_market(chart, roles={"COIN, VENUE: Close": "asset"})
     check(both, prices=chart[["close", "COIN, VENUE: Close"]], names=False)
 

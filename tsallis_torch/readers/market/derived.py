@@ -1,8 +1,12 @@
 """The rules that find columns which only say again what another one says, or a part of it."""
 
+from itertools import permutations
+
+import numpy as np
+
 from tsallis_torch.readers.market import vocabulary as words
 from tsallis_torch.readers.market.column import Column, candidates, undecided
-from tsallis_torch.readers.market.evidence import FEW, like_inflation, share, shared, spread
+from tsallis_torch.readers.market.evidence import FEW, like_inflation, median, share, shared, spread
 from tsallis_torch.readers.market.vocabulary import Field
 from tsallis_torch.readers.market_choices import Role
 
@@ -51,14 +55,15 @@ def _take_twin(real: Column, twin: Column, columns: list[Column], namesake: bool
     """Ignore `real` and return True if it seems to be `twin` less inflation."""
     own, nominal = shared(real.numbers.moves, twin.numbers.moves)
     close = len(own) > 5 and spread(nominal - own) < 0.55 * spread(own)
-    sure = len(own) >= 2 * FEW and (close or namesake) and like_inflation(nominal - own)
+    rising = close and share(nominal < own) < 0.5 - 2 / len(own) ** 0.5
+    sure = len(own) >= 2 * FEW and (close or namesake) and (rising or like_inflation(nominal - own))
     for index in [column for column in columns if words.names_price_index(*column.cells)]:
         own, nominal, rises = shared(real.numbers.moves, twin.numbers.moves, index.numbers.moves)
         if len(own) > 2 and spread(nominal - own - rises) < 0.1 * spread(own):
             sure = True
             index.decide(index.role or Role.INDEX, index.why or f"named so, and deflates {real.heading}")
     # "Gold (real)" says more than "Real assets" does.
-    said = namesake and not real.heading.lower().startswith("real")
+    said = namesake and ("nominal" in twin.heading.lower() or not real.heading.lower().startswith("real"))
     if found := sure or said or (close and not namesake):
         real.ignore(f"{twin.heading}, adjusted for inflation", not sure)
     return found
@@ -69,28 +74,47 @@ def find_parts(columns: list[Column]) -> None:
     series = candidates(columns[:_MOST_COMPARED])
     parts = [column for column in series if words.PART.search(column.heading)]
     wholes = [column for column in series if column not in parts]
-    totals = {words.stem(c.heading): c for c in wholes if words.TOTAL.search(c.heading)}
-    for column in undecided(series if parts or totals else []):
-        stem = words.stem(column.heading)
+    totals = [column for column in wholes if words.TOTAL.search(column.heading)]
+    reinvested = [column for column in wholes if words.says_reinvested(column.heading)]
+    stems = {words.stem(whole.heading): whole for whole in (wholes if parts else []) + totals}
+    for column in undecided(series if stems or reinvested else []):
+        namesake = stems.get(words.stem(column.heading))
         if column in parts:
-            namesakes = [whole for whole in wholes if words.stem(whole.heading) == stem]
-            _take_part(column, totals.get(stem) or next(iter(namesakes), None), wholes)
-        elif totals.get(stem, column) is not column and not words.TOTAL.search(column.heading):
-            _take_part(column, totals[stem], [])
+            _take_part(column, namesake, wholes)
+        elif column not in totals + reinvested:
+            _take_part(column, namesake if namesake in totals else None, reinvested)
+    _find_sums(candidates(series))
+
+
+def _is_income(column: Column) -> bool:
+    """Income is no loss, whereas the returns of a fund called "Income" often are."""
+    return len(column.numbers.known) > 0 and share(column.numbers.known < 0) < 0.05
 
 
 def _take_part(part: Column, namesake: Column | None, wholes: list[Column]) -> None:
-    numbers = part.numbers
-    among_returns = any(whole.numbers.like_returns for whole in wholes)
-    # Income is no loss, whereas the returns of a fund called "Fixed Income" often are.
     if words.INCOME.search(part.heading):
-        if among_returns and share(numbers.known < 0) < 0.05 and "fund" not in part.heading.lower():
+        if _is_income(part) and any(whole.numbers.like_returns for whole in wholes):
             total = namesake.asset if namesake else "a total return"
             part.ignore(f"a part of {total}: its income", not namesake)
         return
     for whole in [namesake] if namesake else wholes:
-        if numbers.follows(whole.numbers):
+        moves = shared(part.numbers.moves, whole.numbers.moves)
+        # Rows too few to show that the total is always ahead must at least rise and fall together.
+        alike = namesake and 2 < moves.shape[1] < FEW and np.corrcoef(moves)[0, 1] > 0.9
+        if alike or part.numbers.follows(whole.numbers):
             part.ignore(f"a part of {whole.asset}: its change in price", not namesake)
             return
-    if namesake and numbers.like_returns:
-        part.ignore(f"named like a part of {namesake.asset}", True)
+
+
+def _find_sums(series: list[Column]) -> None:
+    """Find, in any language, a return that is the sum of two columns near it, of which one is income."""
+    returns = {column for column in series if column.numbers.like_returns and not _is_income(column)}
+    for at, income in enumerate(series if returns else []):
+        if income in returns or income.role or words.CASH_FUND.search(income.heading):
+            continue
+        near = [column for column in series[max(at - 3, 0) : at + 4] if column in returns]
+        for whole, rest in permutations(near, 2):
+            total, change, paid = shared(whole.numbers.values, rest.numbers.values, income.numbers.values)
+            if not rest.role and len(paid) > 5 and median(abs(total - change - paid)) < 0.1 * median(paid):
+                for part in (income, rest):
+                    part.ignore(f"a part of {whole.asset}, which is their sum", True)

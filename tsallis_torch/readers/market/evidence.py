@@ -134,13 +134,12 @@ class Numbers:
         """Whether it is a level that grows as cash does. A rate does not compound."""
         if self.like_returns or len(self.steps) < 2 or self.known.min() < 0.9:
             return False
-        falls = share(self.steps < 0)
-        large = median(self.known) > 25
-        if large and self.volatility < 0.01:
+        rebased = median(self.known) > 25 or (self.known[0] in (1, 10) and self.like_asset)
+        if rebased and self.volatility < 0.01:
             return True  # though it may fall, while rates are negative
         # A rate may climb for a year or two as well.
-        lasting = large or self.known[0] in (1, 10) or len(self.steps) > 3 * self.periods
-        return lasting and falls < 0.1 and 0 < median(self.steps) * self.periods < 0.3
+        lasting = rebased or len(self.steps) > 3 * self.periods
+        return lasting and share(self.steps < 0) < 0.1 and 0 < median(self.steps) * self.periods < 0.3
 
     def follows(self, other: "Numbers") -> bool:
         """Return whether two series make the same moves, but for dividends."""
@@ -164,8 +163,8 @@ class Numbers:
         steps = np.diff(gaps)
         if len(steps) < 3 or abs(gaps[[0, -1]]).min() > 1e-4:
             return False
-        noise = max(5e-4, 0.1 * spread(other.steps))
-        return bool(steps.min() > -noise and 2 * noise < steps.max() < 0.2 and self.follows(other))
+        noise = np.clip(0.3 * spread(other.steps), 5e-4, 1.5e-3)  # from rounding
+        return bool(steps.min() > -noise and 1.5 * noise < steps.max() < 0.2 and self.follows(other))
 
     def compounds(self, returns: "Numbers") -> bool:
         """Return whether a level grows by the returns beside it, in either unit."""

@@ -79,8 +79,8 @@ def _gather(group: list[Column], name: str, repeated: set[Column]) -> None:
         main.asset = main.asset or name
         return
     for column in strays:
-        if column.field is not None and not words.like_ticker(column.name):
-            column.decide(None, f"named like a detail of {main.heading}, but moves on its own", True)
+        if (main.surely_price and named) or (column.field is not None and not words.like_ticker(column.name)):
+            column.decide(None, f"could be a detail of {main.heading}, but moves on its own", True)
     _keep_apart(group)
     if fitting or not others:
         main.asset = main.asset or main.owner
@@ -151,11 +151,8 @@ def _best(group: list[Column]) -> Column | None:
 
 def _lone_price(group: list[Column]) -> Column | None:
     """Return the only column that is not named like a detail, as in the header "Date, SP500, Dividend"."""
-    plain = [
-        column
-        for column in group
-        if column.detail in (None, Role.TRADED) and not words.names_no_asset(column.quantity)
-    ]
+    plain = [column for column in group if column.detail in (None, Role.TRADED)]
+    plain = [c for c in plain if not (words.names_no_asset(c.quantity) or words.names_statistic(c.name))]
     if len(plain) != 1 or (plain[0].field or 0) > Field.RETURN:
         return None
     numbers = plain[0].numbers
@@ -212,8 +209,21 @@ def _contradict(strays: list[Column], main: Column) -> bool:
         return any(column.numbers.like_asset for column in strays)
     if sum(column.field in (Field.BAR, Field.CLOSE) for column in strays) > (main.field != Field.ADJUSTED):
         return False  # as in a whole download, with an open and a high
-    alike = [column for column in strays if column.numbers.like_returns == main.numbers.like_returns]
-    return any(column.numbers.walks and _is_doubtful(column, main, 2) for column in alike)
+    funds = [
+        column
+        for column in strays
+        if column.numbers.like_returns == main.numbers.like_returns and _is_fund(column, main)
+    ]
+    return 2 * len(funds) >= len(strays) > 0
+
+
+def _is_fund(stray: Column, main: Column) -> bool:
+    pair = words.split_field(stray.name)
+    if pair and not stray.owner and words.field_of(pair[1]) in (Field.CLOSE, Field.BAR):
+        return False  # A chart heads what it lays over its own prices like "SPX: Close".
+    if words.CASH_FUND.search(stray.heading):
+        return stray.numbers.like_asset or stray.numbers.like_returns
+    return stray.numbers.walks and _is_doubtful(stray, main, 2)
 
 
 def _is_doubtful(stray: Column, main: Column, proofs: int) -> bool:
@@ -226,6 +236,8 @@ def _is_doubtful(stray: Column, main: Column, proofs: int) -> bool:
 
 def _is_statistic(column: Column) -> bool:
     heading = column.heading
+    if words.names_yield(heading):
+        return words.names_statistic(heading) or median(column.numbers.known) < 8
     return words.names_statistic(heading) or words.is_real(heading) or bool(words.RATIO.search(heading))
 
 

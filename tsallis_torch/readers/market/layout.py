@@ -13,7 +13,7 @@ from tsallis_torch.readers.market.options import Options
 from tsallis_torch.readers.market.vocabulary import ASSET_WORDS, DATE_PARTS, DATE_WORDS, Field, field_of, fold
 from tsallis_torch.readers.market_choices import Role
 from tsallis_torch.readers.tables import Table
-from tsallis_torch.readers.tables.cells import currency_of, is_missing, position, to_numbers
+from tsallis_torch.readers.tables.cells import is_missing, position, to_numbers
 from tsallis_torch.readers.tables.dates import from_numbers, is_date, month_of
 
 
@@ -62,7 +62,7 @@ def find_layout(table: Table, options: Options) -> Layout:
     for column in columns:
         column.field = field_of(column.quantity)
         column.counts = _counts(table, column, len(columns))
-        column.currency = currency_of(" ".join([table.sample[-1, column.position], *column.cells]))
+        column.currency = words.currency_in(" ".join([table.sample[-1, column.position], *column.cells]))
     return Layout(names, dates, parts, texts, tickers, columns)
 
 
@@ -73,7 +73,11 @@ def _headings(rows: list[list[str]], width: int) -> list[tuple[str, ...]]:
         for header in (rows, [_filled(row, rows) for row in rows])
     )
     uses = Counter(cells[-1] for cells in own if cells)
-    return [merged[at] if len(cells) == 1 < uses[cells[0]] else cells for at, cells in enumerate(own)]
+    whole = Counter(own)
+    return [
+        merged[at] if whole[cells] > 1 or len(cells) == 1 < uses[cells[0]] else cells
+        for at, cells in enumerate(own)
+    ]
 
 
 def _counts(table: Table, column: Column, count: int) -> bool:

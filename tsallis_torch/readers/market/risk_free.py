@@ -11,7 +11,7 @@ from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.market.calendar import DAYS_A_YEAR, days, frequency
 from tsallis_torch.readers.market.column import Column
 from tsallis_torch.readers.market.options import Options
-from tsallis_torch.readers.market.vocabulary import names_quoted_rate, names_yield
+from tsallis_torch.readers.market.vocabulary import names_quoted_rate
 
 _USUAL_RATE = 0.03
 HIGHEST_RATE = 0.16  # yearly, on average over a history
@@ -44,7 +44,7 @@ def read_rate(source: Column, table_unit: str | None, options: Options, messages
         unit: column.abs().mean() * scale for unit, scale in scales.items() if not signed or "percent" in unit
     }
     expected = "percent" if signed else table_unit or "fraction"
-    if names_yield(source.heading) or re.search(r"(?i)annuali|p\.a\b|bor\b", source.heading):
+    if re.search(r"(?i)yield|yld|annuali|p\.a\b|bor\b", source.heading):
         expected = f"yearly-{expected}"  # A yield is no return.
         yearly = {unit: mean for unit, mean in yearly.items() if "yearly" in unit}
     unit = options.risk_free_unit or ("yearly-percent" if names_quoted_rate(source.asset) else None)

@@ -43,7 +43,7 @@ def assign_series(columns: list[Column], options: Options) -> None:
             _obey(column, column.asset.casefold(), options)
     _find_cash(columns, options)
     # What is no asset beside others is taken for one if there is nothing else.
-    for rule in (_find_price_indexes, find_parts, _find_yields, _find_exchange_rates):
+    for rule in (_find_price_indexes, find_parts, _find_exchange_rates, _find_yields):
         before = undecided(columns)
         rule(columns)
         if options.alone and not candidates(columns):
@@ -104,7 +104,8 @@ def _find_cash(columns: list[Column], options: Options) -> None:
         elif taken:
             column.ignore("a second cash rate", not words.names_yield(column.heading))
         elif _may_be_fund(column):
-            column.decide(Role.CASH, "named so, but moves like a price", True)
+            role = Role.CASH if words.names_rate(column.asset) else None
+            column.decide(role, "named like a cash rate, but moves like a price", True)
         else:
             column.decide(Role.CASH, "named so, and hardly ever loses")
         taken |= column.role == Role.CASH
@@ -144,9 +145,8 @@ def _find_price_indexes(columns: list[Column]) -> None:
         if not words.names_price_index(column.asset, *column.cells):
             continue
         numbers = column.numbers
-        # Rates in percent wander too, but far more widely than a fund's price.
         rates = not numbers.like_returns and median(numbers.known) < 15
-        steady = len(numbers.steps) < 5 or not numbers.like_asset or (rates and numbers.volatility > 0.45)
+        steady = len(numbers.steps) < 5 or not numbers.like_asset or (rates and _jolts(column))
         calm = numbers.periods <= 26 and numbers.volatility < 0.02 * (100 if _in_percent(column) else 1)
         if steady or calm or (numbers.periods <= 26 and like_inflation(numbers.steps)):
             column.decide(Role.INDEX, "named so, and behaves so")
@@ -154,6 +154,12 @@ def _find_price_indexes(columns: list[Column]) -> None:
             column.decide(None, "named like a price index, but moves like an asset", True)
         else:
             column.decide(Role.INDEX, "named so, but moves like an asset", True)
+
+
+def _jolts(column: Column) -> bool:
+    """Inflation in percent wanders as a price does, but far more widely or in coarse steps."""
+    numbers = column.numbers
+    return numbers.volatility > 0.45 or (numbers.periods <= 26 and share(numbers.steps == 0) > 0.08)
 
 
 def _in_percent(column: Column) -> bool:
@@ -180,7 +186,7 @@ def _find_yields(columns: list[Column]) -> None:
             continue
         if among_returns or column.numbers.percent:
             column.ignore("a yield, which is no return")
-        elif words.names_statistic(column.asset) or (median(known) < 8 and not usual < 4 * size(known)):
+        elif words.names_statistic(column.asset) or (known.max() < 10 and not usual < 4 * size(known)):
             column.ignore("named like a yield, which is no price", True)
         else:
             column.decide(None, "named like a yield, but may be a price", True)

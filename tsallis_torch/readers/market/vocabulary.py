@@ -50,7 +50,8 @@ _FIELD_WORDS = {
     Field.PRICE: """price prices last nav navpershare value obsvalue prc settle settlement level
         indexlevel priceusd kurs preis cours prix precio preço prezzo koers cena fiyat цена 单位净值
         基準価額 netassetvalue realprice realclose nominalprice nominalclose inflationadjustedprice
-        inflationadjustedclose""",
+        inflationadjustedclose valeurliquidative valorliquidativo anteilswert anteilpreis rücknahmepreis
+        기준가""",
     Field.RETURN: """return returns ret totalreturn dailyreturn monthlyreturn logreturn logreturns
         excessreturn""",
     Field.BAR: """open high low openprice highprice lowprice priceopen pricehigh pricelow pxopen pxhigh
@@ -59,7 +60,7 @@ _FIELD_WORDS = {
         始値 高値 安値 시가 고가 저가""",
     Field.OTHER: """volume vol volumen wolumen volumes totalvolume pxvolume turnover umsatz stücke marketcap
         openint openinterest vwap trades tradecount adjopen adjhigh adjlow adjvolume sharesoutstanding
-        netassets totalnetassets aum fondsvolumen 純資産総額 累计净值""",
+        netassets totalnetassets aum fondsvolumen actifnet patrimonio 純資産総額 累计净值""",
 }
 
 
@@ -75,7 +76,8 @@ _DETAIL_WORDS = {
         previousclosingprice vortag 前收盘 前收盘价 昨收 昨收价""",
     Role.CHANGE: """change chg var changepercent percentchange pctchange pctchg changepct netchange netchg
         dailychange pricechange return returns dailyreturn monthlyreturn variation variación variação
-        variazione veränderung zmiana изм изменение fark 涨跌幅 涨跌额 漲跌幅 前日比 변동 등락률""",
+        variazione veränderung zmiana изм изменение fark 涨跌幅 日增长率
+        涨跌额 漲跌幅 前日比 변동 등락률""",
 }
 _DETAILS = {word: detail for detail, text in _DETAIL_WORDS.items() for word in _words(text)}
 # Other names are known by a part, unless another part shows that they are of some other quantity or period.
@@ -119,7 +121,8 @@ _RATE_WITHIN = re.compile(
 )
 _QUOTED_RATE = re.compile(r"(?i)dtb(3|6|4wk|1yr)|tb[36]ms|d?gs[136]mo?|fedfunds|dff|effr|sofr|\^irx")
 _YIELD = re.compile(
-    r"(?i)(?<![a-z])((?<!high\W)yields?|yld|ytm|interest rate|d?gs\d+)(?![a-z])|\^(tnx|fvx|tyx)"
+    r"(?i)(?<![a-z])((?<!high\W)yields?|yld|yt[mw]|(?<!floating )rate(?! of)|d?gs\d+|taux)(?![a-z])"
+    r"|\^(tnx|fvx|tyx)|umlaufrendite|zins(satz)?$|利回り"
 )
 _EXCHANGE_RATE = re.compile(
     r"(?i)exchange[\W_]?rate|^fx([\W_]|$)|wechselkurs|taux de change|tipo de cambio|為替|汇率"
@@ -129,22 +132,24 @@ _REINVESTED = re.compile(
     r"(?i)r[eé]-?inve[sr]t|wiederan|herbeleg|återinvest|реинвест"
     r"|再投[資资]|[复復][权權]|재투자|(incl\w*\.?|with) div"
 )
-RATIO = re.compile(r"(?i)ratio|cape|\bp/?e\b|yield")  # these move with the price too
-TOTAL = re.compile(r"(?i:total[\W_]*ret(urns?)?)|(?<![A-Za-z])(TRI?|tr)(?![A-Za-z])")
+CASH_FUND = re.compile(r"(?i)^cash(?!\W*(flow|div))|money|deposit|geldmarkt")
+RATIO = re.compile(r"(?i)(?<![a-z])(ratio|cape|p/?e|yield)(?![a-z])")  # these move with the price too
+TOTAL = re.compile(r"(?i:total([\W_]*ret(urns?)?|\W*$))|(?<![A-Za-z])(TRI?|tr)(?![A-Za-z])")
 INCOME = re.compile(
     r"(?i)(income|dividend|coupon)[\W_]*ret(urns?)?|(?<![a-z])(?<!fixed )(income|ir|dividends?)\W*$"
 )
 PART = re.compile(
-    rf"{INCOME.pattern}|(?<![a-z])((price|capital)[\W_]*(ret(urns?)?|gains?|only)|pr(?![a-z])|price\W*$"
-    r"|cap(ital)?[\W_]*app(reciation)?([\W_]*returns?)?)|(?-i:\bIR\b)"
+    rf"{INCOME.pattern}|(?-i:\bIR\b)|(?<![a-z])(pr(?![a-z])|(price|capital)([\W_]*(ret(urns?)?|only)|\W*$)"
+    r"|cap(ital)?[\W_]*(app(reciation)?|gains?|growth)([\W_]*returns?)?)"
 )
 _STATISTIC = re.compile(
     r"(?i)^(d?gs\d+|\^(tnx|fvx|tyx|vix)|vixcls|cpi(aucsl)?|cape|unrate|earnings)$"
-    r"|(bond|treasury|dividend|\d\W?y\w*)\W+yield|interest rate|consumer price"
+    r"|(bond|treasury|dividend|\d\W?y\w*)\W+(yield|rate)|interest rate|consumer price|\byt[mw]\b"
+    r"|^(rsi|macd|adx|atr|[es]?ma ?\W?\d+)\b"
 )
 _PRICE_INDEX = re.compile(
     r"(?i)^((us|uk|core)[ _])?(cpi|hicp|rpi|pcepi|ipca?|vpi)([-_ ].*|[a-z]{0,5})$|consumer[ _]price"
-    r"|verbraucherpreis|deflator$|^price level$|(^|[ _])infl(ation)?([ _](rate|index))?( ?\(.*\))?\W*$"
+    r"|verbraucherpreis|deflator$|^price level$|(^|[ _])infl(a[tcz]i\w+)?([ _](rate|index))?( ?\(.*\))?\W*$"
 )
 _REAL = re.compile(
     r"(?i)(?<![a-z])(real(?![a-z]|\W*estate)|(inflation|cpi)\W*adj\w*|adjusted for inflation|deflated"
@@ -181,7 +186,7 @@ def without_terms(heading: str) -> str:
 def stem(heading: str) -> str:
     """Return what a heading names, whether it gives the total return or a part."""
     bare = TOTAL.sub("", PART.sub("", heading))
-    return re.sub(r"(?i)returns?|index|[\W_]", "", bare).casefold()
+    return re.sub(r"(?i)returns?|index|\b(net|gross)\b|[\W_]", "", bare).casefold()
 
 
 def says_reinvested(heading: str) -> bool:
@@ -247,9 +252,14 @@ def names_yield(name: str) -> bool:
 def names_exchange_rate(name: str) -> bool:
     """Return whether a name says so, or is a pair of currencies such as EURUSD=X or "USD per EUR"."""
     pair = re.fullmatch(
-        r"([A-Z]{3})(?:\W|_| PER | TO )?([A-Z]{3})(=X|\W+(FX|RATE|SPOT|CURNCY))?", name.upper()
+        r"([A-Z]{3})(?:\W|_| PER | TO )?([A-Z]{3})(=X)?(\W+(FX|RATE|SPOT|CURNCY|CLOSE))?", name.upper()
     )
     return bool(_EXCHANGE_RATE.search(name) or (pair and currency_of(pair[1]) and currency_of(pair[2])))
+
+
+def currency_in(text: str) -> str:
+    """Return the currency that a heading or a cell names. The commonest may be in lower case."""
+    return currency_of(re.sub("usd|eur|gbp|jpy|chf", lambda code: code[0].upper(), text))
 
 
 def names_own_series(name: str) -> bool:
