@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import filterfalse, islice
 
 import numpy as np
 
@@ -189,7 +190,7 @@ def _date_columns(
         for column, heading in enumerate(headings)
         if (found := set(map(fold, heading)).intersection(DATE_WORDS))
     }
-    starts = [table.examples(column)[:9] for column in range(table.width)]
+    starts = [list(islice(filterfalse(is_missing, cells), 9)) for cells in table.sample.T]
     spelled = [column for column, cells in enumerate(starts) if 2 * sum(map(is_date, cells)) > len(cells)]
     counted = [at for at in ranks if at not in spelled and from_numbers(table.examples(at))]
     if spelled:  # a fund may be called Period

@@ -3,6 +3,7 @@
 import datetime
 import re
 import unicodedata
+from contextlib import suppress
 from functools import cache, lru_cache
 from itertools import compress
 from typing import NamedTuple
@@ -21,6 +22,8 @@ _TIME = re.compile(
 )
 _QUARTER = re.compile(r"(\d{4})[-/ :]?q([1-4])|q([1-4])[-/ ]?(\d{4})")
 _MONTH_DOT_YEAR = re.compile(r"\d\d\.\d{4}")  # a date only in a column known to hold dates
+_PLAIN_NUMBER = re.compile(r"-?\d*\.?\d*")
+_ISO = re.compile(r"(1[7-9]|2[01])\d\d-\d\d-\d\d", re.ASCII)
 _NEXT_YEAR = datetime.date.today().year + 1
 _LONGEST_DATE = 100  # characters
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
@@ -57,7 +60,7 @@ def _words() -> dict[str, int]:
 
 @lru_cache(20_000)  # where each asset has its own column of dates, they repeat
 def _split(cell: str) -> _Parts | None:
-    if len(cell) > _LONGEST_DATE:
+    if len(cell) > _LONGEST_DATE or _PLAIN_NUMBER.fullmatch(cell):
         return None
     text = re.sub(r"^\d{4}-\d\d-\d\d/(?=\d{4}-)", "", _fold(cell))  # of a span, its end
     seconds = 0.0
@@ -99,6 +102,9 @@ def parse_dates(cells: list[str], order: str | None, messages: Messages) -> pd.D
 
     A month, a quarter or a year stands for its last day. `order` is "dmy", "mdy", "ymd" or None to infer it.
     """
+    if all(map(_ISO.fullmatch, cells)):
+        with suppress(ValueError):  # The slower way finds which day does not exist.
+            return pd.DatetimeIndex(np.array(cells, "datetime64[us]"))
     if (counted := from_numbers(cells)) is not None:
         messages.note(f"Dates are {counted[1]}.")
         return counted[0]

@@ -1,8 +1,10 @@
 """A table whose columns are parsed only when a reader asks for them."""
 
+import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -86,7 +88,8 @@ class Table:
     def holds_text(self, column: int) -> bool:
         """Return whether a column is text, as opposed to numbers of which a few may be spoilt."""
         cells = self.examples(column)
-        return 4 * sum(map(is_number, cells)) < len(cells)
+        enough = math.ceil(len(cells) / 4)
+        return len(list(islice(filter(is_number, cells), enough))) < enough
 
     def load(self, texts: Sequence[int], numbers: Mapping[int, str]) -> Columns:
         """Parse the columns at `texts` as text and those in `numbers`, whose values name them in errors."""
