@@ -217,3 +217,21 @@ def test_bad_input_is_named(change, message):
     arguments = {"dynamics": pendulum, "cost": upright, "x": [1.0, 0.0], "steps": 3} | change
     with pytest.raises(ValueError, match=message):
         solve_trajectory(**arguments)
+
+
+def test_functions_that_are_linear_and_quadratic_only_at_the_first_guess():
+    def dynamics(x, u):
+        return x + u + (u - 0.2).relu() ** 2
+
+    def cost(x, u):
+        return ((x - 2) ** 2 + u**2 + 10 * (x - 1).relu() ** 2).sum(-1)
+
+    def total(actions):
+        x, value = torch.zeros(1, **DOUBLE), 0
+        for u in torch.from_numpy(actions)[:, None]:
+            value, x = value + cost(x, u).item(), dynamics(x, u)
+        return value
+
+    best = solve_trajectory(dynamics, cost, [0.0], steps=4)
+    assert best.converged
+    np.testing.assert_allclose(best.u[:, 0], minimize(total, np.zeros(4), tol=1e-10).x, atol=1e-5)

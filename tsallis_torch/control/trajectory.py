@@ -11,11 +11,13 @@ from tsallis_torch.control._path.problem import (
     Final,
     PathProblem,
     Stage,
-    Trajectory,
     check_steps,
     count_actions,
+    first_plan,
     read_limits,
+    read_start,
 )
+from tsallis_torch.control._path.reuse import Derivatives
 from tsallis_torch.control._path.search import find_steps, search
 from tsallis_torch.control._solver.gradients import eager
 
@@ -89,12 +91,7 @@ def solve_trajectory(
         (True, -1.5, True)
     """
     check_steps(steps)
-    start = as_tensors(x=x)[0] if isinstance(x, Tensor) else as_tensors(x=x, actions=actions)[0]
-    if not start.ndim or not start.numel():
-        raise ValueError(f"x has shape {tuple(start.shape)}; pass (..., m), with at least one state.")
-    if start.itemsize < 4:
-        raise ValueError(f"x is in {start.dtype}, which is too coarse; use float32 or float64.")
-    check_finite("x", start)
+    start = read_start(x, like=None if isinstance(x, Tensor) else actions)
     low, high = (end.to(start) for end in read_limits(limits))
     with torch.no_grad():
         if actions is None:
@@ -102,7 +99,7 @@ def solve_trajectory(
         else:
             guess = as_tensors(actions=actions)[0].to(start)
             check_finite("actions", guess)
-        first = _first_plan(start.detach(), guess.detach(), low, steps)
+        first = first_plan(start.detach(), guess.detach(), low, steps)
         problem = PathProblem(dynamics, cost, final_cost, low, high)
         problem.check_shapes(first)
         path = problem.roll_out(first.x[..., 0, :], first)
@@ -112,23 +109,8 @@ def solve_trajectory(
     start = start.expand_as(path.x[..., 0, :])
     if needs_gradient(problem, start, path):
         with torch.no_grad():
-            last = find_steps(problem, path)
+            last = find_steps(Derivatives(problem, path), path)
         path = attach(
             problem, start, path, last.model, last.cautious.value.slope[..., 1:, :], last.cautious.free
         )
     return TrajectorySolution(*path, K, problem.terms(path).sum(-1), converged)
-
-
-def _first_plan(start: Tensor, guess: Tensor, low: Tensor, steps: int) -> Trajectory:
-    """Return the start at every step, and the first guess, with the whole batch's shape."""
-    if guess.ndim < 2 or guess.shape[-2] != steps or not guess.shape[-1]:
-        raise ValueError(f"actions has shape {tuple(guess.shape)}; pass (..., {steps}, n) for steps={steps}.")
-    try:
-        guess = guess + torch.zeros_like(start[..., :1, None])
-        low.expand_as(guess)
-    except RuntimeError:
-        raise ValueError(
-            f"x has shape {tuple(start.shape)}, the actions {tuple(guess.shape)} and the limits "
-            f"{tuple(low.shape)}; pass (..., m), (..., steps, n), and limits that broadcast to the actions."
-        ) from None
-    return Trajectory(start.unsqueeze(-2).expand(*guess.shape[:-2], steps + 1, -1), guess)

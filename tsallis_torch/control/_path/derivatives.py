@@ -73,6 +73,13 @@ def _jacobian(values: Tensor, copies: Tensor) -> Tensor:
     return gradient(values.diagonal(0, 0, -1), copies).movedim(0, -2)
 
 
+def slope(function: Callable[[Tensor], Tensor], point: Tensor) -> Tensor:
+    """Return the gradient of a function that gives one number for each row of `point`."""
+    with _recording():
+        copy = _copies(point, 1)
+        return gradient(function(copy), copy)[0]
+
+
 def quadratic(function: Callable[[Tensor], Tensor], point: Tensor) -> Quadratic:
     """Return the derivatives of a function that gives one number for each row of `point`."""
     with _recording():
@@ -102,14 +109,12 @@ def linearise(dynamics: Stage, z: Tensor, m: int) -> tuple[Tensor, Tensor]:
         return values[0].detach(), _jacobian(values, copies)
 
 
-def expand_costs(problem: PathProblem, path: Trajectory) -> tuple[Quadratic, Quadratic]:
-    """Return the derivatives of the cost of each step, and of the final cost."""
+def expand_final(problem: PathProblem, path: Trajectory) -> Quadratic:
+    """Return the derivatives of the final cost."""
     last = path.x[..., -1, :]
-    m = last.shape[-1]
-    stage = quadratic(lambda z: problem.cost(z[..., :m], z[..., m:]), stages(path))
     if problem.final_cost is None:
-        return stage, Quadratic(torch.zeros_like(last), last.new_zeros(*last.shape, m))
-    return stage, quadratic(problem.final_cost, last)
+        return Quadratic(torch.zeros_like(last), last.new_zeros(*last.shape, last.shape[-1]))
+    return quadratic(problem.final_cost, last)
 
 
 def convex(cost: Quadratic) -> Quadratic:

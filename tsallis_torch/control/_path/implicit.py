@@ -78,8 +78,5 @@ class _BestPath(torch.autograd.Function):
         grads = costates[..., 0, :], costates[..., 1:, :], z, states[-1], pressure[..., m:] * ~ctx.free
         # A problem that the loss leaves out, as it may one that did not converge, must not spread a NaN.
         unused = ~(grad_x.any((-2, -1)) | grad_u.any((-2, -1)))
-        grads = (
-            grad.masked_fill(unused.view(unused.shape + (1,) * (grad.ndim - unused.ndim)), 0)
-            for grad in grads
-        )
-        return None, None, None, *grads
+        masks = [unused.view(unused.shape + (1,) * (grad.ndim - unused.ndim)) for grad in grads]
+        return None, None, None, *(grad.masked_fill(mask, 0) for grad, mask in zip(grads, masks, strict=True))

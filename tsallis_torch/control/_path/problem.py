@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from tsallis_torch._common.arguments import TensorLike, as_tensors
+from tsallis_torch._common.arguments import TensorLike, as_tensors, check_finite
 from tsallis_torch._common.warnings import warn
 
 Stage = Callable[[Tensor, Tensor], Tensor]
@@ -51,9 +51,12 @@ class PathProblem:
         low, high = (end.expand(shape).unbind(-2) for end in (self.low, self.high))
         states = [start.expand(*shape[:-2], -1)]
         actions = []
+        if K is not None:
+            gains = K.unbind(-3)
+            planned = plan.x.unbind(-2)
         for t, u in enumerate(plan.u.unbind(-2)):
             if K is not None:
-                u = u - (K.select(-3, t) * (states[t] - plan.x.select(-2, t)).unsqueeze(-2)).sum(-1)
+                u = u + torch.linalg.vecdot(gains[t], (planned[t] - states[t]).unsqueeze(-2))
             actions.append(u.clamp(low[t], high[t]))
             states.append(self.dynamics(states[t], actions[t]))
         return Trajectory(torch.stack(states, -2), torch.stack(actions, -2))
@@ -120,6 +123,34 @@ def check_steps(steps: int) -> None:
     """Raise ValueError unless `steps` counts actions."""
     if isinstance(steps, bool) or not isinstance(steps, Integral) or steps < 1:
         raise ValueError(f"steps={steps!r} is no number of actions; choose a whole number of 1 or more.")
+
+
+def read_start(x: TensorLike, like: object = None) -> Tensor:
+    """Return the states to start from, checked. If `like` is a floating tensor, they take its dtype."""
+    (start,) = as_tensors(x=x)
+    if isinstance(like, Tensor) and like.is_floating_point():
+        start = start.to(like)
+    if not start.ndim or not start.numel():
+        raise ValueError(f"x has shape {tuple(start.shape)}; pass (..., m), with at least one state.")
+    if start.itemsize < 4:
+        raise ValueError(f"x is in {start.dtype}, which is too coarse; use float32 or float64.")
+    check_finite("x", start)
+    return start
+
+
+def first_plan(start: Tensor, guess: Tensor, low: Tensor, steps: int) -> Trajectory:
+    """Return the start at every step, and the first guess, with the whole batch's shape."""
+    if guess.ndim < 2 or guess.shape[-2] != steps or not guess.shape[-1]:
+        raise ValueError(f"actions has shape {tuple(guess.shape)}; pass (..., {steps}, n) for steps={steps}.")
+    try:
+        guess = guess + torch.zeros_like(start[..., :1, None])
+        low.expand_as(guess)
+    except RuntimeError:
+        raise ValueError(
+            f"x has shape {tuple(start.shape)}, the actions {tuple(guess.shape)} and the limits "
+            f"{tuple(low.shape)}; pass (..., m), (..., steps, n), and limits that broadcast to the actions."
+        ) from None
+    return Trajectory(start.unsqueeze(-2).expand(*guess.shape[:-2], steps + 1, -1), guess)
 
 
 def read_limits(limits: tuple[TensorLike, TensorLike] | None) -> tuple[Tensor, Tensor]:

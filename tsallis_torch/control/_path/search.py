@@ -16,12 +16,12 @@ from tsallis_torch.control._path.derivatives import (
     Quadratic,
     convex,
     each_step,
-    expand_costs,
-    linearise,
+    expand_final,
     quadratic,
     stages,
 )
 from tsallis_torch.control._path.problem import PathProblem, Trajectory
+from tsallis_torch.control._path.reuse import Derivatives
 from tsallis_torch.control._path.sweep import Sweep, sweep
 
 _ITERATIONS = 200
@@ -32,7 +32,7 @@ _NUDGES = 2  # Off a saddle point or a maximum, each by this share of an action:
 _NUDGE = 1e-2
 
 
-class Steps(NamedTuple):
+class Directions(NamedTuple):
     """The two steps from a path. `model` is Newton's, or the cautious one where Newton's has no minimum."""
 
     cautious: Sweep
@@ -50,19 +50,25 @@ def _where(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
 
 
 def find_steps(
-    problem: PathProblem, path: Trajectory, damping: Tensor | None = None, active: Tensor | None = None
-) -> Steps:
+    derivatives: Derivatives, path: Trajectory, damping: Tensor | None = None, active: Tensor | None = None
+) -> Directions:
     """Expand the problem along the path, and sweep back through it."""
-    m, z = path.x.shape[-1], stages(path)
-    jacobians = linearise(problem.dynamics, z, m)[1].unsqueeze(-3)
-    stage, final = expand_costs(problem, path)
-    safe = Expansion(jacobians, convex(stage), convex(final))
+    problem = derivatives.problem
+    jacobians = derivatives.jacobians(path).unsqueeze(-3)
+    stage, convex_stage = derivatives.stage(path)
+    final = expand_final(problem, path)
+    safe = Expansion(jacobians, convex_stage, convex(final))
     cautious = sweep(safe, problem.low - path.u, problem.high - path.u, damping, active)
 
-    costates = cautious.value.slope[..., 1:, :]
-    bend = quadratic(lambda z: (costates * each_step(problem.dynamics, z, m)).sum(-1), z).curvature
-    if safe.stage is stage and safe.final is final and not bend.any():
-        return Steps(cautious, cautious, safe)
+    bend = path.x.new_zeros(())
+    if path is derivatives.first or not derivatives.linear:
+        costates = cautious.value.slope[..., 1:, :]
+        m = costates.shape[-1]
+        bend = quadratic(lambda z: (costates * each_step(problem.dynamics, z, m)).sum(-1), stages(path))[1]
+    if bend.any():
+        derivatives.linear = False
+    elif safe.stage.curvature is stage.curvature and safe.final is final:
+        return Directions(cautious, cautious, safe)
     stage = Quadratic(stage.slope, stage.curvature + bend)
     # Newton's step keeps the same actions at their limits, since its Q-function may have no minimum.
     low, high = (cautious.k.masked_fill(cautious.free, end) for end in (-math.inf, math.inf))
@@ -71,10 +77,10 @@ def find_steps(
         Quadratic(exact.slope, _where(newton.definite, exact.curvature, mended.curvature))
         for exact, mended in ((stage, safe.stage), (final, safe.final))
     )
-    return Steps(cautious, newton, Expansion(jacobians, stage, final))
+    return Directions(cautious, newton, Expansion(jacobians, stage, final))
 
 
-def _candidates(problem: PathProblem, path: Trajectory, steps: Steps) -> Trajectory:
+def _candidates(problem: PathProblem, path: Trajectory, steps: Directions) -> Trajectory:
     """Return the paths after each length of each step. The first is the whole of the better step."""
     moves = [(_where(steps.newton.definite, steps.newton.k, steps.cautious.k), steps.K)]
     if steps.newton is not steps.cautious:
@@ -104,8 +110,9 @@ def search(problem: PathProblem, path: Trajectory) -> tuple[Trajectory, Tensor, 
     converged = done = nearly = torch.zeros_like(cost, dtype=torch.bool)
     K = path.u.new_zeros(*path.u.shape, path.x.shape[-1])
     root_eps = torch.finfo(cost.dtype).eps ** 0.5
+    derivatives = Derivatives(problem, path)
     for _ in range(_ITERATIONS):
-        steps = find_steps(problem, path, damping, ~done)
+        steps = find_steps(derivatives, path, damping, ~done)
         K = _where(done, K, steps.K)
         rounding = _rounding(problem, path, steps.model)
         decrease = steps.cautious.decrease.abs()

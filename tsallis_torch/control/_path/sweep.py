@@ -71,7 +71,7 @@ def sweep(
     maps[:, :, 0, m, m] = 1
     if model.gaps is not None:
         maps[:, :, 0, :m, m] = array(model.gaps)
-    costs, last = (_bordered(*map(array, cost), m) for cost in (model.stage, model.final))
+    costs, last = (_bordered(array(g), array(H), m) for g, H in (model.stage, model.final))
     arrays = [maps, costs, last, array(low).astype(float), array(high).astype(float)]
     if damping is not None and damping.any():
         arrays.append(array(damping).reshape(-1, 1, 1))
