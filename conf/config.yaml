@@ -2,6 +2,7 @@
 defaults:
   - _self_
   - problem: paper
+  - model: linear
   - experiment: null
 
 data: null # the problem's file, or its Gymnasium id
@@ -18,6 +19,7 @@ estimator: weighted_iv # weighted_iv, iv, recursive or ols
 noise: any # any, or additive: noise that does not grow with the state or the action, for large systems
 initial_theta: null # every svec entry of the first Theta; null starts from gain 0
 beta: 20.0 # the prior variance of estimator=recursive
+lookahead: 20 # under model=neural: the steps of each plan
 
 iterations: 1000
 samples: 1200 # in each iteration, over all workers

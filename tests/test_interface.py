@@ -14,11 +14,12 @@ LIBRARY = """exp_q log_q QGaussian optimal_covariance QGaussianPolicy QuadraticQ
 LinearSystem solve_riccati RiccatiSolution RiccatiError evaluate_gain InfiniteCostError stability_radius
 cost_constant policy_iteration value_iteration fit_policy learn_policy Fit
 fit_controller ControllerFit Controller QGaussianHead solve_horizon HorizonSolution
-solve_trajectory TrajectorySolution
+solve_trajectory TrajectorySolution MPC fit_dynamics DynamicsEnsemble
 TsallisWarning DataWarning AssumptionWarning AccuracyWarning ControllerWarning"""
 PORTFOLIO = "read_market Market plan Plan backtest Backtest write_report"
 KEYS = """problem data entropy q tau exploration_ratio exploration_radius gamma mode estimator initial_theta
-beta iterations samples horizon state_radius carry_on seed resume checkpoint_every trainer noise"""
+beta iterations samples horizon state_radius carry_on seed resume checkpoint_every trainer noise
+model lookahead"""
 
 
 def test_the_public_names_and_keys_are_these():

@@ -92,3 +92,12 @@ def test_a_policy_no_better_than_random_is_warned_of_and_takes_whole_observation
 def test_the_verdict_is_scipys_t_test(seed, count, mean):
     differences = np.random.default_rng(seed).normal(mean, size=count)
     assert is_positive(differences) == (ttest_1samp(differences, 0, alternative="greater").pvalue < 0.01)
+
+
+def test_random_actions_shrink_until_the_double_pendulum_looks_linear(train, tmp_path):
+    settings = "problem=gym", "data=InvertedDoublePendulum-v5", "problem.states=[0,1,2,5,6,7]"
+    settings += "problem.region=[1,0.3,0.3,10,10,10]", "problem.episodes=2"
+    with pytest.raises(ValueError, match=r"no gain of finite cost.*model=neural"):
+        train(tmp_path / "first", *settings, "iterations=1")
+    result = train(tmp_path / "rest", f"resume={tmp_path / 'first'}", "iterations=3")
+    assert result["episode_length"] == 1000

@@ -93,6 +93,12 @@ def check_gamma(gamma: float) -> None:
         raise ValueError(f"gamma={gamma} is no discount factor; choose 0 < gamma <= 1.")
 
 
+def check_seed(seed: int) -> None:
+    """Raise ValueError unless `seed` can seed a random stream."""
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise ValueError(f"seed={seed} is not usable; choose a whole number from 0 up.")
+
+
 def cost_matrix(name: str, value: TensorLike, size: int | None = None) -> Tensor:
     """Return a float64 cost matrix. Where `size` is known, a number or a diagonal stands for one too."""
     (matrix,) = as_tensors(**{name: value})

@@ -5,8 +5,9 @@ from typing import Any
 
 from tsallis_torch.learning.fit import fit_policy, learn_policy
 from tsallis_torch.learning.learner import Fit
+from tsallis_torch.learning.neural.fit import fit_dynamics
 
-__all__ = ["Fit", "fit_policy", "learn_policy"]
+__all__ = ["Fit", "fit_dynamics", "fit_policy", "learn_policy"]
 
 
 def __getattr__(name: str) -> Any:

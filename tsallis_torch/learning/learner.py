@@ -150,10 +150,12 @@ class Learner:
         """Return the policy's covariance and its tau."""
         return self.exploration.covariance(*self.estimate, self.state_moment)
 
-    def behaviour(self, *, online: bool = True) -> Behaviour:
+    def behaviour(self, *, online: bool = True, largest_spread: Tensor | None = None) -> Behaviour:
         """Return the policy to gather data with: around the current gain or, offline, the first."""
         gain = (self.estimate if online else self.first).gain
         root = torch.linalg.cholesky(self.covariance()[0])
+        if largest_spread is not None:
+            root = root * (largest_spread / root.norm(dim=1)).clamp(max=1)[:, None]
         return lambda x, generator: self.exploration.sample(x @ -gain.T, root, generator)
 
     def update(self, batch: Batch, workers: Workers = ALONE) -> None:

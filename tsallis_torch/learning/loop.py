@@ -56,7 +56,7 @@ class Loop:
             learner.load_state_dict(self._rewind)
             self._rewind = None
         if self._act is None or not self._waiting:
-            self._act = learner.behaviour(online=self.online)
+            self._act = learner.behaviour(online=self.online, largest_spread=self.source.largest_spread)
         size = workers.share(self.samples)
         informed = learner.accepted > 0
         request = Request(

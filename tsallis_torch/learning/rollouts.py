@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tsallis_torch._common.arguments import as_tensors, check_positive
+from tsallis_torch._common.arguments import as_tensors, check_positive, check_seed
 from tsallis_torch.learning.exploration import sample_ball
 from tsallis_torch.learning.sources import Batch, Request, Source
 
@@ -24,8 +24,7 @@ class Simulator(Protocol):
 
 def stream(seed: int, iteration: int, rank: int = 0) -> torch.Generator:
     """Return the random stream of one worker in one iteration. Nothing need be stored to resume it."""
-    if not isinstance(seed, int | np.integer) or seed < 0:
-        raise ValueError(f"seed={seed} is not usable; choose a whole number from 0 up.")
+    check_seed(seed)
     return torch.Generator().manual_seed(
         int(np.random.SeedSequence([seed, iteration, rank]).generate_state(1)[0])
     )

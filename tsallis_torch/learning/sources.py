@@ -58,6 +58,7 @@ class Source(Protocol):
     blocks: int | None = None
     radii: Tensor | float = 1.0  # The size of the states, until a batch shows it.
     states: Tensor | None = None  # What carries over between iterations. Checkpoints keep it.
+    largest_spread: Tensor | None = None  # For each action, a bound on the exploration's standard deviation.
 
     def collect(self, request: Request) -> Batch:
         """Return the transitions asked for."""

@@ -1,9 +1,20 @@
-"""The policy and the Q-function as torch modules, and the policy file."""
+"""The policies, the Q-function and a learned plant as torch modules, and the policy file."""
 
 from tsallis_torch.modules.controller import Controller
+from tsallis_torch.modules.dynamics import DynamicsEnsemble
 from tsallis_torch.modules.head import QGaussianHead
+from tsallis_torch.modules.mpc import MPC
 from tsallis_torch.modules.policy import QGaussianPolicy
 from tsallis_torch.modules.policy_file import load_policy, save_policy
 from tsallis_torch.modules.q_function import QuadraticQ
 
-__all__ = ["Controller", "QGaussianHead", "QGaussianPolicy", "QuadraticQ", "load_policy", "save_policy"]
+__all__ = [
+    "MPC",
+    "Controller",
+    "DynamicsEnsemble",
+    "QGaussianHead",
+    "QGaussianPolicy",
+    "QuadraticQ",
+    "load_policy",
+    "save_policy",
+]

@@ -8,6 +8,7 @@ import torch
 
 from tsallis_torch.learning.learner import Learner, check_size, uniform_theta, variable_names
 from tsallis_torch.learning.loop import Loop
+from tsallis_torch.learning.neural.loop import NeuralLoop
 from tsallis_torch.learning.rollouts import stream
 from tsallis_torch.training.problems import build_problem
 from tsallis_torch.training.settings import Settings
@@ -46,6 +47,28 @@ class Experiment(Loop):
             samples=settings.samples,
             streams=partial(_seed_all, settings.seed),
             online=settings.mode == "online",
+        )
+
+
+class NeuralExperiment(NeuralLoop):
+    """One run of model=neural, without its logging or its files."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        _seed_all(settings.seed, iteration=-1, rank=0)
+        self.problem = build_problem(settings)
+        for key in ("states", "region"):
+            if settings.problem.get(key) is not None:
+                raise ValueError(f"model=neural learns from every observation, anywhere; drop problem.{key}.")
+        if settings.mode == "offline":
+            raise ValueError("model=neural gathers its data by its latest plans; drop mode=offline.")
+        super().__init__(
+            self.problem.source,
+            settings.exploration,
+            iterations=settings.iterations,
+            samples=settings.samples,
+            lookahead=settings.lookahead,
+            streams=partial(_seed_all, settings.seed),
         )
 
 

@@ -17,7 +17,11 @@ from tsallis_torch.training import CONFIG_FOLDER
 # The values of `problem._target_` that are treated apart.
 GYM = "tsallis_torch.training.problems.gym"
 SERIES = "tsallis_torch.training.series.run_series"
-_CHOICES = {"entropy": ("tsallis", "shannon", "none"), "mode": ("online", "offline")}
+_CHOICES = {
+    "entropy": ("tsallis", "shannon", "none"),
+    "mode": ("online", "offline"),
+    "model": ("linear", "neural"),
+}
 _NEEDED_BY_TRAINER = ("accelerator", "log_every_n_steps", "enable_progress_bar")
 
 
@@ -48,6 +52,8 @@ class Settings:
     trainer: dict[str, Any]
     # Keys that older checkpoints lack have their defaults here too.
     noise: str = "any"
+    model: str = "linear"
+    lookahead: int = 20
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -55,7 +61,7 @@ class Settings:
                 raise ValueError(
                     f"{name}={getattr(self, name)} is unknown; choose one of {', '.join(choices)}."
                 )
-        for name in ("iterations", "samples", "checkpoint_every"):
+        for name in ("iterations", "samples", "checkpoint_every", "lookahead"):
             check_positive(name, getattr(self, name))
         if missing := [key for key in _NEEDED_BY_TRAINER if key not in self.trainer]:
             raise ValueError(f"trainer.{missing[0]} cannot be removed; give it another value.")
@@ -67,7 +73,12 @@ class Settings:
         return bool(self.trainer.get("enable_progress_bar", True))
 
     def check_data(self) -> None:
-        """Raise ValueError unless `data` is given just if the problem reads it."""
+        """Raise ValueError unless `data` is given just if the problem reads it, and the model suits it."""
+        if self.model == "neural" and self.problem.get("_target_") != GYM:
+            raise ValueError(
+                "model=neural learns by acting in a Gymnasium environment; add problem=gym data=ID, or drop "
+                "model=neural. For logged transitions, call fit_dynamics from Python."
+            )
         if self.data is not None and "data" not in self.problem:
             raise ValueError(
                 f"This problem would ignore data={self.data}; add problem=series, market, lq, logged or gym."

@@ -16,7 +16,7 @@ from tsallis_torch._common.warnings import ControllerWarning, collecting, warn
 from tsallis_torch.learning.learner import Fit
 from tsallis_torch.modules import QGaussianPolicy, save_policy
 from tsallis_torch.training.artifacts.resuming import resume_command
-from tsallis_torch.training.artifacts.summary import no_better_than_random, summarise
+from tsallis_torch.training.artifacts.summary import FAR_FROM_LINEAR, no_better_than_random, summarise
 from tsallis_torch.training.engine.checkpoints import Stopping
 from tsallis_torch.training.engine.module import PolicyIteration
 from tsallis_torch.training.experiment import Experiment
@@ -58,23 +58,32 @@ class Results(Callback):
             result = self._save(experiment)
             trainer.callback_metrics["score"] = torch.tensor(score(result), dtype=torch.float64)
 
+    def outcome(self, experiment: Any) -> tuple[dict[str, Any], Any]:
+        """Return the contents of result.json but for the warnings, which it raises, and the policy."""
+        try:
+            fit = experiment.result()
+        except ValueError as error:
+            if self.episodes is None:
+                raise
+            raise ValueError(f"{error} {FAR_FROM_LINEAR}") from None
+        result = describe(experiment, fit, self.scorer)
+        if self.episodes is None:
+            return result, fit.policy
+        result |= _episode_entries(self.episodes, experiment.learner.estimate.gain)
+        if not result["better_than_random"]:
+            warn(no_better_than_random(result), ControllerWarning)
+        return result, _on_observations(fit.policy, self.episodes.environment)
+
     def _save(self, experiment: Experiment) -> dict[str, Any]:
         with (
             showing_status("Checking the result", enabled=experiment.settings.shows_progress),
             collecting() as messages,
         ):
             try:
-                fit = experiment.result()
+                result, policy = self.outcome(experiment)
             except ValueError as error:  # A warning that came before it is the likely cause.
                 raise ValueError(" ".join([str(error), *messages.warnings])) from None
-            result = describe(experiment, fit, self.scorer)
             result["warnings"] = messages.warnings
-            policy = fit.policy
-            if self.episodes is not None:
-                result |= _episode_entries(self.episodes, experiment.learner.estimate.gain)
-                if not result["better_than_random"]:
-                    warn(no_better_than_random(result), ControllerWarning)
-                policy = _on_observations(policy, self.episodes.environment)
             text = json.dumps(result, indent=1, allow_nan=False)
             save_policy(policy, self.folder / "policy.pt")
             with atomic_write(self.folder / "result.json") as file:
@@ -96,13 +105,13 @@ def score(result: dict[str, Any]) -> float:
     return math.inf if value is None else value
 
 
-def _finite(value: Any) -> Any:
+def finite(value: Any) -> Any:
     """Return None for an infinity or a NaN, which JSON lacks."""
     return value if value is None or math.isfinite(value) else None
 
 
 def _episode_entries(episodes: Episodes, gain: torch.Tensor) -> dict[str, Any]:
-    scores = {key: _finite(value) for key, value in episodes.scores(gain).items()}
+    scores = {key: finite(value) for key, value in episodes.scores(gain).items()}
     return scores | {"states": episodes.environment.picked}
 
 
@@ -131,11 +140,11 @@ def describe(experiment: Experiment, fit: Fit, scorer: Scorer | None) -> dict[st
         "iterations": experiment.iteration,
         "rejected_updates": learner.rejected,
         "stability_radius": fit.stability_radius,
-        "estimated_suboptimality": _finite(fit.estimated_suboptimality),
+        "estimated_suboptimality": finite(fit.estimated_suboptimality),
         "periods_per_year": experiment.problem.periods_per_year,
         "settings": asdict(experiment.settings),
     }
     if scorer is not None:
         result["optimal_gain"] = scorer.optimum.K.tolist()
-        result["suboptimality"] = _finite(scorer.suboptimality(learner.estimate.gain))
+        result["suboptimality"] = finite(scorer.suboptimality(learner.estimate.gain))
     return result

@@ -4,10 +4,19 @@ import itertools
 from typing import Any
 
 _SHOWN_ENTRIES = 60
+FAR_FROM_LINEAR = "For a task that is far from linear, such as a swing-up, use model=neural."
+_ADVICE = {
+    "linear": "It is linear, and steers the picked observations to 0. Pick those that are 0 at the goal with "
+    f"problem.states, and keep the data near it with problem.region. {FAR_FROM_LINEAR}",
+    "neural": "Raise iterations or, if an action takes long to pay, lookahead. The observation must hold the "
+    "whole state, and the rewards must lead towards the goal.",
+}
 
 
 def summarise(result: dict[str, Any]) -> str:
     """Return the environment's returns if there are any, the learned gain, and how far to trust it."""
+    if "gain" not in result:
+        return "\n".join(["", *_returns(result), *_model(result), ""])
     return "\n".join(["", *_returns(result), *_gain(result), "", *_facts(result), ""])
 
 
@@ -17,9 +26,7 @@ def no_better_than_random(result: dict[str, Any]) -> str:
     chance = " by more than chance" if None not in (ours, random) and ours > random else ""
     return (
         f"The policy is no better than random actions{chance}: its mean return is {_number(ours)}, against "
-        f"{_number(random)}. It is linear, and steers the picked observations to 0. Pick those that are 0 at "
-        "the goal with problem.states, and keep the data near it with problem.region. A task that starts far "
-        "from its goal, such as a swing-up, needs a nonlinear policy."
+        f"{_number(random)}. {_ADVICE[result['settings']['model']]}"
     )
 
 
@@ -38,6 +45,15 @@ def _returns(result: dict[str, Any]) -> list[str]:
         lines.append(f"{name:<28}{_number(result[f'{key}_return']):>13}{result[f'{key}_length']:13.1f}")
     verdict = [] if result["better_than_random"] else ["The policy is no better than random: do not use it."]
     return [*lines, *verdict, ""]
+
+
+def _model(result: dict[str, Any]) -> list[str]:
+    facts = {
+        "samples": f"{result['samples']:,}",
+        "held-out error of the model": f"{result['model_error']:.1%} of a step's change",
+        "and of the reward": f"{result['held_out_reward_error']:.3g}",
+    }
+    return [f"{name:<28}{value}" for name, value in facts.items()]
 
 
 def _gain(result: dict[str, Any]) -> list[str]:

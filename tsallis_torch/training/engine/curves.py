@@ -73,15 +73,37 @@ class Curves(Callback):
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
         if not trainer.is_global_zero:
             return
-        iteration = cast(PolicyIteration, module)
-        learner = iteration.experiment.learner
+        values = self.measure(trainer, cast(PolicyIteration, module))
+        self.values |= values
+        if values and isinstance(trainer.logger, TensorBoardLogger):  # fast_dev_run has a dummy.
+            # One event, straight to the writer: Lightning's own path costs more than an iteration does.
+            summary = Summary(
+                value=[Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()]
+            )
+            trainer.logger.experiment.file_writer.add_summary(summary, trainer.global_step)
+
+    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+        experiment = cast(PolicyIteration, module).experiment
+        settings = asdict(experiment.settings)
+        if settings["model"] == "linear":
+            settings["gamma"] = experiment.learner.gamma
+        settings["problem"] = experiment.settings.problem["_target_"].rpartition(".")[2]
+        del settings["trainer"]
+        final = {
+            f"final/{tag.partition('/')[2]}": value for tag, value in self.values.items() if tag in _FINAL
+        }
+        cast(TensorBoardLogger, trainer.logger).log_hyperparams(settings, final, step=trainer.global_step)
+
+    def measure(self, trainer: Trainer, module: PolicyIteration) -> dict[str, float]:
+        """Return what to log of the iteration that has just ended."""
+        learner = module.experiment.learner
         step = trainer.global_step
         values = {}
         last = step == trainer.max_steps
         if last or step <= FIRST_LOGGED or (self.every and step % self.every == 0):
-            assert iteration.latest is not None
+            assert module.latest is not None
             # Late iterations share a refit, and only this value changes between refits.
-            values = {"learning/sample_bellman_residual": learner.bellman_residual(iteration.latest)}
+            values = {"learning/sample_bellman_residual": learner.bellman_residual(module.latest)}
             refits = learner.accepted + learner.rejected
             if refits != self._measured_refits or last:
                 self._measured_refits = refits
@@ -89,23 +111,14 @@ class Curves(Callback):
             values |= self._measured
         if last or (step.bit_count() == 1 and not trainer.should_stop):
             values |= self._costly_scores(learner)
-        self.values |= values
-        if values and isinstance(trainer.logger, TensorBoardLogger):  # fast_dev_run has a dummy.
-            # One event, straight to the writer: Lightning's own path costs more than an iteration does.
-            summary = Summary(
-                value=[Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()]
-            )
-            trainer.logger.experiment.file_writer.add_summary(summary, step)
+        return values
 
-    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
-        experiment = cast(PolicyIteration, module).experiment
-        settings = asdict(experiment.settings) | {"gamma": experiment.learner.gamma}
-        settings["problem"] = experiment.settings.problem["_target_"].rpartition(".")[2]
-        del settings["trainer"]
-        final = {
-            f"final/{tag.partition('/')[2]}": value for tag, value in self.values.items() if tag in _FINAL
-        }
-        cast(TensorBoardLogger, trainer.logger).log_hyperparams(settings, final, step=trainer.global_step)
+    def returns(self, policy: Any) -> dict[str, float]:
+        """Return the curves of a policy's episodes."""
+        assert self.episodes is not None
+        scores = self.episodes.scores(policy)
+        values = {f"score/{key}": scores[key] for key in _RETURNS}
+        return values | {f"{MAIN}/episode_return": scores["episode_return"]}
 
     def _measure(self, learner: Learner) -> dict[str, float]:
         covariance, tau = learner.covariance()
@@ -127,9 +140,7 @@ class Curves(Callback):
     def _costly_scores(self, learner: Learner) -> dict[str, float]:
         estimate = learner.estimate
         if self.episodes is not None:
-            scores = self.episodes.scores(estimate.gain)
-            values = {f"score/{key}": scores[key] for key in _RETURNS}
-            return values | {f"{MAIN}/episode_return": scores["episode_return"]}
+            return self.returns(estimate.gain)
         if (
             self.scorer is None
             and learner.accepted
@@ -168,6 +179,8 @@ class Progress(ProgressBar):
         text = ""
         if "score/suboptimality" in values:
             text = f"suboptimality {values['score/suboptimality']:.1e}"
+        if f"{MAIN}/exploring_return" in values:
+            text = f"return while exploring {values[f'{MAIN}/exploring_return']:.5g}"
         if "score/episode_return" in values:
             text = f"return {values['score/episode_return']:.5g}"
         self.bar.set_postfix_str(text, refresh=False)

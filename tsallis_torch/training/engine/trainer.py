@@ -24,7 +24,8 @@ from tsallis_torch.training.engine import signals
 from tsallis_torch.training.engine.checkpoints import AtomicCheckpointIO, Checkpoints, Stopping
 from tsallis_torch.training.engine.curves import Curves, Events, Progress
 from tsallis_torch.training.engine.module import PolicyIteration
-from tsallis_torch.training.experiment import Experiment
+from tsallis_torch.training.experiment import Experiment, NeuralExperiment
+from tsallis_torch.training.neural import NeuralCurves, NeuralResults
 from tsallis_torch.training.problems.environment import Environment
 from tsallis_torch.training.problems.episodes import Episodes
 from tsallis_torch.training.problems.scoring import Scorer
@@ -42,8 +43,10 @@ class Run:
         self.settings = settings
         for name in ("lightning.pytorch", "lightning.fabric"):
             logging.getLogger(name).setLevel(logging.WARNING)
+        neural = settings.model == "neural"
         with showing_status("Preparing the problem", enabled=settings.shows_progress):
-            self.experiment = experiment = Experiment(settings)
+            experiment: Any = NeuralExperiment(settings) if neural else Experiment(settings)
+            self.experiment = experiment
             problem = experiment.problem
             scorer = None
             if problem.system is not None:
@@ -61,14 +64,14 @@ class Run:
             raise ValueError(
                 f"trainer.log_every_n_steps={every} is not usable; choose a whole number from 0 up."
             )
-        curves = Curves(scorer, episodes, every)
+        curves = (NeuralCurves if neural else Curves)(scorer, episodes, every)
         stopping = Stopping()
         self.progress = Progress(curves)
         callbacks: list[Callback] = [
             stopping,
             curves,
             Checkpoints(folder, settings),
-            Results(folder, scorer, episodes, stopping),
+            (NeuralResults if neural else Results)(folder, scorer, episodes, stopping),
         ]
         if arguments["enable_progress_bar"]:
             callbacks.append(self.progress)
@@ -90,7 +93,8 @@ class Run:
     def fit(self) -> float:
         """Train, and return the score. Raise SystemExit if a signal came."""
         trainer = self.trainer
-        if len(self.experiment.learner.H) < _THREADED_SIZE and "OMP_NUM_THREADS" not in os.environ:
+        small = self.settings.model == "neural" or len(self.experiment.learner.H) < _THREADED_SIZE
+        if small and "OMP_NUM_THREADS" not in os.environ:
             torch.set_num_threads(1)
         if trainer.is_global_zero:
             self._announce()

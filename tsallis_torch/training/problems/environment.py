@@ -2,20 +2,28 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from tsallis_torch._common.progress import report
+from tsallis_torch.learning.neural.fit import Experience
+from tsallis_torch.learning.neural.loop import Actor, Walk
 from tsallis_torch.learning.sources import Batch, Request, Source
+from tsallis_torch.modules._planning import half_range
 
 _RESETS = 2000
+# The size of the random actions, in turn, until some support a policy. Large ones can drive a plant so far
+# from linear that the misfit looks like noise which no gain could tame.
+_BLIND_SHARES = (1.0, 0.3, 0.1, 0.03)
 
 
 class Environment(Source):
-    """A Gymnasium environment whose state is its observation, or a part of it. Learning ignores the rewards.
+    """A Gymnasium environment whose state is its observation, or a part of it.
 
     Args:
         states: the entries of the flattened observation that make the state, from 0. None is all of them.
@@ -36,8 +44,9 @@ class Environment(Source):
             import gymnasium
         except ImportError:
             raise ValueError('problem=gym needs Gymnasium: pip install ".[gym]" in the checkout.') from None
+        self.make = partial(gymnasium.make, name, **make or {})
         try:
-            self.env = gymnasium.make(name, **make or {})
+            self.env = self.make()
         except gymnasium.error.Error as error:
             raise ValueError(f"Gymnasium cannot make data={name}: {error}") from None
         seen, actions = self.env.observation_space, self.env.action_space
@@ -62,35 +71,64 @@ class Environment(Source):
         box = self.actions
         return wish.reshape(box.shape).clip(box.low, box.high).astype(box.dtype)
 
+    @property
+    def limits(self) -> tuple[Tensor, Tensor]:
+        """The low and the high end of each action."""
+        low, high = (torch.tensor(end, dtype=torch.float64) for end in (self.actions.low, self.actions.high))
+        return low.flatten(), high.flatten()
+
+    @property
+    def largest_spread(self) -> Tensor | None:  # type: ignore[override]
+        """Once random actions had to shrink before they gave a policy, exploring stays as gentle as they."""
+        return self.states
+
     def collect(self, request: Request) -> Batch:
-        """Return transitions from fresh episodes. Until there is a policy, only the limits guide the actions.
+        """Return transitions from fresh episodes. Until there is a policy, the actions are random."""
+        share = _BLIND_SHARES[request.iteration % len(_BLIND_SHARES)]
+        low, high = self.limits
+        middle = ((low + high) / 2).nan_to_num(0, 0, 0).clamp(low, high)
+        if not request.informed:
+            self.states = None if share == 1 else share * half_range(low, high) / math.sqrt(3)
+
+        def act(x: Tensor, age: int) -> Tensor:
+            if request.informed:
+                return request.act(x[None], request.generator)
+            return middle.lerp(torch.tensor(self.actions.sample(), dtype=torch.float64).flatten(), share)
+
+        return Batch(*self.walk(act, request.size, request.generator).experience[:3])
+
+    def walk(self, act: Actor, count: int, generator: torch.Generator) -> Walk:
+        """Take `count` steps, from the start of a new episode.
 
         Actions are recorded as they were applied, within their limits. No transition spans a reset.
         """
-        count, generator = request.size, request.generator
         seed, action_seed = torch.randint(2**31, (2,), generator=generator).tolist()
         self.actions.seed(action_seed)
         x, x_next = np.empty((2, count, self.state_dim))
         u = np.empty((count, self.action_dim))
+        rewards = np.empty(count)
+        ended = np.empty(count, bool)
         state = self._start(seed)
+        age = episodes = 0
         for t in range(count):
             report(f"gathering {t / count:.0%}")
+            episodes += age == 0
             x[t] = state
-            row = torch.from_numpy(x[t : t + 1])
-            action = self.action(
-                request.act(row, generator).numpy() if request.informed else self.actions.sample()
-            )
+            action = self.action(act(torch.from_numpy(x[t]), age).numpy())
             u[t] = action.ravel()
-            observation, _, terminated, truncated, _ = self.env.step(action)
+            observation, reward, ended[t], truncated, _ = self.env.step(action)
+            rewards[t] = np.sum(reward)  # type: ignore[call-overload]
             # The step that leaves the region is kept: choosing steps by where they end would bias the fit.
             x_next[t] = state = self.state(observation)
             if not np.isfinite(state).all():
                 raise ValueError(
                     f"The environment went from {x[t]} to {state} under {u[t]}; it must stay finite."
                 )
-            if terminated or truncated or (abs(state) > self.region).any():
+            age += 1
+            if ended[t] or truncated or (abs(state) > self.region).any():
                 state = self._start()
-        return Batch(*map(torch.from_numpy, (x, u, x_next)))
+                age = 0
+        return Walk(Experience(*map(torch.from_numpy, (x, u, x_next, rewards, ended))), episodes)
 
     def _start(self, seed: int | None = None) -> np.ndarray:
         """Reset the environment until it starts inside the region, and return that state."""

@@ -1,0 +1,3 @@
+# @package _global_
+# A linear policy, from a quadratic Q-function.
+model: linear

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+import torch
+
+from tsallis_torch import MPC, AccuracyWarning, fit_dynamics
+
+
+def transitions(rows, seed=0, noise=0.0):
+    rng = np.random.default_rng(seed)
+    x, u = rng.uniform(-2, 2, (rows, 2)), rng.uniform(-1, 1, (rows, 1))
+    change = np.c_[0.1 * x[:, 1], np.sin(x[:, 0]) + u[:, 0]]
+    return x, u, x + change + noise * rng.normal(size=x.shape)
+
+
+@pytest.fixture(scope="module")
+def model():
+    x, u, x_next = transitions(600, noise=0.05)
+    return fit_dynamics(x, u, x_next, reward=-(x**2).sum(1), updates=400)
+
+
+def test_it_finds_the_plant_and_the_reward_and_its_held_out_error_is_the_noise(model):
+    x, u, x_next = transitions(500, seed=1)
+    assert np.abs(model(x, u).detach().numpy() - x_next).mean() < 0.02
+    assert np.abs(model.cost(x, u).detach().numpy() - (x**2).sum(1)).mean() < 0.1
+    assert model.held_out_error.tolist() == pytest.approx([0.05, 0.05], rel=0.2)
+    assert model(torch.zeros(3, 1, 2), torch.zeros(4, 1)).shape == (3, 4, 2)
+
+
+def test_its_jacobians_are_autograds(model):
+    z = torch.tensor([0.3, -1.0, 0.5], dtype=torch.float64)
+    expected = torch.autograd.functional.jacobian(lambda z: model(z[:2], z[2:]), z)
+    torch.testing.assert_close(model.jacobians(z)[0], expected)
+
+
+def test_units_offsets_and_constant_columns_change_nothing_and_it_draws_nothing():
+    x, u, x_next = transitions(200)
+    scale, offset, before = np.array([1e-9, 1e7, 1]), np.array([1e-4, -1e12, 0]), torch.get_rng_state()
+    x, x_next = (np.c_[part, np.full(200, 0.1)] for part in (x, x_next))
+    plain = fit_dynamics(x, u, x_next, updates=40)(x, u).detach().numpy()
+    with torch.inference_mode():
+        scaled = fit_dynamics(x * scale + offset, 1e4 * u, x_next * scale + offset, updates=40)
+    assert torch.get_rng_state().equal(before)
+    predicted = scaled(x * scale + offset, 1e4 * u).detach().numpy()
+    np.testing.assert_allclose((predicted - offset) / scale, plain, atol=1e-3)
+    assert (predicted[:, 2] == 0.1).all()
+
+
+@pytest.mark.parametrize("prize", [None, 50.0])
+def test_a_plan_shuns_an_ending_unless_it_pays(prize):
+    x, u = torch.rand(2, 300, 1, generator=torch.Generator().manual_seed(0)) * 2 - 1
+    ended = (x + u)[:, 0] > 1
+    reward = None if prize is None else prize * ended
+    model = fit_dynamics(x, u, x + u, reward, ended, updates=150)
+    u = MPC(model, model.cost, steps=3, limits=(-1, 1), final_cost=model.final_cost).eval()([0.8])[0]
+    assert u.dtype == torch.float32
+    assert u.item() < -0.2 if prize is None else u.item() > 0.2
+
+
+def test_rows_that_do_not_line_up_are_warned_of():
+    x, u, x_next = transitions(200)
+    with pytest.warns(AccuracyWarning, match="predicts little"):
+        model = fit_dynamics(x, u, x + np.roll(x_next - x, 1, 0), updates=50)
+    with pytest.raises(ValueError, match="no cost"):
+        model.cost(x, u)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (dict(zip(["x", "u", "x_next"], transitions(9), strict=True)), "9 rows"),
+        ({"u": np.full(20, np.nan)}, "u has a NaN"),
+        ({"reward": np.zeros(19)}, "reward has shape"),
+        ({"reward": np.full(20, np.inf)}, r"reward\[0\] is inf"),
+        ({"terminated": np.arange(20)}, "other than 0 and 1"),
+        ({"updates": 0}, "updates=0"),
+    ],
+)
+def test_bad_input_is_named(change, message):
+    with pytest.raises(ValueError, match=message):
+        fit_dynamics(**dict(zip(["x", "u", "x_next"], transitions(20), strict=True)) | change)

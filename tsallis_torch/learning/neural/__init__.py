@@ -1,0 +1,1 @@
+"""From transitions to a network, and from an environment to an MPC."""
