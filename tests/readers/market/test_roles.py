@@ -256,6 +256,8 @@ def test_a_column_with_the_dividends_reinvested(headings, write, check):
     [
         ("", "{d.month},{d.year},{p}"),
         ("", "{d.year},{d:%m},{p}"),
+        ("", "{d.month}.0,{d.year}.0,{p}"),
+        ("Month,Year,Stocks", '{d.month},"{d.year:,}",{p}'),
         ("", "{d.day},{d.month},{d.year},{p}"),
         ("Month,Year,Stocks", "{d:%b},{d.year},{p}"),
         ("Jahr;Monat;Kurs", "{d.year};{d:%B};{p}"),
@@ -274,6 +276,11 @@ def test_quarter_and_year(header, write, check):
     level = funds(["A"])["A"][2::3]
     rows = [f"{date.year},{date.quarter},{price}" for date, price in level.items()]
     check(read_market(write("\n".join([header, *rows]))), prices=level)
+
+
+def test_small_whole_returns_beside_years_are_no_months(write):
+    market = read_market(write("Year,A,B\n2020,5,3\n2021,12,-4\n2022,7,-2\n2022,7,-2"))
+    assert list(market.returns) == ["A", "B"]
 
 
 @pytest.fixture
@@ -394,6 +401,8 @@ def test_a_role_for_a_ticker_or_a_file(prices, write, check):
     files = [write(prices[name].rename("Close").to_csv(), f"{name}.csv") for name in prices]
     for source in (long, long.unstack(), files):
         check(read_market(source, roles={"LOW": "ignored"}), prices=prices[["AAA", "CCC"]])
+    check(read_market(long.assign(low=long["close"] - 1).unstack(), value_column="low"), prices=prices - 1)
+    check(read_market(long.assign(RF=0.001), risk_free_column="none"), prices=prices)
 
 
 def test_columns_with_one_name_are_reached_by_whole_heading_or_position(prices, write, check):

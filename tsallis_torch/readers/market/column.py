@@ -47,7 +47,8 @@ class Column:
     @property
     def aliases(self) -> set[str]:
         """All that an option may call it."""
-        names = [self.name, self.heading, self.quantity, *self.cells, " ".join(self.cells)]
+        names = [self.name, self.heading, self.quantity, " ".join(self.cells)]
+        names += [cell for cell in self.cells if cell != self.owner]
         return {name.casefold() for name in names} | {str(self.position + 1)}
 
     @property

@@ -147,7 +147,8 @@ def _value_column(rows: Rows, own: np.ndarray, moments: pd.DatetimeIndex, ticker
     )
     assign_roles(columns, "", options, long=True)
     found = [column for column in columns if column.role == Role.ASSET]
-    values = [column for column in found if column.asked] or found
+    values = [column for column in found if column.asked or column.field is not None]
+    values = [column for column in values if column.asked] or values or found
     if len(values) != 1:
         raise ValueError(
             "each row is one asset's, but it is unclear which of "

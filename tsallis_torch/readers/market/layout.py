@@ -15,7 +15,7 @@ from tsallis_torch.readers.market.vocabulary import ASSET_WORDS, DATE_PARTS, DAT
 from tsallis_torch.readers.market_choices import Role
 from tsallis_torch.readers.tables import Table
 from tsallis_torch.readers.tables.cells import is_missing, position, to_numbers
-from tsallis_torch.readers.tables.dates import from_numbers, is_date, month_of
+from tsallis_torch.readers.tables.dates import from_numbers, is_date, month_of, plain_count
 
 
 @dataclass(frozen=True)
@@ -225,26 +225,34 @@ def _in_order(cells: list[str]) -> bool:
 
 def _date_parts(table: Table, years: int, names: list[str]) -> list[int]:
     """Return the columns of the month or quarter, and of the day, if `years` holds only years."""
-    if not all(len(cell) == 4 for cell in table.examples(years)):
+    cells = table.examples(years)
+    if not all(len(plain_count(cell)) == 4 for cell in cells):
         return []
+    counts = {at: _small_numbers(table.examples(at)) for at in range(min(table.width, 40))}
+    counts = {at: numbers for at, numbers in counts.items() if numbers}
+    # Under an unknown name, a column beside repeated years must run through the months or the quarters.
+    near = [at for at in counts if abs(at - years) <= 2 and 2 * len(set(cells)) <= len(cells)]
+    whole = (set(range(1, 13)), set(range(1, 5)))
+    unknown = {
+        "month": [at for at in near if counts[at] in whole or not names[at]],
+        "day": [at for at in near if not names[at]],
+        "quarter": [],
+    }
 
-    repeated = len(set(table.examples(years))) < len(table.examples(years))
-
-    def find(part: str, most: int, other: list[int]) -> list[int]:
-        """Return the column with the most numbers up to `most`. Beside repeated years, any name will do."""
-        counts = {}
-        for at, name in enumerate(names[:40]):
-            near = repeated and abs(at - years) <= 2 and fold(name) not in ASSET_WORDS
-            if at not in other and (
-                fold(name) in DATE_PARTS[part] or (near and (part == "month" or not name))
-            ):
-                found = {str(month_of(cell) or cell.lstrip("0QqMm")) for cell in table.examples(at)}
-                if found and found <= set(map(str, range(1, most + 1))):
-                    counts[at] = len(found)
-        return sorted(counts, key=lambda at: (fold(names[at]) not in DATE_PARTS[part], -counts[at]))[:1]
+    def find(part: str, most: int, taken: list[int]) -> list[int]:
+        named = [at for at in counts if fold(names[at]) in DATE_PARTS[part]]
+        others = sorted(unknown[part], key=lambda at: -len(counts[at]))
+        found = [at for at in named + others if at not in taken and max(counts[at]) <= most]
+        return [at for at in found if fold(names[at]) not in ASSET_WORDS][:1]
 
     month = find("month", 12, [])
     return month + find("day", 31, month) if month else find("quarter", 4, [])
+
+
+def _small_numbers(cells: list[str]) -> set[int]:
+    """Return the numbers of the months, quarters or days in the cells, or none if any cell is no such."""
+    numbers = {str(month_of(cell) or plain_count(cell).lstrip("0QqMm")) for cell in cells}
+    return set(map(int, numbers)) if numbers <= set(map(str, range(1, 32))) else set()
 
 
 def _ticker_column(table: Table, names: list[str], candidates: list[int], options: Options) -> int | None:

@@ -16,7 +16,7 @@ from tsallis_torch.readers.market.vocabulary import Field, names_own_series
 from tsallis_torch.readers.market_choices import Role
 from tsallis_torch.readers.tables import Table
 from tsallis_torch.readers.tables.cells import is_missing
-from tsallis_torch.readers.tables.dates import parse_dates
+from tsallis_torch.readers.tables.dates import parse_dates, plain_count
 from tsallis_torch.readers.tables.table import Columns
 
 MAX_SPARE = 60  # of the columns that are not asked for, so many are parsed for what they may show
@@ -118,14 +118,15 @@ class Rows:
 
     def _joined_dates(self, years: int) -> pd.Categorical:
         """Return the dates whose year, month or quarter, and day have a column each."""
-        parts = [self.texts[at] for at in (years, *self.layout.parts)]
-        numbers = {cell.lstrip("0Qq") for cell in parts[1].categories}
+        parts = [self.texts[at].map(plain_count) for at in (years, *self.layout.parts)]
+        quarters = {cell.lstrip("0Qq") for cell in parts[1]} == set("1234") and len(set(parts[0])) > 1
         named = self.layout.names[self.layout.parts[0]].lower().startswith("q")
-        quarterly = len(parts) == 2 and (named or (numbers == set("1234") and len(parts[0].categories) > 1))
+        mark = "-q" if len(parts) == 2 and (named or quarters) else "-"
+        names = [self.layout.names[at] or f"column {at + 1}" for at in (years, *self.layout.parts)]
+        units = ["year", "quarter"] if mark == "-q" else ["year", "month", "day"][: len(parts)]
+        self.messages.note(f"The dates are made of the {listing(units)} in {listing(names)}.")
         joined = ("-".join(row) for row in zip(*parts, strict=True))
-        return pd.Categorical(
-            [re.sub(r"(?i)-[qm]?0?(?=\d)", "-q" if quarterly else "-", row) for row in joined]
-        )
+        return pd.Categorical([re.sub(r"(?i)-[qm]?0?(?=\d)", mark, row) for row in joined])
 
     def fill(self, columns: list[Column], rows: np.ndarray, dates: pd.Index) -> None:
         """Give the columns their numbers in `rows`, which have ascending `dates`. Repeats become one."""

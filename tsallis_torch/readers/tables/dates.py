@@ -23,6 +23,7 @@ _TIME = re.compile(
 _QUARTER = re.compile(r"(\d{4})[-/ :]?q([1-4])|q([1-4])[-/ ]?(\d{4})")
 _MONTH_DOT_YEAR = re.compile(r"\d\d\.\d{4}")  # a date only in a column known to hold dates
 _PLAIN_NUMBER = re.compile(r"-?\d*\.?\d*")
+_GROUPED = re.compile(r"\d\d?[,\s]\d{3}")
 _ISO = re.compile(r"(1[7-9]|2[01])\d\d-\d\d-\d\d", re.ASCII)
 _NEXT_YEAR = datetime.date.today().year + 1
 _LONGEST_DATE = 100  # characters
@@ -182,8 +183,15 @@ def _is_even(dates: pd.DatetimeIndex) -> bool:
     return len(gaps) > 0 and np.minimum(gaps, max(5, 1.6 * np.median(gaps))).sum() > 0.9 * gaps.sum()
 
 
+def plain_count(cell: str) -> str:
+    """Return a year or a month less the marks that a spreadsheet gives any number, as in 1,871 or 12.0."""
+    return re.sub(r"(?<=\d)[,\s](?=\d{3}$)|[.,]0{1,2}$", "", cell)
+
+
 def from_numbers(cells: list[str]) -> tuple[pd.DatetimeIndex, str] | None:
     """Return the dates that plain numbers stand for and the name of that convention, or None if none fits."""
+    if all(map(_GROUPED.fullmatch, cells)):
+        cells = list(map(plain_count, cells))
     numbers = pd.to_numeric(pd.Series(cells, dtype=object), errors="coerce").to_numpy(float)
     known = np.isfinite(numbers)
     if not known.any() or known.sum() < sum(cell != "" for cell in cells) / 2:
