@@ -13,7 +13,7 @@ from tsallis_torch.training.settings import compose_config
 LIBRARY = """exp_q log_q QGaussian optimal_covariance QGaussianPolicy QuadraticQ save_policy load_policy
 LinearSystem solve_riccati RiccatiSolution RiccatiError evaluate_gain InfiniteCostError stability_radius
 cost_constant policy_iteration value_iteration fit_policy learn_policy Fit
-fit_controller ControllerFit Controller QGaussianHead solve_horizon HorizonSolution
+fit_controller ControllerFit Controller export_c QGaussianHead solve_horizon HorizonSolution
 solve_trajectory TrajectorySolution MPC fit_dynamics DynamicsEnsemble
 TsallisWarning DataWarning AssumptionWarning AccuracyWarning ControllerWarning"""
 PORTFOLIO = "read_market Market plan Plan backtest Backtest write_report"

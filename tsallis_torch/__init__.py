@@ -23,7 +23,7 @@ _NAMES = {
     "control": "HorizonSolution InfiniteCostError LinearSystem RiccatiError RiccatiSolution cost_constant "
     "evaluate_gain policy_iteration solve_horizon solve_riccati stability_radius value_iteration "
     "TrajectorySolution solve_trajectory",
-    "modules": "Controller QGaussianHead QGaussianPolicy QuadraticQ load_policy save_policy "
+    "modules": "Controller QGaussianHead QGaussianPolicy QuadraticQ export_c load_policy save_policy "
     "DynamicsEnsemble MPC",
     "learning": "Fit fit_dynamics fit_policy learn_policy",
     "identification": "ControllerFit fit_controller",

@@ -1,5 +1,6 @@
 """The policies, the Q-function and a learned plant as torch modules, and the policy file."""
 
+from tsallis_torch.modules.c_export import export_c
 from tsallis_torch.modules.controller import Controller
 from tsallis_torch.modules.dynamics import DynamicsEnsemble
 from tsallis_torch.modules.head import QGaussianHead
@@ -15,6 +16,7 @@ __all__ = [
     "QGaussianHead",
     "QGaussianPolicy",
     "QuadraticQ",
+    "export_c",
     "load_policy",
     "save_policy",
 ]

@@ -137,11 +137,11 @@ class Controller(nn.Module):
         given = _one_batch(given)
         y, x, last, handover = self._begin(given) if state is None else self._resume(given)
         v = _join(x, y, given["setpoint"], given["disturbance"])
-        if not (torch.compiler.is_compiling() or torch.jit.is_tracing()):
-            _check_finite(_join(v, last, handover))
         low, high = self._bounds(last)
         error = linear(v, self.error)
         steady = self.rest_action + linear(v, self.steady) + handover
+        if not (torch.compiler.is_compiling() or torch.jit.is_tracing()):
+            _check_finite(steady + last)
         if self.training:
             distribution = self.policy.distribution(error)
             noise = distribution.rsample() - distribution.mean
@@ -151,7 +151,7 @@ class Controller(nn.Module):
         u = _clip(u, low, high)
         last = u - self.rest_action
         x = linear(v, self.advance) + linear(last, self.actuation)
-        return u, _join(x, last, HANDOVER_DECAY * handover)
+        return u, torch.cat([x, last, HANDOVER_DECAY * handover], -1)
 
     def matrices(self) -> tuple[Tensor, ...]:
         """Return A, B, C and D from [y; setpoint; disturbance] to the mean action, all less their rests."""
@@ -270,6 +270,12 @@ def _from_rest(name: str, value: TensorLike, rest: Tensor) -> Tensor:
         return torch.zeros_like(rest)
     if not len(rest) and np.shape(value)[-1:] != (0,):
         raise ValueError(f"{name} was passed, but this controller was fitted without any.")
+    if isinstance(value, Tensor) and (value.shape, value.dtype, value.device) == (
+        rest.shape,
+        rest.dtype,
+        rest.device,
+    ):
+        return value - rest
     number = isinstance(value, Real) or getattr(value, "ndim", None) == 0
     if number and (name == "setpoint" or len(rest) == 1):
         return torch.as_tensor(value, dtype=rest.dtype, device=rest.device) - rest
@@ -303,8 +309,9 @@ def _solve(A: Tensor, B: Tensor) -> Tensor:
     return torch.linalg.pinv(A / size) @ B / size[:, None]
 
 
-def _check_finite(v: Tensor) -> None:
-    if not holds(v.isfinite()):
+def _check_finite(summary: Tensor) -> None:
+    """Raise unless this sum, to which every input adds, is finite."""
+    if not holds(summary.abs() < torch.inf):
         raise ValueError(
             "y, the setpoint, the disturbance, the applied action or the state holds a NaN or an infinity, "
             "which would spoil every later action. For a missed reading, pass valid=False."
