@@ -9,10 +9,11 @@ problem:
   time: auto # the time column, auto or none
   period: null # the time between rows to resample to, such as 0.5 or 100ms
   Q: 1.0 # the cost of the outputs: a number, a diagonal or a matrix
-  R: 1.0 # the cost of the actions
+  R: 1.0 # the cost of the actions, or auto, which is usually better
   setpoint: null # null is the outputs' mean in the log
   limits: null # [low, high] for the actions, each a number or a list
   rate_limits: null # the most that an action may change in a step: a number or a list
+  settling: null # with R=auto, the steps that a change of setpoint should take; null is the fewest
   integral: true # remove steady error
   order: auto # the model's number of states
   read: {} # how to read a table, as in +problem.read.decimal=comma

@@ -1,4 +1,7 @@
+import io
 import json
+import os
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from benchmarks.plants import PLANTS
 from tsallis_torch import fit_controller, load_policy
+from tsallis_torch.training.artifacts.verdict import verdict
 
 PLANT = PLANTS["oscillator"]
 COLUMNS = ["problem.inputs=[force]", "problem.outputs=[3]"]
@@ -43,6 +47,33 @@ def test_the_program_gives_the_library_s_controller(train, tmp_path, log, capsys
     assert response[-1].value - response[0].value == pytest.approx(np.concatenate(y).std(), rel=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:.*missing")
+def test_the_program_tunes_exports_and_gives_a_pid_in_seconds(train, tmp_path, log, capsys):
+    keys = ["problem.R=auto", "problem.settling=40", "problem.rate_limits=0.5"]
+    result = train(tmp_path / "run", *log[0], *COLUMNS, *keys)
+    printed, pid = capsys.readouterr().out, result["pid"]
+    assert (result["rate_limits"], 30 <= result["settling_steps"] <= 40) == ([0.5], True)
+    assert f"Ti = {0.15 * pid['kp'] / pid['ki']:.4g} s" in printed
+    assert "usually better" not in printed
+    assert "y[0]: $position" in (tmp_path / "run" / "controller.h").read_text()
+
+    result["warnings"] = []  # That of the missing row.
+    assert verdict(result | {"whiteness": 0.5}) == "every check passed"
+    assert verdict(result | {"whiteness": 0.001}) == "no warning, but the residual whiteness is weak"
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["ΔT 温度", "ΔT \U0010fffd"], ids=["a font may have it", "no font has it"])
+def test_all_is_saved_before_a_name_can_break_the_terminal(train, tmp_path, name):
+    y, u = PLANT.log(0, 400)
+    pd.DataFrame({"force": u[:, 0], name: y[:, 0]}).to_csv(tmp_path / "rig.csv", index=False)
+    keys = [f"data={tmp_path / 'rig.csv'}", "problem.inputs=[1]", "problem.outputs=[2]"]
+    with redirect_stdout(io.TextIOWrapper(io.BytesIO(), "cp1252")), pytest.raises(UnicodeEncodeError):
+        train(tmp_path / "run", "problem=series", *keys)
+    # Matplotlib warns of each character that it draws as a box.
+    assert {"policy.pt", "result.json", "controller.c", "fit.png"} <= set(os.listdir(tmp_path / "run"))
+
+
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
@@ -50,6 +81,7 @@ def test_the_program_gives_the_library_s_controller(train, tmp_path, log, capsys
         ([*COLUMNS, "+problem.setpont=1"], "problem.setpont is no setting"),
         ([*COLUMNS, "problem.limits=[2,1]"], "low below high"),
         ([*COLUMNS, "problem.integral=maybe"], "integral=maybe"),
+        ([*COLUMNS, "problem.settling=50"], "settling=50 and R both"),
         ([*COLUMNS, "problem.period=1ms"], "problem.period=1ms would make up most rows"),
     ],
 )

@@ -1,5 +1,7 @@
 """Turn a design in standard units into a `Controller` in the user's, around its operating point."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 
@@ -9,33 +11,72 @@ from tsallis_torch.identification.model import whitener
 from tsallis_torch.identification.prediction import Prediction
 from tsallis_torch.identification.record import ScaledLog
 from tsallis_torch.identification.request import ControllerRequest
+from tsallis_torch.identification.step_test import StepResponses, StepTest
 from tsallis_torch.identification.tuning import Design
 from tsallis_torch.learning.exploration import Exploration
 from tsallis_torch.modules import Controller, QGaussianPolicy
+
+
+class StepCurves(NamedTuple):
+    """The step test in the user's units. The cases are a step in each of `stepped`, then the loads.
+
+    Attributes:
+        outputs: (time, case, p), from one step before the change.
+        actions: (time, case, n), likewise.
+        setpoints: where each step takes its output's setpoint.
+        loads: what each load adds to its input.
+    """
+
+    stepped: list[int]
+    outputs: np.ndarray
+    actions: np.ndarray
+    setpoints: np.ndarray
+    loads: np.ndarray
+
+
+def operating_point(problem: DesignProblem, record: ScaledLog, setpoint: np.ndarray) -> list[np.ndarray]:
+    """Return the outputs and the actions at the rest that is nearest to the setpoint, in the user's units."""
+    model, p = problem.model, record.p
+    wanted = (setpoint - record.centre[:p]) / record.spread[:p] - model.offset
+    x, u = steady_state(problem, model.drift[:, None], wanted[:, None])
+    point = np.r_[model.C @ x[:, 0] + model.offset, u[:, 0]]
+    return np.split(record.centre[: len(point)] + record.spread[: len(point)] * point, [p])
+
+
+def step_curves(
+    test: StepTest, responses: StepResponses, controller: Controller, record: ScaledLog
+) -> StepCurves:
+    """Return one law's responses, in the user's units."""
+    y_size, u_size = record.spread[: record.p], record.spread[record.inputs]
+    outputs, actions = (np.pad(rows[:, 0], ((1, 0), (0, 0), (0, 0))) for rows in responses[:2])
+    setpoints = controller.setpoint.numpy() + y_size * test.setpoints.sum(0)
+    return StepCurves(
+        stepped=test.stepped.tolist(),
+        outputs=controller.rest_output.numpy() + y_size * outputs,
+        actions=controller.rest_action.numpy() + u_size * (test.centre + actions),
+        setpoints=setpoints[test.stepped],
+        loads=u_size * test.loads.sum(0),
+    )
 
 
 def build_controller(
     design: Design, fitted: Prediction, record: ScaledLog, request: ControllerRequest
 ) -> Controller:
     """Return the module, in eval mode."""
-    problem, law, model = design.problem, design.law, design.problem.model
+    law = design.law
     setpoint, limits, exploration = request.setpoint, request.limits, request.exploration
-    columns = [record.p, record.inputs.stop]
-    (y_mean, u_mean, d_mean), (y_size, u_size, d_size) = (
-        np.split(v, columns) for v in (record.centre, record.spread)
-    )
-    x, u = steady_state(problem, model.drift[:, None], ((setpoint - y_mean) / y_size - model.offset)[:, None])
+    y_size, u_size, d_size = np.split(record.spread, [record.p, record.inputs.stop])
+    rest_output, rest_action = operating_point(design.problem, record, setpoint)
     size = len(law.advance)
     units = np.r_[np.ones(size), y_size, y_size, d_size]
-    start = np.pad(_first_state(problem), ((0, size - len(x)), (size, 0)))
     tensors = {
-        "rest_output": y_mean + y_size * (model.C @ x[:, 0] + model.offset),
+        "rest_output": rest_output,
         "setpoint": setpoint,
-        "rest_disturbance": d_mean,
-        "rest_action": u_mean + u_size * u[:, 0],
+        "rest_disturbance": record.centre[record.inputs.stop :],
+        "rest_action": rest_action,
         "low": limits.low,
         "high": limits.high,
-        "start": (start / units)[:, size:],
+        "start": _first_state(design) / units[size:],
         "error": law.error / units,
         "steady": u_size[:, None] * law.steady / units,
         "advance": law.advance / units,
@@ -73,12 +114,16 @@ def check_setpoint(controller: Controller, record: ScaledLog) -> None:
             )
 
 
-def _first_state(problem: DesignProblem) -> np.ndarray:
-    """Return the map from [y; setpoint; d] to the steady state that explains a first measurement best."""
+def _first_state(design: Design) -> np.ndarray:
+    """Return the map from [y; setpoint; d] to the filter's state, at the rest that explains y best."""
+    problem, law = design.problem, design.law
     model, p, n = problem.model, len(problem.Q), len(problem.R)
     y, _, d = np.vsplit(np.eye(2 * p + model.B.shape[1] - n), [p, 2 * p])
     whiten = whitener(problem.covariance)
-    return steady_state(problem._replace(Q=whiten.T @ whiten), model.B[:, n:] @ d, y)[0]
+    x, u = steady_state(problem._replace(Q=whiten.T @ whiten), model.B[:, n:] @ d, y)
+    A, B = np.hsplit(law.advance, [len(law.advance)])
+    forcing = B @ np.vstack([model.C @ x, model.C @ x, d]) + law.actuation @ u
+    return np.linalg.solve(np.eye(len(A)) - A, forcing)
 
 
 def _spread(design: Design, fitted: Prediction, u_size: np.ndarray, exploration: Exploration) -> torch.Tensor:

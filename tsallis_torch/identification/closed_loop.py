@@ -1,13 +1,13 @@
-"""What a controller does to a model, or to a stack of them."""
+"""What a linear controller does to a model, or to a stack of them."""
 
+import math
+from functools import reduce
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from tsallis_torch.identification.design import DesignProblem, Law
-from tsallis_torch.identification.model import InnovationsModel
-
-_FREQUENCIES = np.r_[np.geomspace(1e-5, 0.1, 80, endpoint=False), np.linspace(0.1, np.pi, 160)]
+from tsallis_torch.identification.model import InnovationsModel, radius
 
 
 class Feedback(NamedTuple):
@@ -44,13 +44,30 @@ class Feedback(NamedTuple):
                 break
         return float(np.mean(log_size + np.log(abs(power).max((1, 2)) + 1e-300) < 0))
 
-    def margin(self, model: InnovationsModel) -> float:
-        """Return the loop's least distance from the Nyquist point: one over its peak sensitivity."""
-        plant = _response(model.A, model.B[:, : len(self.D)], model.C)
-        controller = _response(self.A, self.B, self.C) + self.D
-        # The loop is cut where it has fewer signals.
-        loop = controller @ plant if len(self.D) <= len(model.C) else plant @ controller
-        return float(np.linalg.svd(np.eye(loop.shape[-1]) - loop, compute_uv=False).min())
+    def stabilises(self, model: InnovationsModel, *, late: bool = False) -> bool:
+        """Return whether the loop is stable. If `late`, actions arrive a step later than in the model."""
+        n = len(self.D)
+        return radius(self.close(model.with_delays([int(late)] * n + [0] * (model.B.shape[1] - n)))) < 1
+
+    def margin(self, model: InnovationsModel, *, late: bool = False) -> float:
+        """Return one over the loop's peak sensitivity, or 0 if it is unstable."""
+        if not self.stabilises(model, late=late):
+            return 0.0
+        angles, loop = self._loop(model)
+        return float(nyquist_distance(loop * np.exp(-1j * late * angles)[:, None, None]))
+
+    def delay_margin(self, model: InnovationsModel) -> float:
+        """Return how many steps later all actions could arrive before a stable loop turns unstable."""
+        angles, loop = self._loop(model)
+        gains = np.linalg.eigvals(loop)
+        gains = np.take_along_axis(gains, abs(gains).argsort(-1), -1)
+        # A delay turns each gain clockwise. One of size 1 makes the loop unstable when it gets to 1.
+        excess = np.log(abs(gains) + 1e-300)
+        at, which = np.nonzero((excess[:-1] > 0) != (excess[1:] > 0))
+        part = excess[at, which] / (excess[at, which] - excess[at + 1, which])
+        phases = np.angle(gains[at, which]) + part * np.angle(gains[at + 1, which] / gains[at, which])
+        delays = phases % (2 * np.pi) / (angles[at] + part * np.diff(angles)[at])
+        return float(delays.min(initial=1 if excess[-1].max() > 0 else math.inf))
 
     def variances(self, problem: DesignProblem) -> tuple[np.ndarray, np.ndarray]:
         """Return the variance of each output and each action that the noise leaves in a stable loop."""
@@ -64,9 +81,67 @@ class Feedback(NamedTuple):
         both = (C @ spread @ C.T + D @ noise @ D.T).diagonal()
         return both[: len(noise)], both[len(noise) :]
 
+    def response(self, angles: np.ndarray) -> np.ndarray:
+        """Return the frequency response at these angles of the unit circle."""
+        return self.C @ resolvent(self.A, self.B, angles) + self.D
 
-def _response(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
-    """Return C (z - A)^-1 B around the unit circle."""
-    identity, points = np.eye(len(A)), np.exp(1j * _FREQUENCIES)
-    parts = (C @ np.linalg.solve(z[:, None, None] * identity - A, B[None]) for z in np.split(points, 8))
-    return np.concatenate(list(parts))
+    def _loop(self, model: InnovationsModel) -> tuple[np.ndarray, np.ndarray]:
+        """Return frequencies that miss no peak, and the loop's gain at each."""
+        angles = frequencies(400, self.close(model), model.A, self.A)
+        plant = model.C @ resolvent(model.A, model.B[:, : len(self.D)], angles)
+        return angles, loop_gain(self.response(angles), plant)
+
+
+def frequencies(count: int, *matrices: np.ndarray) -> np.ndarray:
+    """Return about `count` angles up to pi, and more around each sharp resonance of the matrices."""
+    poles = np.concatenate([np.linalg.eigvals(matrix) for matrix in matrices])
+    widths = abs(1 - abs(poles)) + 1e-6
+    sharp = (poles.imag > 0) & (widths < np.minimum(0.2 * np.angle(poles), 0.02))
+    peaks = np.angle(poles[sharp]) + np.outer([-3, -1, 0.1, 1, 3], widths[sharp])
+    slow = np.geomspace(1e-5, 0.4, count // 2, endpoint=False)
+    return np.unique(np.r_[slow, np.linspace(0.4, np.pi, count // 2), peaks.ravel()].clip(1e-5, np.pi))
+
+
+def resolvent(A: np.ndarray, B: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Return (z - A)^-1 B at these angles of the unit circle, by back substitution in A's Schur form."""
+    from scipy.linalg import schur
+
+    T, Z = schur(A, "complex")
+    points = np.exp(1j * angles)[:, None]
+    X = np.repeat((Z.conj().T @ B)[:, None], len(angles), 1)
+    flat = X.reshape(len(A), -1)
+    for i in reversed(range(len(A))):
+        flat[i] += T[i, i + 1 :] @ flat[i + 1 :]
+        X[i] /= points - T[i, i]
+    return (Z @ flat).reshape(X.shape).swapaxes(0, 1)
+
+
+def loop_gain(controller: np.ndarray, plant: np.ndarray) -> np.ndarray:
+    """Return the product of two frequency responses, with the loop cut where it has fewer signals."""
+    return product(controller, plant) if plant.shape[-1] <= plant.shape[-2] else product(plant, controller)
+
+
+def nyquist_distance(loop: np.ndarray) -> np.ndarray:
+    """Return the least singular value of 1 - loop over the frequencies of (..., frequencies, k, k)."""
+    difference = np.eye(loop.shape[-1]) - loop
+    if loop.shape[-1] == 1:
+        return abs(difference).min((-3, -2, -1))
+    if (
+        loop.shape[-1] == 2
+    ):  # In closed form, as an SVD of each small matrix would be most of a search's time.
+        squares = np.square(abs(difference)).sum((-2, -1))
+        area = abs(
+            difference[..., 0, 0] * difference[..., 1, 1] - difference[..., 0, 1] * difference[..., 1, 0]
+        )
+        return (2 * area / (np.sqrt(squares + 2 * area) + np.sqrt(abs(squares - 2 * area)))).min(-1)
+    return np.linalg.svd(difference, compute_uv=False).min((-2, -1))
+
+
+def product(A: np.ndarray, B: np.ndarray) -> np.ndarray:
+    """Return AB for large stacks of small matrices, where `@` is slow."""
+    return reduce(np.add, (A[..., :, k, None] * B[..., None, k, :] for k in range(A.shape[-1])))
+
+
+def solve_stack(A: np.ndarray, B: np.ndarray) -> np.ndarray:
+    """Return A^-1 B for stacks of matrices. For a single loop that is a division, which is far faster."""
+    return B / A if A.shape[-1] == 1 else np.linalg.solve(A, B)

@@ -3,7 +3,8 @@
 The policy sees [x - x*; e]: the predicted state less its target, and the latest innovation.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,9 +45,34 @@ class Law(NamedTuple):
     advance: np.ndarray
     actuation: np.ndarray
 
+    @classmethod
+    def stack(cls, laws: Sequence["Law"]) -> "Law":
+        """Return laws of one shape as one, whose matrices have a leading axis."""
+        return cls(*map(np.array, zip(*laws, strict=True)))
+
+    def at(self, index: Any) -> "Law":
+        """Return one law of a stack, or several."""
+        return Law(*(matrix[index] for matrix in self))
+
+    @property
+    def action(self) -> np.ndarray:
+        """The matrix from v to u."""
+        return self.steady - self.gain @ self.error
+
+    def with_setpoint_lag(self, steps: float, outputs: int) -> "Law":
+        """Return the law that follows its setpoint through a first-order lag, whose states come last."""
+        size, width = self.advance.shape
+        x, lagged, y, setpoint, d = np.vsplit(np.eye(width + outputs), size + outputs * np.arange(4))
+        lagged = (steps * lagged + setpoint) / (steps + 1)
+        v = np.vstack([x, y, lagged, d])
+        actuation = np.pad(self.actuation, ((0, outputs), (0, 0)))
+        return Law(
+            self.gain, self.error @ v, self.steady @ v, np.vstack([self.advance @ v, lagged]), actuation
+        )
+
     def matrices(self) -> tuple[np.ndarray, ...]:
         """Return the A, B, C and D from [y; setpoint; d] to u."""
-        action, size = self.steady - self.gain @ self.error, len(self.advance)
+        action, size = self.action, len(self.advance)
         return *np.hsplit(self.advance + self.actuation @ action, [size]), *np.hsplit(action, [size])
 
 

@@ -9,12 +9,11 @@ from tsallis_torch._common.messages import counted
 from tsallis_torch._common.warnings import (
     AccuracyWarning,
     AssumptionWarning,
-    ControllerWarning,
     DataWarning,
     warn,
 )
 from tsallis_torch.identification.autoregression import Autoregression, triangular_factor
-from tsallis_torch.identification.model import log_volume, radius, whitener
+from tsallis_torch.identification.model import InnovationsModel, free_response, log_volume, radius, whitener
 from tsallis_torch.identification.prediction import Prediction
 from tsallis_torch.identification.record import ScaledLog
 
@@ -26,7 +25,7 @@ _FEWEST_MOVES = 6
 # Of the inputs' effect in variance, so a fifth of it in size.
 _NONLINEAR_SHARE = 0.04
 _TESTED_ROWS = 10_000
-_THIN_MARGIN = 0.1
+LEAST_SKILL = 0.1
 TRUSTED_SHARE = 0.9
 
 
@@ -56,6 +55,28 @@ def held_out(trained: Prediction, record: ScaledLog, seen: ScaledLog) -> HeldOut
     unseen = record.age >= np.repeat(np.diff(seen.bounds), np.diff(record.bounds))
     y = record.rows[:, :p]
     return HeldOut(y, y - trained.errors, states @ model.C.T + model.offset, horizon, unseen)
+
+
+def skill(test: HeldOut, model: InnovationsModel, record: ScaledLog, delays: tuple[int, ...]) -> np.ndarray:
+    """Return 1 less the held-out error, over that of the better prediction that knows no moves of the inputs.
+
+    One is the model's, with each input held from before the moves that reach the plant within the horizon.
+    The other is that nothing changes.
+    """
+    rows = np.flatnonzero(test.unseen)
+
+    def earlier(column: np.ndarray, steps: int) -> np.ndarray:
+        return column[rows - np.minimum(steps, record.age[rows])]
+
+    blind = test.ahead[rows]
+    impulses = free_response(model.A, model.C, max(delays) + test.horizon) @ model.B
+    for i, (u, delay) in enumerate(zip(record.rows[:, record.inputs].T, delays, strict=True)):
+        held = earlier(u, delay + test.horizon + 1)
+        for lag, impulse in enumerate(impulses[: delay + test.horizon, :, i], 1):
+            blind -= np.outer(earlier(u, lag) - held, impulse)
+    predictions = np.array([test.ahead[rows], blind, earlier(test.measured, test.horizon)])
+    errors = np.sqrt(np.square(predictions - test.measured[rows]).mean(1)) + 1e-12
+    return 1 - errors[0] / errors[1:].min(0)
 
 
 def whiteness(errors: np.ndarray) -> tuple[float, float]:
@@ -177,21 +198,16 @@ def check_prediction(fitted: Prediction, test: HeldOut, record: ScaledLog) -> No
             )
 
 
-def check_stability(stable_share: float, margin: float) -> None:
-    """Warn if the loop may well be unstable on the real plant."""
-    if stable_share < TRUSTED_SHARE:
-        warn(
-            f"This log cannot support a controller: this one stabilises only {stable_share:.0%} of the "
-            "models that fit it, and may be unstable on the plant. Give the plant more excitation: log for "
-            "longer, with larger random steps of the inputs, some of them long.",
-            ControllerWarning,
-        )
-    if margin < _THIN_MARGIN:
-        warn(
-            f"The loop's stability margin is only {margin:.2g}, so a small change in the plant could make it "
-            "unstable. Try another R, a faster sample rate, or more sensors.",
-            ControllerWarning,
-        )
+def check_skill(skills: np.ndarray, weighed: np.ndarray, record: ScaledLog) -> None:
+    """Warn of each controlled output that is predicted hardly better for knowing the inputs."""
+    for name, value, matters in zip(record.names.outputs, skills, weighed, strict=True):
+        if matters and value < LEAST_SKILL:
+            warn(
+                f"The inputs explain little of {name}: its skill is {value:.0%}. In the last quarter of the "
+                "log, it is predicted about as well without their moves, or by no change at all, so a good "
+                "fit says little. Log for longer, with larger moves of the inputs right to the end.",
+                AccuracyWarning,
+            )
 
 
 def _basis(columns: np.ndarray, size: float | None = None) -> np.ndarray:

@@ -1,6 +1,8 @@
 """Learn a controller from a log of a plant's measurements and actions, in one call."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,17 +12,28 @@ from tsallis_torch._common.arguments import TensorLike
 from tsallis_torch._common.devices import cpu_by_default
 from tsallis_torch._common.progress import report
 from tsallis_torch._common.warnings import collecting
-from tsallis_torch.identification import evidence, tuning
-from tsallis_torch.identification.assembly import build_controller, check_setpoint
+from tsallis_torch.identification import evidence, trust, tuning
+from tsallis_torch.identification.assembly import (
+    StepCurves,
+    build_controller,
+    check_setpoint,
+    operating_point,
+    step_curves,
+)
+from tsallis_torch.identification.automatic import UNDISCOUNTED, best_design
 from tsallis_torch.identification.autoregression import Autoregression, choose_lags
 from tsallis_torch.identification.design import DesignProblem
 from tsallis_torch.identification.drift import without_drifts
 from tsallis_torch.identification.evidence import HeldOut
 from tsallis_torch.identification.identification import identify, refit
-from tsallis_torch.identification.model import whitener
-from tsallis_torch.identification.prediction import predict, refine
+from tsallis_torch.identification.model import NOISE_FLOOR, InnovationsModel, whitener
+from tsallis_torch.identification.pid import PID, best_pid
+from tsallis_torch.identification.prediction import Prediction, predict, refine
 from tsallis_torch.identification.record import ScaledLog, read_record
-from tsallis_torch.identification.request import ControllerRequest, read_request
+from tsallis_torch.identification.request import ActionLimits, ControllerRequest, read_request
+from tsallis_torch.identification.search import Judge
+from tsallis_torch.identification.step_test import StepTest
+from tsallis_torch.identification.truncation import reduced
 from tsallis_torch.modules import Controller
 
 _SEARCHED_ROWS = 30_000
@@ -56,6 +69,13 @@ class ControllerFit:
         margin: the loop's least distance from the Nyquist point. 0.5 is comfortable, and 0 is unstable.
         stable_share: the share of resampled models that the controller stabilises.
         warnings: each one that the fit gave.
+        skill: for each output, the share of the held-out error that knowing the inputs' moves removes.
+        late_margin: the margin if every action arrives one step later than in the log.
+        delay_margin: how many steps later the actions could arrive before the loop turns unstable.
+        overshoot: of a step in the setpoint, on the model and within the limits. 0.1 is 10%.
+        settling_steps: until that step stays within 5%, or infinity if it never does.
+        recovery_steps: until a load's effect stays under a tenth of its peak, or infinity.
+        integral: whether the controller has integral action.
     """
 
     controller: Controller
@@ -69,6 +89,20 @@ class ControllerFit:
     margin: float
     stable_share: float
     warnings: tuple[str, ...]
+    skill: np.ndarray
+    late_margin: float
+    delay_margin: float
+    overshoot: float
+    settling_steps: float
+    recovery_steps: float
+    integral: bool
+    _curves: StepCurves = field(repr=False)
+    _find_pid: Callable[[], PID | None] = field(repr=False)
+
+    @cached_property
+    def pid(self) -> PID | None:
+        """For one input and one output, the PID that does best in the step test. Otherwise None."""
+        return self._find_pid()
 
 
 @cpu_by_default()
@@ -81,6 +115,7 @@ def fit_controller(
     setpoint: TensorLike = None,
     limits: tuple[TensorLike, TensorLike] | None = None,
     rate_limits: TensorLike = None,
+    settling: int | None = None,
     integral: bool = True,
     disturbances: TensorLike = None,
     order: int | str = "auto",
@@ -97,14 +132,16 @@ def fit_controller(
         y: the measurements, (N, p), at even steps of time.
         u: the action applied after each measurement, (N, n).
         Q: the cost of the outputs: (p, p), its diagonal, or a number.
-        R: the cost of the actions, likewise.
+        R: the cost of the actions, likewise. "auto" finds the fastest controller that is safe and calm, in
+            any units. If Q is then one number, each output counts by its own spread in the log.
         setpoint: where to hold the outputs unless told otherwise at run time. The default is their mean.
         limits: (low, high) for the actions, each a number, one for every action, or None.
         rate_limits: the most that an action may change in a step: a number, or one for every action.
+        settling: with R="auto", the steps that a change of setpoint should take, in place of the fewest.
         integral: whether to remove the steady error that a load or a wrong model would leave.
         disturbances: measured signals that move the plant and cannot be set, (N, k).
         order: the model's number of states, or "auto".
-        gamma: the discount factor, in (0, 1].
+        gamma: the discount factor, in (0, 1]. R="auto" discounts nothing.
         q: the entropic index of the exploration in train mode.
         tau: the weight of the entropy, or "auto" to explore about as much as the log did.
 
@@ -119,6 +156,7 @@ def fit_controller(
         setpoint=setpoint,
         limits=limits,
         rate_limits=rate_limits,
+        settling=settling,
         integral=integral,
         order=order,
         gamma=gamma,
@@ -133,7 +171,7 @@ def fit_controller(
 
 def fit_record(record: ScaledLog, request: ControllerRequest) -> ControllerFit:
     """Do the work of `fit_controller`."""
-    p, integral = record.p, request.integral
+    p = record.p
     y_size = record.spread[:p]
     with collecting() as messages:
         report("choosing the model")
@@ -151,40 +189,75 @@ def fit_record(record: ScaledLog, request: ControllerRequest) -> ControllerFit:
 
         report("testing it")
         trained = refit(regression, searched.head(_SEEN_SHARE), structure).with_delays(queues)
-        test = evidence.held_out(predict(trained, record, whiten), record, record.head(_SEEN_SHARE))
+        held_out = evidence.held_out(predict(trained, record, whiten), record, record.head(_SEEN_SHARE))
         evidence.check_excitation(regression)
         evidence.check_linearity(regression, max(delays))
-        evidence.check_prediction(fitted, test, record)
+        evidence.check_prediction(fitted, held_out, record)
+        skill = evidence.skill(held_out, trained, record, delays)
+        evidence.check_skill(skill, request.Q.diagonal() > 0, record)
 
         report("designing the controller")
-        model, bootstrap_models = without_drifts(fitted, record, regression.resample(_RESAMPLES), integral)
-        problem = DesignProblem(
-            model, fitted.covariance + 1e-16 * np.eye(p), request.Q, request.R, request.gamma
+        model, bootstrap_models = without_drifts(
+            fitted, record, regression.resample(_RESAMPLES), request.integral
         )
-        design = tuning.robust(problem, bootstrap_models)
-        if evidence.noise_grows(regression, max(delays)):
-            design = tuning.with_learned_noise(design, fitted, record, bootstrap_models)
-        if integral:
-            design = tuning.with_integral(design, bootstrap_models)
+        test = _step_test(model, fitted, record, request)
+        if request.R is None:
+            design = best_design(test.hardened(max(delays)), bootstrap_models, request.settling)
+        else:
+            design = tuning.robust(test.problem, bootstrap_models)
+            if evidence.noise_grows(regression, max(delays)):
+                design = tuning.with_learned_noise(design, fitted, record, bootstrap_models)
+            if request.integral:
+                design = tuning.with_integral(design, bootstrap_models)
+            if design.integral:
+                design = tuning.hastened(design, test, bootstrap_models)
+        design = reduced(design, bootstrap_models)
+        test = replace(test, integral=design.integral)
+        hard_test = test.hardened(max(delays))
+        if request.R is None:
+            design = design._replace(law=Judge(hard_test, request.settling).smoothed(design.law))
         controller = build_controller(design, fitted, record, request)
-        margin = design.feedback.margin(model)
-        evidence.check_stability(design.share, margin)
+
+        responses = test.run(design.law.at(None))
+        figures = trust.measure_loop(test, design.law, responses)
+        trust.check_stability(figures, design.share, request)
+        trust.check_response(figures, test, len(record.rows), request)
         check_setpoint(controller, record)
     messages.issue()
     B = model.B / record.spread[p:]
-    measured, one_step, ahead = (record.centre[:p] + y_size * rows for rows in test[:3])
+    measured, one_step, ahead = (record.centre[:p] + y_size * rows for rows in held_out[:3])
     return ControllerFit(
-        controller,
-        StateSpace(model.A, B, y_size[:, None] * model.C, np.zeros((p, B.shape[1]))),
-        StateSpace(*(matrix.detach().numpy() for matrix in controller.matrices())),
-        len(B),
-        delays,
-        1 - np.sqrt(np.square(test.ahead - test.measured)[test.unseen].mean(0)),
-        test._replace(measured=measured, one_step=one_step, ahead=ahead),
-        evidence.whiteness(fitted.errors)[0],
-        margin,
-        design.share,
-        tuple(messages.warnings),
+        controller=controller,
+        plant=StateSpace(model.A, B, y_size[:, None] * model.C, np.zeros((p, B.shape[1]))),
+        controller_matrices=StateSpace(*(matrix.detach().numpy() for matrix in controller.matrices())),
+        order=len(B),
+        delays=delays,
+        prediction_fit=1 - np.sqrt(np.square(held_out.ahead - held_out.measured)[held_out.unseen].mean(0)),
+        held_out=held_out._replace(measured=measured, one_step=one_step, ahead=ahead),
+        whiteness=evidence.whiteness(fitted.errors)[0],
+        stable_share=design.share,
+        warnings=tuple(messages.warnings),
+        skill=skill,
+        integral=design.integral,
+        **figures._asdict(),
+        _curves=step_curves(test, responses, controller, record),
+        _find_pid=partial(best_pid, hard_test, design.law, request.settling, record.spread[p] / y_size[0]),
+    )
+
+
+def _step_test(
+    model: InnovationsModel, fitted: Prediction, record: ScaledLog, request: ControllerRequest
+) -> StepTest:
+    """Return the design problem, with the test that any answer to it will face."""
+    covariance = fitted.covariance + NOISE_FLOOR * np.eye(record.p)
+    if request.R is None:
+        problem = DesignProblem(model, covariance, request.Q, np.eye(len(request.limits.low)), UNDISCOUNTED)
+    else:
+        problem = DesignProblem(model, covariance, request.Q, request.R, request.gamma)
+    rest, size = operating_point(problem, record, request.setpoint)[1], record.spread[record.inputs]
+    low, high, rate = request.limits
+    return StepTest.of(
+        problem, ActionLimits((low - rest) / size, (high - rest) / size, rate / size), request.integral
     )
 
 

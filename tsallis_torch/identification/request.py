@@ -1,6 +1,6 @@
 """What the caller asks of a controller, checked before any work is done."""
 
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +8,8 @@ import numpy as np
 from tsallis_torch._common.arguments import TensorLike, as_tensors, check_gamma, cost_matrix
 from tsallis_torch.identification.record import ScaledLog
 from tsallis_torch.learning.exploration import Exploration
+
+_LONGEST_SETTLING = 5000
 
 
 class ActionLimits(NamedTuple):
@@ -22,9 +24,10 @@ class ControllerRequest(NamedTuple):
     """The arguments of `fit_controller`, where None stands for "auto". Q and R are in standard units."""
 
     Q: np.ndarray
-    R: np.ndarray
+    R: np.ndarray | None
     setpoint: np.ndarray
     limits: ActionLimits
+    settling: int | None
     integral: bool
     order: int | None
     gamma: float
@@ -39,6 +42,7 @@ def read_request(
     setpoint: TensorLike,
     limits: Any,
     rate_limits: TensorLike,
+    settling: int | None,
     integral: bool,
     order: int | str,
     gamma: float,
@@ -54,14 +58,13 @@ def read_request(
         raise ValueError(f"integral={integral} is not usable; choose True or False.")
     if order != "auto" and not (isinstance(order, Integral) and order > 0):
         raise ValueError(f'order={order} is no number of states; choose a whole number from 1, or "auto".')
-    output_cost = _standard_cost("Q", Q, y_size)
-    if not output_cost.any():
-        raise ValueError("Q is 0, so there is nothing to control; give at least one output a weight.")
+    output_cost, action_cost = _costs(Q, R, y_size, u_size)
     return ControllerRequest(
         Q=output_cost,
-        R=_standard_cost("R", R, u_size),
+        R=action_cost,
         setpoint=record.centre[: record.p] if setpoint is None else _vector("setpoint", setpoint, record.p),
         limits=_limits(limits, rate_limits, len(u_size)),
+        settling=_settling(settling, automatic=action_cost is None),
         integral=bool(integral),
         order=None if order == "auto" else int(order),
         gamma=float(gamma),
@@ -69,8 +72,32 @@ def read_request(
     )
 
 
-def _standard_cost(name: str, value: TensorLike, spread: np.ndarray) -> np.ndarray:
-    return cost_matrix(name, value, len(spread)).cpu().numpy() * np.outer(spread, spread)
+def _costs(
+    Q: TensorLike, R: TensorLike, y_size: np.ndarray, u_size: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return Q and R in standard units. Under "auto" only Q's proportions count, and one number has none."""
+    output_cost = cost_matrix("Q", Q, len(y_size)).cpu().numpy() * np.outer(y_size, y_size)
+    if not output_cost.any():
+        raise ValueError("Q is 0, so there is nothing to control; give at least one output a weight.")
+    if not (isinstance(R, str) and R.isalpha()):
+        return output_cost, cost_matrix("R", R, len(u_size)).cpu().numpy() * np.outer(u_size, u_size)
+    if R != "auto":
+        raise ValueError(f'R={R} is not usable; choose "auto", or a number, a diagonal or a matrix.')
+    is_number = as_tensors(Q=Q)[0].numel() == 1
+    return np.eye(len(y_size)) if is_number else output_cost / output_cost.max(), None
+
+
+def _settling(steps: Any, automatic: bool) -> int | None:
+    if steps is None:
+        return None
+    is_number = isinstance(steps, Real) and not isinstance(steps, bool)
+    if not (is_number and 1 <= steps <= _LONGEST_SETTLING and steps == int(steps)):
+        raise ValueError(
+            f"settling={steps} is no number of steps; choose a whole number from 1 to {_LONGEST_SETTLING:,}."
+        )
+    if not automatic:
+        raise ValueError(f'settling={steps} and R both set the speed; pass R="auto", or leave settling out.')
+    return int(steps)
 
 
 def _vector(name: str, value: TensorLike, size: int, *, unset: float | None = None) -> np.ndarray:

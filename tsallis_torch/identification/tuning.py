@@ -11,19 +11,27 @@ from tsallis_torch.control.bellman import greedy_gain
 from tsallis_torch.identification.closed_loop import Feedback
 from tsallis_torch.identification.design import DesignProblem, Law, control_law, optimal_theta
 from tsallis_torch.identification.evidence import TRUSTED_SHARE
-from tsallis_torch.identification.model import InnovationsModel, radius
+from tsallis_torch.identification.model import InnovationsModel
 from tsallis_torch.identification.prediction import Prediction
 from tsallis_torch.identification.record import ScaledLog
+from tsallis_torch.identification.search import SAFE_MARGIN, Judge
+from tsallis_torch.identification.step_test import StepTest
 from tsallis_torch.learning.exploration import Exploration
 from tsallis_torch.learning.learner import Learner
 from tsallis_torch.learning.loop import Loop
 from tsallis_torch.learning.sources import Log
 
 _CAUTIONS = (4, 16, 100, 1000, 10_000, 100_000, 1_000_000)
-_AMPLE_SHARE = 0.95
+AMPLE_SHARE = 0.95
 _RATES = (0.2, 0.1, 0.05, 0.025, 0.012, 0.006, 0.003, 0.0015)
+# A load that is gone in this many steps is gone in good time, however fast the loop.
+_PROMPT = 40
 # The learner's sums grow as the fourth power of the size.
 _MOST_LEARNED = 32
+NO_CONTROLLER = (
+    "No controller stabilises the model of this log: the inputs do not reach a motion that grows, "
+    "or R is 0 where an input has no effect. Log again with larger random moves of every input."
+)
 
 
 class Design(NamedTuple):
@@ -33,6 +41,7 @@ class Design(NamedTuple):
     theta: np.ndarray
     law: Law
     share: float
+    integral: bool
 
     @property
     def feedback(self) -> Feedback:
@@ -51,9 +60,9 @@ def design(
     except RiccatiError:
         return None
     feedback = Feedback.of(law, len(problem.Q))
-    if radius(feedback.close(problem.model)) >= 1:
+    if not feedback.stabilises(problem.model):
         return None
-    return Design(problem, theta, law, feedback.stable_share(bootstrap_models))
+    return Design(problem, theta, law, feedback.stable_share(bootstrap_models), integral=rate > 0)
 
 
 def stabilising(problem: DesignProblem, bootstrap_models: list[InnovationsModel]) -> Design | None:
@@ -71,16 +80,13 @@ def stabilising(problem: DesignProblem, bootstrap_models: list[InnovationsModel]
 def robust(problem: DesignProblem, bootstrap_models: list[InnovationsModel]) -> Design:
     """Return the optimal controller or, if it fails on many bootstrap models, a gentler one that does not."""
     if (best := stabilising(problem, bootstrap_models)) is None:
-        raise ValueError(
-            "No controller stabilises the model of this log: the inputs do not reach a motion that grows, "
-            "or R is 0 where an input has no effect. Log again with larger random moves of every input."
-        )
+        raise ValueError(NO_CONTROLLER)
     optimal, caution = best, 1
     for factor in _CAUTIONS if best.share < TRUSTED_SHARE else ():
         gentler = stabilising(problem._replace(R=factor * problem.R), bootstrap_models)
-        if gentler and gentler.share > best.share + (0 if gentler.share >= _AMPLE_SHARE else 0.2):
+        if gentler and gentler.share > best.share + (0 if gentler.share >= AMPLE_SHARE else 0.2):
             best, caution = gentler, factor
-        if best.share >= _AMPLE_SHARE:
+        if best.share >= AMPLE_SHARE:
             break
     if best is not optimal:
         warn(
@@ -122,19 +128,26 @@ def with_learned_noise(
     return learned if learned and learned.share >= base.share - 0.02 else base
 
 
+def keeps_integral(integrating: Design | None, plain: Design) -> bool:
+    """Return whether integral action is about as safe as none, and warn if it is not."""
+    share = integrating.share if integrating else 0
+    # If the bootstrap models disagree on the sign of the steady gain, for one, about half of them run away.
+    if integrating and share >= 0.7 * plain.share:
+        return True
+    warn(
+        "This controller has no integral action, and may miss its setpoint: with it, the loop is stable "
+        f"on only {share:.0%} of the models that fit the log. Log sharp steps that are held until the plant "
+        "settles, one input at a time. If the outputs do not stay moved after a step, pass integral=False.",
+        ControllerWarning,
+    )
+    return False
+
+
 def with_integral(base: Design, bootstrap_models: list[InnovationsModel]) -> Design:
     """Return the controller with the fastest integral action that costs little calm and little safety."""
     problem, theta = base.problem, base.theta
     slowest = design(problem, theta, bootstrap_models, _RATES[-1])
-    # If the bootstrap models disagree on the sign of the steady gain, for one, about half of them run away.
-    if slowest is None or slowest.share < 0.7 * base.share:
-        warn(
-            "This controller has no integral action, and may miss its setpoint: with it, the loop is stable "
-            f"on only {slowest.share if slowest else 0:.0%} of the models that fit the log. Log sharp steps "
-            "that are held until the plant settles, one input at a time. If the outputs do not stay moved "
-            "after a step, pass integral=False.",
-            ControllerWarning,
-        )
+    if not keeps_integral(slowest, base) or slowest is None:
         return base
     margin = min(0.5, 0.75 * base.feedback.margin(problem.model))
     outputs, actions = base.feedback.variances(problem)
@@ -149,3 +162,30 @@ def with_integral(base: Design, bootstrap_models: list[InnovationsModel]) -> Des
             if share >= min(slowest.share, base.share) - 0.02:
                 return trial._replace(share=share)
     return slowest
+
+
+def hastened(slow: Design, test: StepTest, bootstrap_models: list[InnovationsModel]) -> Design:
+    """Return the design with faster integral action, if it is far slower to answer a load than a setpoint.
+
+    That may cost some calm and a little margin, but a load that is never corrected costs more.
+    """
+    steps = test.run(slow.law.at(None)).steps[0]
+    in_good_time = max(2 * steps[test.usual_steps].max(), _PROMPT)
+    if steps[test.usual_loads].max() <= in_good_time:
+        return slow
+    model = slow.problem.model
+    trials = (design(slow.problem, slow.theta, [model], rate) for rate in (*reversed(_RATES), 0.4, 0.8))
+    designs = [slow, *filter(None, trials)]
+    judge = Judge(test)
+    screening = judge.screen(np.array([trial.feedback.response(judge.angles) for trial in designs]))
+    allowed = screening.chatter <= max(1, 1.5 * screening.chatter[0])
+    allowed &= screening.margin >= min(SAFE_MARGIN, 0.8 * screening.margin[0])
+    allowed &= screening.late_margin >= 0.8 * min(SAFE_MARGIN, screening.late_margin[0])
+    responses = test.run(Law.stack([trial.law for trial in designs]), at_least=2 * int(in_good_time))
+    recovery = np.maximum(responses.steps[:, test.usual_loads].max(1), in_good_time)
+    for at in np.argsort(recovery, kind="stable"):
+        if allowed[at] and recovery[at] < 0.8 * steps[test.usual_loads].max():
+            share = designs[at].feedback.stable_share(bootstrap_models)
+            if share >= min(slow.share - 0.02, AMPLE_SHARE):
+                return designs[at]._replace(share=share)
+    return slow

@@ -27,7 +27,7 @@ def train(config: DictConfig, folder: Path, overrides: Sequence[str] = ()) -> fl
         settings.check_data()
         check_launch(settings, parallel=False)
         with claimed(folder, config):
-            return run_series(settings, folder)
+            return run_series(settings, folder, overrides)
     checkpoint = None
     if settings.resume:
         settings, checkpoint = resumed_settings(settings, overrides)

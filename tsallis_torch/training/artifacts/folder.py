@@ -15,7 +15,7 @@ from tsallis_torch.training.artifacts.lock import locked
 
 LAST = Path("checkpoints", "last.ckpt")
 _RESULTS = (str(LAST), "policy.pt", "result.json")
-_FILES = (*_RESULTS, "fit.png", "hparams.yaml", "events.out.tfevents.*", ".hydra")
+_FILES = (*_RESULTS, "fit.png", "controller.[ch]", "hparams.yaml", "events.out.tfevents.*", ".hydra")
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 

@@ -1,91 +1,124 @@
-"""The picture of a fitted controller: the log against its prediction, and the closed loop's step response."""
+"""The picture of a fitted controller: the log against its prediction, a step in the setpoint, and a load."""
 
-from typing import NamedTuple
+import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-import torch
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from tsallis_torch._common.messages import counted
+from tsallis_torch.identification.assembly import StepCurves
 from tsallis_torch.identification.fit import ControllerFit
 from tsallis_torch.identification.record import ScaledLog
-from tsallis_torch.readers.series import PlantLog
+from tsallis_torch.training.artifacts.fonts import fonts_for
+from tsallis_torch.training.artifacts.verdict import verdict, weak_figures
 
-_LONGEST_RESPONSE = 3000
 _MOST_PANELS = 4
 _BLUE, _ORANGE, _GREY = "#0b5cad", "#d55e00", "#777777"
+_CASE_COLOURS = (_BLUE, "#009e73", "#cc79a7", "#e69f00")
+_STYLE: Any = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
 
 
-class Steps(NamedTuple):
-    """Outputs (time, step, p) and actions (time, step, n). Step i takes output i to `setpoints[i]`."""
-
-    outputs: np.ndarray
-    actions: np.ndarray
-    setpoints: np.ndarray
-
-
-@torch.no_grad()
-def step_responses(fit: ControllerFit, record: ScaledLog) -> Steps:
-    """Raise each setpoint in turn by its output's spread in the log, on the model and within the limits."""
-    controller, size = fit.controller, record.spread[: record.p]
-    A, B, C, _ = map(torch.from_numpy, fit.plant)
-    setpoints = controller.setpoint + torch.from_numpy(size).diag()
-    x, state, outputs, actions = A.new_zeros(record.p, len(A)), None, [], []
-    for step in range(_LONGEST_RESPONSE):
-        y = controller.rest_output + x @ C.T
-        u, state = controller(y, state, setpoints if step else None)
-        x = x @ A.T + (u - controller.rest_action) @ B[:, : controller.action_dim].T
-        outputs.append(y.numpy())
-        actions.append(u.numpy())
-        # Stop once the last third is flat, or the limits have let an unstable plant get away.
-        if step >= 30 and step % 10 == 0:
-            moved = (np.array(outputs) - outputs[0]).diagonal(axis1=1, axis2=2) / size
-            settled = np.ptp(moved[2 * step // 3 :], axis=0) < 0.01 * np.ptp(moved, axis=0)
-            if settled.all() or abs(moved[-1]).max() > 50:
-                break
-    return Steps(np.array(outputs), np.array(actions), setpoints.diagonal().numpy())
-
-
-@rc_context({"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False})
-def draw(fit: ControllerFit, record: ScaledLog, steps: Steps, log: PlantLog) -> Figure:
-    """Return a row for each of the first outputs and inputs: the log on the left, the step on the right."""
-    outputs, inputs, test = log.output_names[:_MOST_PANELS], log.input_names[:_MOST_PANELS], fit.held_out
-    heights = [2.4] * len(outputs) + [1.5] * len(inputs)
-    figure = Figure((12, 0.9 + sum(heights)), layout="constrained")
-    axes = figure.subplots(len(heights), 2, sharex="col", width_ratios=[2, 1], height_ratios=heights)
-    time, later = (np.arange(len(rows)) * (log.sample_time or 1) for rows in (test.measured, steps.outputs))
-    for i, (name, (left, right)) in enumerate(zip(outputs, axes, strict=False)):
-        left.plot(time, test.measured[:, i], color=_GREY, linewidth=1.6, label="measured")
-        left.set(ylabel=name, ylim=left.get_ylim())
-        left.plot(time, test.ahead[:, i], color=_BLUE, linewidth=0.9, label=f"predicted {test.horizon} ahead")
-        shade = {"transform": left.get_xaxis_transform(), "color": "#f6e7c8", "linewidth": 0, "zorder": 0}
-        left.fill_between(time, 0, 1, where=test.unseen, label="held out", **shade)
-        left.set_title(f"held-out fit {fit.prediction_fit[i]:.0%}", loc="right", fontsize=9)
-        right.axhline(steps.setpoints[i], color=_ORANGE, linestyle="--", linewidth=1, label="new setpoint")
-        right.plot(later, steps.outputs[:, i, i], color=_BLUE)
-    for j, (name, (left, right)) in enumerate(zip(inputs, axes[len(outputs) :], strict=True), record.p):
-        left.step(
-            time, record.centre[j] + record.spread[j] * record.rows[:, j], _GREY, where="post", linewidth=0.8
-        )
-        left.set_ylabel(name)
-        for i, output in enumerate(outputs):
-            right.step(
-                later, steps.actions[:, i, j - record.p], where="post", label=f"for a step in {output}"
-            )
-    if len(outputs) > 1:
-        axes[-1, 1].legend(frameon=False)
-    axes[0, 0].set_title("The log, and the model's prediction", loc="left", fontweight="bold")
-    axes[0, 1].set_title("A step in the setpoint, on the model", loc="left", fontweight="bold")
-    clock = f"time ({log.time_unit})" if log.time_unit else "time"
-    for panel in axes[-1]:
-        panel.set_xlabel(clock if log.sample_time else "step")
-    for panel in axes.flat:
-        panel.margins(x=0.01)
-        panel.locator_params("x", nbins=5)
-        panel.ticklabel_format(axis="y", useOffset=False)
-    handles = [handle for panel in axes[0] for handle in panel.get_legend_handles_labels()[0]]
-    figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False)
-    if count := len(log.warnings) + len(fit.warnings):
-        figure.suptitle(f"This fit has {counted(count, 'warning')}: see result.json", color=_ORANGE)
+def draw(fit: ControllerFit, record: ScaledLog, result: dict[str, Any]) -> Figure:
+    """Return a row for each of the first outputs and inputs. `result` is the contents of result.json."""
+    outputs, inputs, _ = record.names
+    unit = result["time_unit"] or ""
+    families, missing = fonts_for("".join([*outputs, *inputs, unit]))
+    outputs, inputs = _labels(outputs, "output", missing), _labels(inputs, "input", missing)
+    clock = f"time ({unit})" if unit and missing.isdisjoint(unit) else "time"
+    period = result["sample_time"] or 1
+    with rc_context(_STYLE | {"font.family": families}):
+        rows = outputs[:_MOST_PANELS], inputs[:_MOST_PANELS]
+        heights = [2.4] * len(rows[0]) + [1.5] * len(rows[1])
+        figure = Figure((14, 1.3 + sum(heights)), layout="constrained")
+        axes = figure.subplots(len(heights), 3, sharex="col", width_ratios=[2, 1, 1], height_ratios=heights)
+        upper, lower = np.split(axes, [len(rows[0])])
+        _draw_log(upper[:, 0], lower[:, 0], fit, record, period)
+        _draw_responses(upper, lower, fit._curves, outputs, inputs, period)
+        for panel, label in zip(axes[:, 0], [*rows[0], *rows[1]], strict=True):
+            panel.set_ylabel(label)
+        for panel, title in zip(axes[0], _titles(fit, result["integral"]), strict=True):
+            panel.set_title(title, loc="left")
+        for panel in axes[-1]:
+            panel.set_xlabel(clock if result["sample_time"] else "step")
+        for panel in axes.flat:
+            panel.margins(x=0.01)
+            panel.locator_params("x", nbins=5)
+            panel.ticklabel_format(axis="y", useOffset=False)
+        handles = [handle for panel in axes[0] for handle in panel.get_legend_handles_labels()[0]]
+        figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False)
+        doubtful = result["warnings"] or weak_figures(result)
+        figure.suptitle(_headline(fit, result), color=_ORANGE if doubtful else "black", fontsize=11)
     return figure
+
+
+def _labels(names: Sequence[str], role: str, missing: set[str]) -> list[str]:
+    """Return the names. One that no installed font can draw gives way to its role and position."""
+    return [name if missing.isdisjoint(name) else f"{role} {at}" for at, name in enumerate(names, 1)]
+
+
+def _headline(fit: ControllerFit, result: dict[str, Any]) -> str:
+    delay = "unlimited" if math.isinf(fit.delay_margin) else f"{fit.delay_margin:.1f} steps"
+    where = " (see result.json)" if result["warnings"] else ""
+    return f"Stability margin {fit.margin:.2f}, delay margin {delay}. Verdict: {verdict(result)}{where}"
+
+
+def _titles(fit: ControllerFit, integral: bool) -> list[str]:
+    def taking(steps: float, verb: str) -> str:
+        return f"never {verb}" if math.isinf(steps) else f"{verb} in {counted(steps, 'step')}"
+
+    settling = taking(fit.settling_steps, "settles")
+    recovery = taking(fit.recovery_steps, "recovers") if integral else "no integral action"
+    return [
+        "The log, and the model's prediction\n",
+        f"A step in the setpoint, on the model\novershoot {fit.overshoot:.0%}, {settling}",
+        f"A load, on the model\n{recovery}",
+    ]
+
+
+def _draw_log(
+    upper: np.ndarray, lower: np.ndarray, fit: ControllerFit, record: ScaledLog, period: float
+) -> None:
+    test = fit.held_out
+    time = period * np.arange(len(test.measured))
+    for i, panel in enumerate(upper):
+        panel.plot(time, test.measured[:, i], color=_GREY, linewidth=1.6, label="measured")
+        panel.set_ylim(panel.get_ylim())
+        panel.plot(
+            time, test.ahead[:, i], color=_BLUE, linewidth=0.9, label=f"predicted {test.horizon} ahead"
+        )
+        shade = {"transform": panel.get_xaxis_transform(), "color": "#f6e7c8", "linewidth": 0, "zorder": 0}
+        panel.fill_between(time, 0, 1, where=test.unseen, label="held out", **shade)
+        panel.set_title(f"held-out fit {fit.prediction_fit[i]:.0%}, skill {fit.skill[i]:.0%}", loc="right")
+    for j, panel in enumerate(lower, record.p):
+        u = record.centre[j] + record.spread[j] * record.rows[:, j]
+        panel.step(time, u, _GREY, where="post", linewidth=0.8)
+
+
+def _draw_responses(
+    upper: np.ndarray,
+    lower: np.ndarray,
+    curves: StepCurves,
+    outputs: list[str],
+    inputs: list[str],
+    period: float,
+) -> None:
+    """Draw the steps in the second column and the loads in the third, each case in a colour of its own."""
+    time = period * np.arange(len(curves.outputs))
+    steps = {case: f"step in {outputs[i]}" for case, i in enumerate(curves.stepped)}
+    loads = {
+        case: f"{size:+.3g} on {name}"
+        for case, (size, name) in enumerate(zip(curves.loads, inputs, strict=True), len(steps))
+    }
+    for column, cases in ((1, steps), (2, loads)):
+        for (case, label), colour in zip(cases.items(), _CASE_COLOURS, strict=False):
+            for i, panel in enumerate(upper[:, column]):
+                panel.plot(time, curves.outputs[:, case, i], color=colour)
+            for j, panel in enumerate(lower[:, column]):
+                panel.step(time, curves.actions[:, case, j], color=colour, where="post", label=label)
+        lower[-1, column].legend(frameon=False)
+    for i, setpoint in zip(curves.stepped, curves.setpoints, strict=True):
+        if i < len(upper):
+            upper[i, 1].axhline(setpoint, color=_ORANGE, linestyle="--", linewidth=1, label="new setpoint")

@@ -1,0 +1,52 @@
+"""R="auto": choose the weight of the action and the speed of the integral action together."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tsallis_torch.identification.closed_loop import Feedback
+from tsallis_torch.identification.design import optimal_theta
+from tsallis_torch.identification.evidence import TRUSTED_SHARE
+from tsallis_torch.identification.model import InnovationsModel
+from tsallis_torch.identification.regulators import Regulators
+from tsallis_torch.identification.search import Judge
+from tsallis_torch.identification.step_test import StepTest
+from tsallis_torch.identification.tuning import AMPLE_SHARE, NO_CONTROLLER, Design, keeps_integral
+
+# The step test is the measure, and it discounts nothing.
+UNDISCOUNTED = 1 - 1e-6
+
+
+def best_design(test: StepTest, bootstrap_models: list[InnovationsModel], settling: int | None) -> Design:
+    """Return the design that does best in the test, with integral action if the log can vouch for it."""
+    best = _most_trusted(test, bootstrap_models, settling)
+    if test.integral and (best is None or best.share < TRUSTED_SHARE):
+        plain = _most_trusted(replace(test, integral=False), bootstrap_models, settling)
+        if plain and not keeps_integral(best, plain):
+            return plain
+    if best is None:
+        raise ValueError(NO_CONTROLLER)
+    return best
+
+
+def _most_trusted(
+    test: StepTest, bootstrap_models: list[InnovationsModel], settling: int | None
+) -> Design | None:
+    """Return the search's winner or, if it fails on many bootstrap models, a calmer one that does not."""
+    judge = Judge(test, settling)
+    family = Regulators(judge)
+    best, best_share = None, -np.inf
+    calmer_than = np.inf
+    for finalist in judge.search(family, family.axes()):
+        if finalist.chatter >= calmer_than:
+            continue
+        calmer_than = finalist.chatter / 2
+        share = Feedback.of(finalist.law, len(test.problem.Q)).stable_share(bootstrap_models)
+        if share >= min(best_share + 0.1, AMPLE_SHARE):
+            best, best_share = finalist, share
+        if best_share >= AMPLE_SHARE:
+            break
+    if best is None:
+        return None
+    problem = family.problem(best.point)
+    return Design(problem, optimal_theta(problem), best.law, best_share, test.integral)

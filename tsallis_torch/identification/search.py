@@ -1,0 +1,194 @@
+"""Search a family of controllers for the best in the step test, among those that are safe and calm."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tsallis_torch.identification.closed_loop import (
+    Feedback,
+    frequencies,
+    loop_gain,
+    nyquist_distance,
+    product,
+    resolvent,
+    solve_stack,
+)
+from tsallis_torch.identification.design import Law
+from tsallis_torch.identification.step_test import StepTest
+
+# One over the peak sensitivity.
+SAFE_MARGIN = 0.5
+# The search's frequencies are few, and may miss a peak by this much.
+_SLACK = 0.005
+# The most that noise may move an action in a step (RMS): of its spread in the log, and of its rate limit.
+_CHATTER = 0.2
+_CHATTER_OF_RATE = 0.5
+# However quiet the log, chatter is judged with sensor noise of this share of each output's spread.
+LEAST_NOISE = 0.002
+# Twice the chatter must buy about 4% of the error.
+_CALM = 0.06
+_WORTH_A_LAG = 0.1
+_ZOOMS = 3
+_CONFIRMED = 12
+
+
+class Candidates(NamedTuple):
+    """Points of a family, their laws as one stack, and each one's frequency response from y to u.
+
+    A `handicap` is the share by which a candidate must beat the others' error.
+    """
+
+    points: np.ndarray
+    laws: Law
+    responses: np.ndarray
+    handicap: np.ndarray
+
+
+class Screening(NamedTuple):
+    """For each candidate: its margins, its chatter over what is allowed, and its outputs' variance."""
+
+    margin: np.ndarray
+    late_margin: np.ndarray
+    chatter: np.ndarray
+    noise: np.ndarray
+
+    def worst_margin(self, late: bool) -> np.ndarray:
+        """Return the margin as logged or, if `late`, the lesser of that and the margin a step late."""
+        return np.minimum(self.margin, self.late_margin) if late else self.margin
+
+
+class Finalist(NamedTuple):
+    """A candidate that passed the screening."""
+
+    point: np.ndarray
+    law: Law
+    margin: float
+    chatter: float
+
+
+Family = Callable[[np.ndarray], Candidates | None]
+
+
+class Judge:
+    """Screens candidates in the frequency domain, where that is cheap, and then runs the step test."""
+
+    def __init__(self, test: StepTest, settling: int | None = None) -> None:
+        problem, model = test.problem, test.problem.model
+        self.test = test
+        self.settling = settling
+        self.angles = frequencies(120 + 4 * len(model.A), model.A, model.predictor)
+        shocks = model.C @ resolvent(model.A, np.hstack([problem.actuation, model.K]), self.angles)
+        self.plant, noise = np.split(shocks, [len(problem.R)], -1)
+        self._innovation = np.linalg.cholesky(problem.covariance)
+        self._noise = (noise + np.eye(len(model.C))) @ self._innovation
+
+    def screen(self, responses: np.ndarray) -> Screening:
+        """Judge a stack of frequency responses. An unstable loop is not told from a stable one here."""
+        lag = np.exp(-1j * self.angles)[:, None, None]
+        loop = loop_gain(responses, self.plant)
+        effort = solve_stack(np.eye(responses.shape[-2]) - product(responses, self.plant), responses)
+        actions = product(effort, self._noise)
+        # The last innovation is left out: no controller can answer it, and it may be the sensor's alone.
+        outputs = product(self.plant, actions) + self._noise - self._innovation
+        moves = self._variance((1 - lag) * actions) + self._variance((1 - lag) * LEAST_NOISE * effort)
+        allowed = np.minimum(_CHATTER, _CHATTER_OF_RATE * self.test.limits.rate)
+        return Screening(
+            margin=nyquist_distance(loop),
+            late_margin=nyquist_distance(lag * loop),
+            chatter=(np.sqrt(moves) / allowed).max(1),
+            noise=self._variance(outputs),
+        )
+
+    def search(self, family: Family, axes: Sequence[np.ndarray]) -> list[Finalist]:
+        """Search a grid, and then ever finer ones around its best point. Return the finalists, best first.
+
+        An axis of integers is not refined.
+        """
+        spacing = np.array([np.ptp(axis[:2]) * (axis.dtype.kind == "f") for axis in axes])
+        moves = np.array(list(itertools.product(range(-2, 3), repeat=len(axes))))
+        points = np.array(list(itertools.product(*axes)), float)
+        finalists: list[Finalist] = []
+        passes = None
+        for zoom in range(1, _ZOOMS + 2):
+            if (candidates := family(points)) is None:
+                break
+            screening = self.screen(candidates.responses)
+            passes = passes or self._standard(candidates.laws, screening)
+            if not (ranked := self._rank(candidates, screening, np.flatnonzero(passes(screening)))):
+                break
+            finalists = ranked + finalists
+            points = np.unique(ranked[0].point + spacing / 2**zoom * moves, axis=0)
+        confirmed = (at for at, finalist in enumerate(finalists[:_CONFIRMED]) if self._confirms(finalist))
+        return finalists[next(confirmed, 0) :]
+
+    def smoothed(self, law: Law) -> Law:
+        """Return the law with a lag on its setpoint, if that lowers the error or comes nearer `settling`."""
+        lags = np.geomspace(0.02, 0.34, 13) * self.settling if self.settling else np.geomspace(1, 64, 13)
+        laws = Law.stack([law.with_setpoint_lag(lag, len(self.test.problem.Q)) for lag in [0, *lags]])
+        scores = self._scores(laws, None)
+        return laws.at(scores.argmin()) if scores.min() < scores[0] - _WORTH_A_LAG else law
+
+    def errors(self, laws: Sequence[Law]) -> list[float]:
+        """Return the errors of laws of any sizes, with noise, over the time that the slowest needs."""
+        steps = max(len(self.test.run(law.at(None)).outputs) for law in laws)
+        errors = []
+        for law in laws:
+            response = Feedback.of(law, len(self.test.problem.Q)).response(self.angles)
+            responses = self.test.run(law.at(None), at_least=steps)
+            errors.append(self.test.error(responses, self.screen(response[None]).noise).item())
+        return errors
+
+    def _standard(self, laws: Law, first: Screening) -> Callable[[Screening], np.ndarray]:
+        """Return the test that a candidate must pass, given what the first grid shows to be possible.
+
+        Where the plant allows no candidate the safe margin, or none is calm, nearly the best will do.
+        """
+        for late in (True, False):
+            margins = first.worst_margin(late)
+            stable = (at for at in np.argsort(-margins) if self._is_stable(laws.at(at), late))
+            if (safest := next(stable, None)) is not None:
+                break
+        least = np.inf if safest is None else min(SAFE_MARGIN + _SLACK, 0.85 * margins[safest])
+        most = max(1, 1.5 * first.chatter[margins >= least].min(initial=np.inf))
+        return lambda screening: (screening.worst_margin(late) >= least) & (screening.chatter <= most)
+
+    def _rank(self, candidates: Candidates, screening: Screening, kept: np.ndarray) -> list[Finalist]:
+        """Run the step test on the kept candidates, and list them from the best that is stable."""
+        if not len(kept):
+            return []
+        scores = self._scores(candidates.laws.at(kept), screening.noise[kept])
+        scores += candidates.handicap[kept] + _CALM * np.log(screening.chatter[kept] + 0.005)
+        margins = screening.worst_margin(late=True)
+        ranked = (
+            Finalist(candidates.points[at], candidates.laws.at(at), margins[at], screening.chatter[at])
+            for at in kept[np.argsort(scores)]
+        )
+        return list(itertools.dropwhile(lambda finalist: not self._is_stable(finalist.law), ranked))
+
+    def _scores(self, laws: Law, noise: np.ndarray | None) -> np.ndarray:
+        """Return the log of each law's error or, with `settling`, how far it is from taking that long."""
+        responses = self.test.run(laws, at_least=2 * (self.settling or 0))
+        errors = np.log(self.test.error(responses, noise))
+        if not self.settling:
+            return errors
+        steps = responses.steps.clip(1, 2 * len(responses.outputs)) / self.settling
+        settled = np.log(steps[:, self.test.usual_steps].max(1))
+        recovered = np.log(steps[:, self.test.usual_loads].max(1)) * self.test.integral
+        # Late is far worse than early. Between equals, the error and the overshoot decide.
+        miss = np.where(settled > 0, 10 + 3 * settled, -settled) + np.maximum(recovered, -recovered / 2)
+        overshoot = responses.overshoot[:, self.test.usual_steps].max(1)
+        return miss + errors / 4 + 5 * overshoot
+
+    def _confirms(self, finalist: Finalist) -> bool:
+        """Return whether a closer look finds the margins that the screening did."""
+        feedback = Feedback.of(finalist.law, len(self.test.problem.Q))
+        found = min(feedback.margin(self.test.problem.model, late=late) for late in (False, True))
+        return found >= min(SAFE_MARGIN, finalist.margin - _SLACK)
+
+    def _is_stable(self, law: Law, late: bool = False) -> bool:
+        return Feedback.of(law, len(self.test.problem.Q)).stabilises(self.test.problem.model, late=late)
+
+    def _variance(self, responses: np.ndarray) -> np.ndarray:
+        return np.trapezoid(np.square(abs(responses)).sum(-1), self.angles, axis=1) / np.pi

@@ -1,0 +1,216 @@
+"""The test that judges a controller: steps of the setpoint and of a load, on the model and within the limits.
+
+It takes a stack of controllers at once. Everything is in standard units, from the operating point.
+"""
+
+from collections import deque
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from tsallis_torch.identification.design import DesignProblem, Law, steady_state
+from tsallis_torch.identification.model import radius
+from tsallis_torch.identification.request import ActionLimits
+
+LONGEST_TEST = 10_000
+# An output has settled within this share of the step, and has recovered within this share of its peak.
+_SETTLED = 0.05
+_RECOVERED = 0.1
+# Sizes, as multiples of the spread in the log. An unstable plant is logged in a narrow range.
+_LOAD = 0.7
+_HARD_STEP = 3.0
+_HARD_STEP_IF_UNSTABLE = 20.0
+# A hard case's actions are this much stronger, and later by a step and this share of the dead time.
+_HARD_STRENGTH = 1.4
+_HARD_DELAY = 0.2
+# The share of the room within the limits that holding a setpoint, or a load, may take.
+_ROOM = 0.7
+# The error that moving an action by its spread is worth. It keeps a plant with no limits from huge kicks.
+_WEAR = 0.02
+# Below this share of the steps' error, a smaller error under loads is worth little.
+_NEGLIGIBLE = 0.1
+# A run ends once the transient takes at most this share of it.
+_TRANSIENT = 0.6
+# Noise stays for good while steps and loads are rare, so it counts for more than the length of a run.
+_NOISE_WEIGHT = 3.0
+_RUNAWAY = 1e3
+_MOST_VALUES = 4_000_000
+
+
+class StepResponses(NamedTuple):
+    """Outputs and actions, (time, controller, case, column), and what they show, (controller, case).
+
+    `steps` is how long a case took to settle, and is infinite if it did not.
+    """
+
+    outputs: np.ndarray
+    actions: np.ndarray
+    steps: np.ndarray
+    overshoot: np.ndarray
+
+
+@dataclass(frozen=True)
+class StepTest:
+    """Cases to run, a row each: steps of the setpoint, a load on each input, and perhaps both again, harder.
+
+    Attributes:
+        centre: the actions that the test starts from. They are 0 unless that is at a limit, or beyond one.
+        stepped: the output that each step is for. One with no weight, or out of reach, has none.
+        targets: where the outputs should end: the nearest to the setpoint that the inputs can hold.
+        integral: whether a load can be expected to go away.
+        lateness: the steps by which the actions of a hard case are late.
+    """
+
+    problem: DesignProblem
+    limits: ActionLimits
+    centre: np.ndarray
+    stepped: np.ndarray
+    setpoints: np.ndarray
+    loads: np.ndarray
+    targets: np.ndarray
+    integral: bool
+    lateness: int = 1
+
+    @classmethod
+    def of(cls, problem: DesignProblem, limits: ActionLimits, integral: bool) -> Self:
+        """Return steps of each output's spread in the log, or smaller ones if the limits cannot hold that."""
+        p, n = len(problem.Q), len(problem.R)
+        inset = np.minimum(1, (limits.high - limits.low) / 4)
+        centre = np.clip(0, limits.low + inset, limits.high - inset)
+        limits = ActionLimits(limits.low - centre, limits.high - centre, limits.rate)
+        reached, actions = _unit_steps(problem)
+        weighed = problem.Q.diagonal() > 0
+        stepped = np.flatnonzero(weighed & (reached.diagonal() >= 0.1 * reached.diagonal()[weighed].max()))
+        steps = np.eye(p)[stepped] * _fitting(actions[stepped], 1.0, limits)[:, None]
+        setpoints = np.vstack([steps, np.zeros((n, p))])
+        loads = np.vstack([np.zeros((len(steps), n)), np.diag(_fitting(-np.eye(n), _LOAD, limits))])
+        return cls(
+            problem, limits, centre, stepped, setpoints, loads, targets=setpoints @ reached, integral=integral
+        )
+
+    def hardened(self, dead_time: int) -> Self:
+        """Return the test with each case run again, with larger steps and on a later and stronger plant.
+
+        A loop that behaves on its model may swing for good under any of those.
+        """
+        reached, actions = _unit_steps(self.problem)
+        size = _HARD_STEP_IF_UNSTABLE if radius(self.problem.model.A) > 1.005 else _HARD_STEP
+        larger = np.zeros_like(self.setpoints)
+        larger[range(len(self.stepped)), self.stepped] = _fitting(actions[self.stepped], size, self.limits)
+        setpoints = np.vstack([self.setpoints, larger])
+        return replace(
+            self,
+            setpoints=setpoints,
+            loads=np.tile(self.loads, (2, 1)),
+            targets=setpoints @ reached,
+            lateness=1 + round(_HARD_DELAY * dead_time),
+        )
+
+    @property
+    def usual_steps(self) -> slice:
+        """The cases that are steps of the setpoint, on the model itself."""
+        return slice(len(self.stepped))
+
+    @property
+    def usual_loads(self) -> slice:
+        """The cases that are loads, on the model itself."""
+        return slice(len(self.stepped), len(self.stepped) + len(self.problem.R))
+
+    def run(self, laws: Law, *, at_least: int = 0) -> StepResponses:
+        """Simulate a stack of laws until the one with the least error has settled in the usual cases."""
+        model, (low, high, rate) = self.problem.model, self.limits
+        count, size = laws.advance.shape[:2]
+        p = len(model.C)
+        both = np.concatenate([laws.advance, laws.action], 1)[..., : size + 2 * p].mT.copy()
+        hard = np.arange(len(self.loads))[:, None] >= self.usual_loads.stop
+        v = np.zeros((count, len(self.loads), size + 2 * p))
+        v[..., size + p :] = self.setpoints
+        x = np.zeros((count * len(self.loads), len(model.A)))
+        u = np.zeros((count, *self.loads.shape))
+        queue = deque([u] * self.lateness)
+        slews = np.isfinite(rate).any()
+        outputs: list[np.ndarray] = []
+        actions = []
+        longest = min(LONGEST_TEST, _MOST_VALUES // (u.size + p * len(x)) + 1)
+        length = min(max(at_least, 48 + 2 * len(model.A)), longest)
+        while True:
+            with np.errstate(all="ignore"):  # Some of the loops may run away.
+                while len(outputs) < length:
+                    v[..., size : size + p] = y = (x @ model.C.T).reshape(count, -1, p)
+                    result = v @ both
+                    wish = result[..., size:]
+                    if slews:
+                        wish = np.minimum(np.maximum(wish, u - rate), u + rate)
+                    u = np.minimum(np.maximum(wish, low), high)
+                    v[..., :size] = result[..., :size] + u @ laws.actuation.mT
+                    queue.append(u)
+                    arriving = np.where(hard, _HARD_STRENGTH * queue.popleft(), u) + self.loads
+                    x = x @ model.A.T + np.dot(arriving.reshape(len(x), -1), self.problem.actuation.T)
+                    outputs.append(y)
+                    actions.append(u)
+            responses = self._measure(np.array(outputs), np.array(actions))
+            best = self.error(responses).argmin()
+            waiting = (responses.steps[best] > _TRANSIENT * length) & (
+                abs(responses.outputs[-1, best]).max(-1) < _RUNAWAY
+            )
+            waiting[self.usual_loads] &= self.integral
+            if length == longest or not waiting[: self.usual_loads.stop].any():
+                return responses
+            length = min(3 * length // 2, longest)
+
+    def error(self, responses: StepResponses, noise: np.ndarray | None = None) -> np.ndarray:
+        """Return each law's summed absolute error, with noise of these variances, (laws, p), on the outputs.
+
+        It is the geometric mean of the steps' and the loads', so that neither drowns the other.
+        """
+        sizes = abs(self.setpoints).max(1).clip(1)
+        is_load = self.loads.any(1)
+        # A step that is lost counts the same however far it runs, or the speed of the loss would decide.
+        errors = np.minimum(
+            abs(responses.outputs - self.targets), np.where(is_load, np.inf, 2 * sizes)[:, None]
+        )
+        if noise is not None:  # Near the mean of |error + noise|, and equal to it where either one dominates.
+            errors = np.sqrt(np.square(errors) + 2 / np.pi * _NOISE_WEIGHT**2 * noise[:, None])
+        wear = abs(np.diff(responses.actions, axis=0, prepend=0)).sum((0, -1))
+        totals = (errors.sum(0) @ self._weights + _WEAR * wear) / sizes
+        steps, loads = totals[:, ~is_load].mean(1), totals[:, is_load].mean(1)
+        return np.sqrt(steps * (loads + _NEGLIGIBLE * steps)) + 1e-300
+
+    @property
+    def _weights(self) -> np.ndarray:
+        """How much a unit of each output's error counts."""
+        costs = self.problem.Q.diagonal().clip(0)
+        return np.sqrt(costs / costs.max())
+
+    def _measure(self, outputs: np.ndarray, actions: np.ndarray) -> StepResponses:
+        outputs, actions = (np.fmax(np.fmin(rows, _RUNAWAY), -_RUNAWAY) for rows in (outputs, actions))
+        cases, own = np.arange(len(self.loads)), abs(self.setpoints).argmax(1)
+        wanted = self.targets[cases, own]
+        moved = outputs[..., cases, own] - wanted
+        is_load = self.loads.any(1)
+        # A load is judged on the outputs that the inputs hold, and a step on its own output.
+        distance = np.where(is_load, (abs(outputs) * self._weights)[..., self.stepped].max(-1), abs(moved))
+        band = np.where(is_load, _RECOVERED * distance.max(0), _SETTLED * abs(wanted))
+        outside = (distance > band + 1e-12)[::-1]
+        steps = np.where(outside[0], np.inf, (len(outputs) - outside.argmax(0)) * outside.any(0))
+        overshoot = (moved * np.sign(wanted)).max(0).clip(0) / abs(wanted).clip(1e-12)
+        return StepResponses(outputs, actions, steps, overshoot)
+
+
+def _unit_steps(problem: DesignProblem) -> tuple[np.ndarray, np.ndarray]:
+    """Return, with a row for a unit step in each setpoint, the outputs and the actions at rest."""
+    model = problem.model
+    x, u = steady_state(problem, np.zeros(model.C.T.shape), np.eye(len(model.C)))
+    return (model.C @ x).T, u.T
+
+
+def _fitting(actions: np.ndarray, size: float, limits: ActionLimits) -> np.ndarray:
+    """Return for each row of steady actions its largest multiple, up to `size` either way, that has room."""
+
+    def largest(actions: np.ndarray) -> np.ndarray:
+        room = np.where(actions > 0, limits.high, -limits.low)
+        return (_ROOM * room / abs(actions).clip(1e-100)).min(1, initial=size)
+
+    up, down = largest(actions), largest(-actions)
+    return np.where(down > 1.5 * up, -down, up)

@@ -1,0 +1,100 @@
+"""Give a large controller fewer states, where the loop hardly notices.
+
+What is reduced is the filter, from [y; setpoint; d; u] to the action and the innovation. It is stable even
+where the controller is not, and it keeps its input u, which is what prevents windup.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from tsallis_torch.identification.closed_loop import Feedback, frequencies, resolvent
+from tsallis_torch.identification.design import Law
+from tsallis_torch.identification.model import InnovationsModel, radius
+from tsallis_torch.identification.search import SAFE_MARGIN
+from tsallis_torch.identification.tuning import Design
+
+_SMALL_ENOUGH = 20
+_SIZES = (4, 6, 8, 10, 12, 16, 20, 24, 28, 32, 40, 48, 64, 96, 128)
+# The most that a response of the loop may change, as a share of its peak.
+_TOLERANCE = 0.05
+# The most that a margin, or the stable share, may fall.
+_LOSS = 0.02
+_OUTAGE_DISCOUNT = 0.99
+
+
+def reduced(design: Design, bootstrap_models: list[InnovationsModel]) -> Design:
+    """Return the smallest truncation that acts like the design on the whole model, or else the design."""
+    problem, model = design.problem, design.problem.model
+    if len(design.law.advance) <= _SMALL_ENOUGH:
+        return design
+    angles = frequencies(400, model.A, design.feedback.close(model))
+    plant = model.C @ resolvent(model.A, model.B, angles)
+    whole = _loop_responses(design.law, plant, angles)
+    margins = np.array([design.feedback.margin(model, late=late) for late in (False, True)])
+    floors = np.maximum(margins - _LOSS, SAFE_MARGIN * (margins >= SAFE_MARGIN))
+    for law in _truncations(design.law, len(problem.Q)):
+        change = abs(_loop_responses(law, plant, angles) - whole).max((0, 1))
+        if (change > _TOLERANCE * abs(whole).max((0, 1))).any():
+            continue
+        if radius(law.advance[:, : len(law.advance)]) >= 1 or radius(_blind(law, len(problem.Q))) > 1.0001:
+            continue
+        feedback = Feedback.of(law, len(problem.Q))
+        kept = np.array([feedback.margin(model, late=late) for late in (False, True)])
+        if kept[0] and (kept >= floors).all():
+            share = feedback.stable_share(bootstrap_models)
+            if share >= design.share - _LOSS:
+                return design._replace(law=law, share=share)
+    return design
+
+
+def _truncations(law: Law, outputs: int) -> Iterator[Law]:
+    """Yield balanced truncations (Moore, 1981), smallest first, each mended to keep every steady state."""
+    from scipy.linalg import solve_discrete_lyapunov
+
+    size = len(law.advance)
+    A, signals = np.hsplit(law.advance, [size])
+    B = np.hstack([signals, law.actuation])
+    C = np.vstack([law.action, law.error[-outputs:]])[:, :size]
+    # A state is worth keeping if it matters with the readings, or in an outage.
+    motions = A, _OUTAGE_DISCOUNT * _blind(law, outputs)
+    reach = _root([solve_discrete_lyapunov(motion, B @ B.T, method="bilinear") for motion in motions])
+    sight = _root([solve_discrete_lyapunov(motion.T, C.T @ C, method="bilinear") for motion in motions])
+    left, values, right = np.linalg.svd(sight.T @ reach)
+    rows = np.vstack([law.steady, law.error])
+    at_rest = rows[:, :size] @ np.linalg.solve(np.eye(size) - A, B)
+    for order in _SIZES:
+        if order > 0.8 * size or values[order - 1] < 1e-10 * values[0]:
+            return
+        down = (sight @ left[:, :order] / np.sqrt(values[:order])).T
+        up = reach @ right[:order].T / np.sqrt(values[:order])
+        states = np.linalg.solve(np.eye(order) - down @ A @ up, down @ B)
+        on_states = rows[:, :size] @ up
+        # Integral action is exact only if the steady states are.
+        on_states += (at_rest - on_states @ states) @ np.linalg.pinv(states, 1e-9)
+        if np.allclose(on_states @ states, at_rest, rtol=0, atol=1e-8 * abs(at_rest).max()):
+            steady, error = np.vsplit(np.hstack([on_states, rows[:, size:]]), [len(law.steady)])
+            yield Law(law.gain, error, steady, down @ np.hstack([A @ up, signals]), down @ law.actuation)
+
+
+def _loop_responses(law: Law, plant: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Return the closed loop's responses of y to noise, the setpoint, the disturbances and a load."""
+    p, n = plant.shape[1], len(law.gain)
+    A, B, C, D = law.matrices()
+    driven, disturbed = np.split(plant, [n], -1)
+    feedback, setpoint, forward = np.split(driven @ (C @ resolvent(A, B, angles) + D), [p, 2 * p], -1)
+    noise = np.broadcast_to(np.eye(p), feedback.shape)
+    return np.linalg.solve(noise - feedback, np.dstack([noise, setpoint, forward + disturbed, driven]))
+
+
+def _blind(law: Law, p: int) -> np.ndarray:
+    """Return the matrix that carries the state on while the controller is fed its own predictions."""
+    size = len(law.advance)
+    A, B, *_ = law.matrices()
+    predicted = np.linalg.lstsq(law.error[-p:, size : size + p], -law.error[-p:, :size])[0]
+    return A + B[:, :p] @ predicted
+
+
+def _root(gramians: list[np.ndarray]) -> np.ndarray:
+    values, vectors = np.linalg.eigh(sum(gramians))
+    return vectors * np.sqrt(values.clip(0))
