@@ -26,6 +26,7 @@ bench: .venv/with-bench
 	$(BIN)/python -m benchmarks.riccati
 	$(BIN)/python -m benchmarks.learning_speed
 	$(BIN)/python -m benchmarks.controllers
+	$(BIN)/python -m benchmarks.tuning
 	$(BIN)/python -m benchmarks.allocation_speed
 	$(BIN)/python -m benchmarks.readers
 
