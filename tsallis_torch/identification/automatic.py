@@ -32,17 +32,18 @@ def best_design(test: StepTest, bootstrap_models: list[InnovationsModel], settli
 def _most_trusted(
     test: StepTest, bootstrap_models: list[InnovationsModel], settling: int | None
 ) -> Design | None:
-    """Return the search's winner or, if it fails on many bootstrap models, a calmer one that does not."""
+    """Return the search's winner or, if it fails on many bootstrap models, the next best that does not."""
     judge = Judge(test, settling)
     family = Regulators(judge)
     best, best_share = None, -np.inf
-    calmer_than = np.inf
+    tried: list[float] = []
     for finalist in judge.search(family, family.axes()):
-        if finalist.chatter >= calmer_than:
+        # Testing is dear, so each one tried is much calmer or much bolder than all before it.
+        if any(0.4 * chatter <= finalist.chatter <= 2.5 * chatter for chatter in tried):
             continue
-        calmer_than = finalist.chatter / 2
+        tried.append(finalist.chatter)
         share = Feedback.of(finalist.law, len(test.problem.Q)).stable_share(bootstrap_models)
-        if share >= min(best_share + 0.1, AMPLE_SHARE):
+        if share >= min(best_share + 0.04, AMPLE_SHARE):
             best, best_share = finalist, share
         if best_share >= AMPLE_SHARE:
             break

@@ -49,12 +49,11 @@ class Feedback(NamedTuple):
         n = len(self.D)
         return radius(self.close(model.with_delays([int(late)] * n + [0] * (model.B.shape[1] - n)))) < 1
 
-    def margin(self, model: InnovationsModel, *, late: bool = False) -> float:
-        """Return one over the loop's peak sensitivity, or 0 if it is unstable."""
-        if not self.stabilises(model, late=late):
-            return 0.0
+    def margins(self, model: InnovationsModel) -> np.ndarray:
+        """Return one over the loop's peak sensitivity, as logged and a step late. An unstable loop has 0."""
         angles, loop = self._loop(model)
-        return float(nyquist_distance(loop * np.exp(-1j * late * angles)[:, None, None]))
+        loops = np.array([loop, np.exp(-1j * angles)[:, None, None] * loop])
+        return nyquist_distance(loops) * [self.stabilises(model, late=late) for late in (False, True)]
 
     def delay_margin(self, model: InnovationsModel) -> float:
         """Return how many steps later all actions could arrive before a stable loop turns unstable."""
@@ -121,20 +120,27 @@ def loop_gain(controller: np.ndarray, plant: np.ndarray) -> np.ndarray:
     return product(controller, plant) if plant.shape[-1] <= plant.shape[-2] else product(plant, controller)
 
 
-def nyquist_distance(loop: np.ndarray) -> np.ndarray:
-    """Return the least singular value of 1 - loop over the frequencies of (..., frequencies, k, k)."""
-    difference = np.eye(loop.shape[-1]) - loop
-    if loop.shape[-1] == 1:
+def nyquist_distance(loop: np.ndarray, enough: float = math.inf) -> np.ndarray:
+    """Return the least singular value of 1 - loop over the frequencies of (..., frequencies, k, k).
+
+    Where that is above `enough`, the result may be a lower bound that is above it too. An SVD of every
+    matrix would be most of a search's time.
+    """
+    k = loop.shape[-1]
+    difference = np.eye(k) - loop
+    if k == 1:
         return abs(difference).min((-3, -2, -1))
-    if (
-        loop.shape[-1] == 2
-    ):  # In closed form, as an SVD of each small matrix would be most of a search's time.
-        squares = np.square(abs(difference)).sum((-2, -1))
-        area = abs(
-            difference[..., 0, 0] * difference[..., 1, 1] - difference[..., 0, 1] * difference[..., 1, 0]
-        )
-        return (2 * area / (np.sqrt(squares + 2 * area) + np.sqrt(abs(squares - 2 * area)))).min(-1)
-    return np.linalg.svd(difference, compute_uv=False).min((-2, -1))
+    squares = np.square(abs(difference)).sum((-2, -1))
+    if k == 2:
+        (a, b), (c, d) = np.moveaxis(difference, (-2, -1), (0, 1))
+        area = 2 * abs(a * d - b * c)
+        return (area / (np.sqrt(squares + area) + np.sqrt(abs(squares - area)))).min(-1)
+    # The other singular values' product is at most that of equal ones. This spares most of the SVDs.
+    others = np.sqrt(squares / (k - 1))
+    least = abs(np.linalg.det(difference / others[..., None, None])) * others
+    close = least < enough
+    least[close] = np.linalg.svd(difference[close], compute_uv=False)[:, -1]
+    return least.min(-1)
 
 
 def product(A: np.ndarray, B: np.ndarray) -> np.ndarray:

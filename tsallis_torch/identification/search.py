@@ -20,6 +20,7 @@ from tsallis_torch.identification.step_test import StepTest
 
 # One over the peak sensitivity.
 SAFE_MARGIN = 0.5
+_AMPLE_MARGIN = 0.52
 # The search's frequencies are few, and may miss a peak by this much.
 _SLACK = 0.005
 # The most that noise may move an action in a step (RMS): of its spread in the log, and of its rate limit.
@@ -29,6 +30,8 @@ _CHATTER_OF_RATE = 0.5
 LEAST_NOISE = 0.002
 # Twice the chatter must buy about 4% of the error.
 _CALM = 0.06
+# Beyond this, each point of overshoot counts as 2% more error.
+_FREE_OVERSHOOT = 0.1
 _WORTH_A_LAG = 0.1
 _ZOOMS = 3
 _CONFIRMED = 12
@@ -47,7 +50,10 @@ class Candidates(NamedTuple):
 
 
 class Screening(NamedTuple):
-    """For each candidate: its margins, its chatter over what is allowed, and its outputs' variance."""
+    """For each candidate: its margins, its chatter over what is allowed, and its outputs' variance.
+
+    An ample margin may be understated.
+    """
 
     margin: np.ndarray
     late_margin: np.ndarray
@@ -95,8 +101,8 @@ class Judge:
         moves = self._variance((1 - lag) * actions) + self._variance((1 - lag) * LEAST_NOISE * effort)
         allowed = np.minimum(_CHATTER, _CHATTER_OF_RATE * self.test.limits.rate)
         return Screening(
-            margin=nyquist_distance(loop),
-            late_margin=nyquist_distance(lag * loop),
+            margin=nyquist_distance(loop, _AMPLE_MARGIN),
+            late_margin=nyquist_distance(lag * loop, _AMPLE_MARGIN),
             chatter=(np.sqrt(moves) / allowed).max(1),
             noise=self._variance(outputs),
         )
@@ -150,8 +156,10 @@ class Judge:
             stable = (at for at in np.argsort(-margins) if self._is_stable(laws.at(at), late))
             if (safest := next(stable, None)) is not None:
                 break
-        least = np.inf if safest is None else min(SAFE_MARGIN + _SLACK, 0.85 * margins[safest])
-        most = max(1, 1.5 * first.chatter[margins >= least].min(initial=np.inf))
+        if safest is None:
+            return lambda screening: np.zeros(len(screening.margin), bool)
+        least = SAFE_MARGIN + _SLACK if margins[safest] > _AMPLE_MARGIN else 0.85 * margins[safest]
+        most = max(1, 1.5 * first.chatter[margins >= least].min())
         return lambda screening: (screening.worst_margin(late) >= least) & (screening.chatter <= most)
 
     def _rank(self, candidates: Candidates, screening: Screening, kept: np.ndarray) -> list[Finalist]:
@@ -171,20 +179,20 @@ class Judge:
         """Return the log of each law's error or, with `settling`, how far it is from taking that long."""
         responses = self.test.run(laws, at_least=2 * (self.settling or 0))
         errors = np.log(self.test.error(responses, noise))
+        overshoot = responses.overshoot[:, self.test.usual_steps].max(1)
         if not self.settling:
-            return errors
+            return errors + 2 * (overshoot - _FREE_OVERSHOOT).clip(0, 1)
         steps = responses.steps.clip(1, 2 * len(responses.outputs)) / self.settling
         settled = np.log(steps[:, self.test.usual_steps].max(1))
         recovered = np.log(steps[:, self.test.usual_loads].max(1)) * self.test.integral
         # Late is far worse than early. Between equals, the error and the overshoot decide.
         miss = np.where(settled > 0, 10 + 3 * settled, -settled) + np.maximum(recovered, -recovered / 2)
-        overshoot = responses.overshoot[:, self.test.usual_steps].max(1)
         return miss + errors / 4 + 5 * overshoot
 
     def _confirms(self, finalist: Finalist) -> bool:
         """Return whether a closer look finds the margins that the screening did."""
         feedback = Feedback.of(finalist.law, len(self.test.problem.Q))
-        found = min(feedback.margin(self.test.problem.model, late=late) for late in (False, True))
+        found = feedback.margins(self.test.problem.model).min()
         return found >= min(SAFE_MARGIN, finalist.margin - _SLACK)
 
     def _is_stable(self, law: Law, late: bool = False) -> bool:

@@ -194,7 +194,8 @@ class StepTest:
         band = np.where(is_load, _RECOVERED * distance.max(0), _SETTLED * abs(wanted))
         outside = (distance > band + 1e-12)[::-1]
         steps = np.where(outside[0], np.inf, (len(outputs) - outside.argmax(0)) * outside.any(0))
-        overshoot = (moved * np.sign(wanted)).max(0).clip(0) / abs(wanted).clip(1e-12)
+        step = self.setpoints[cases, own]
+        overshoot = (outputs[..., cases, own] / np.where(is_load, np.inf, step) - 1).max(0).clip(0)
         return StepResponses(outputs, actions, steps, overshoot)
 
 

@@ -31,7 +31,7 @@ def reduced(design: Design, bootstrap_models: list[InnovationsModel]) -> Design:
     angles = frequencies(400, model.A, design.feedback.close(model))
     plant = model.C @ resolvent(model.A, model.B, angles)
     whole = _loop_responses(design.law, plant, angles)
-    margins = np.array([design.feedback.margin(model, late=late) for late in (False, True)])
+    margins = design.feedback.margins(model)
     floors = np.maximum(margins - _LOSS, SAFE_MARGIN * (margins >= SAFE_MARGIN))
     for law in _truncations(design.law, len(problem.Q)):
         change = abs(_loop_responses(law, plant, angles) - whole).max((0, 1))
@@ -40,7 +40,7 @@ def reduced(design: Design, bootstrap_models: list[InnovationsModel]) -> Design:
         if radius(law.advance[:, : len(law.advance)]) >= 1 or radius(_blind(law, len(problem.Q))) > 1.0001:
             continue
         feedback = Feedback.of(law, len(problem.Q))
-        kept = np.array([feedback.margin(model, late=late) for late in (False, True)])
+        kept = feedback.margins(model)
         if kept[0] and (kept >= floors).all():
             share = feedback.stable_share(bootstrap_models)
             if share >= design.share - _LOSS:

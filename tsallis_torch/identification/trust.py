@@ -39,9 +39,10 @@ def measure_loop(test: StepTest, law: Law, responses: StepResponses) -> LoopFigu
     """Return the figures of one law, given its responses in the test."""
     model, steps = test.problem.model, responses.steps[0]
     feedback = Feedback.of(law, len(model.C))
+    margin, late_margin = feedback.margins(model).tolist()
     return LoopFigures(
-        margin=feedback.margin(model),
-        late_margin=feedback.margin(model, late=True),
+        margin=margin,
+        late_margin=late_margin,
         delay_margin=feedback.delay_margin(model),
         overshoot=float(responses.overshoot[0, test.usual_steps].max()),
         settling_steps=_whole(steps[test.usual_steps].max()),

@@ -24,6 +24,7 @@ from tsallis_torch.learning.sources import Log
 _CAUTIONS = (4, 16, 100, 1000, 10_000, 100_000, 1_000_000)
 AMPLE_SHARE = 0.95
 _RATES = (0.2, 0.1, 0.05, 0.025, 0.012, 0.006, 0.003, 0.0015)
+_BOLD_RATES = (0.4, 0.8)
 # A load that is gone in this many steps is gone in good time, however fast the loop.
 _PROMPT = 40
 # The learner's sums grow as the fourth power of the size.
@@ -149,7 +150,7 @@ def with_integral(base: Design, bootstrap_models: list[InnovationsModel]) -> Des
     slowest = design(problem, theta, bootstrap_models, _RATES[-1])
     if not keeps_integral(slowest, base) or slowest is None:
         return base
-    margin = min(0.5, 0.75 * base.feedback.margin(problem.model))
+    margin = min(0.5, 0.75 * base.feedback.margins(problem.model)[0])
     outputs, actions = base.feedback.variances(problem)
     for rate in _RATES[:-1]:
         if (trial := design(problem, theta, [problem.model], rate)) is None:
@@ -157,7 +158,7 @@ def with_integral(base: Design, bootstrap_models: list[InnovationsModel]) -> Des
         output, action = trial.feedback.variances(problem)
         # Actions are in units of their spread in the log, so 0.01 is a jitter of a tenth of that.
         calm = (output <= 1.15 * outputs + 1e-6).all() and (action <= 1.25 * actions + 0.01).all()
-        if (calm or rate < 0.02) and trial.feedback.margin(problem.model) >= margin:
+        if (calm or rate < 0.02) and trial.feedback.margins(problem.model)[0] >= margin:
             share = trial.feedback.stable_share(bootstrap_models)
             if share >= min(slowest.share, base.share) - 0.02:
                 return trial._replace(share=share)
@@ -169,23 +170,23 @@ def hastened(slow: Design, test: StepTest, bootstrap_models: list[InnovationsMod
 
     That may cost some calm and a little margin, but a load that is never corrected costs more.
     """
-    steps = test.run(slow.law.at(None)).steps[0]
-    in_good_time = max(2 * steps[test.usual_steps].max(), _PROMPT)
-    if steps[test.usual_loads].max() <= in_good_time:
+    first = test.run(slow.law.at(None))
+    in_good_time = max(2 * first.steps[0, test.usual_steps].max(), _PROMPT)
+    if (lingers := first.steps[0, test.usual_loads].max()) <= in_good_time:
         return slow
     model = slow.problem.model
-    trials = (design(slow.problem, slow.theta, [model], rate) for rate in (*reversed(_RATES), 0.4, 0.8))
+    trials = (design(slow.problem, slow.theta, [model], rate) for rate in (*reversed(_RATES), *_BOLD_RATES))
     designs = [slow, *filter(None, trials)]
     judge = Judge(test)
-    screening = judge.screen(np.array([trial.feedback.response(judge.angles) for trial in designs]))
-    allowed = screening.chatter <= max(1, 1.5 * screening.chatter[0])
-    allowed &= screening.margin >= min(SAFE_MARGIN, 0.8 * screening.margin[0])
-    allowed &= screening.late_margin >= 0.8 * min(SAFE_MARGIN, screening.late_margin[0])
-    responses = test.run(Law.stack([trial.law for trial in designs]), at_least=2 * int(in_good_time))
+    chatter = judge.screen(np.array([trial.feedback.response(judge.angles) for trial in designs])).chatter
+    responses = test.run(Law.stack([trial.law for trial in designs]), at_least=len(first.outputs))
     recovery = np.maximum(responses.steps[:, test.usual_loads].max(1), in_good_time)
+    floors = np.minimum(0.8 * slow.feedback.margins(model), [SAFE_MARGIN, 0.8 * SAFE_MARGIN])
     for at in np.argsort(recovery, kind="stable"):
-        if allowed[at] and recovery[at] < 0.8 * steps[test.usual_loads].max():
-            share = designs[at].feedback.stable_share(bootstrap_models)
+        feedback = designs[at].feedback
+        worthwhile = recovery[at] < 0.8 * lingers and chatter[at] <= max(1, 1.5 * chatter[0])
+        if worthwhile and (feedback.margins(model) >= floors).all():
+            share = feedback.stable_share(bootstrap_models)
             if share >= min(slow.share - 0.02, AMPLE_SHARE):
                 return designs[at]._replace(share=share)
     return slow
