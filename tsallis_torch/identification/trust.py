@@ -16,7 +16,7 @@ from tsallis_torch.identification.step_test import LONGEST_TEST, StepResponses, 
 
 _THIN_MARGIN = 0.1
 # An unstable plant never has much margin. So a step of delay must also leave less than this share of it.
-THIN_LATE_MARGIN = 0.25
+THIN_LATE_MARGIN = 0.2
 _LATE_SHARE = 0.6
 MOST_OVERSHOOT = 0.3
 # A loop crawls if it takes this many times as long as the plant alone, or longer than the log did.
