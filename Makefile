@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: train test lint docs study bench bench-learning bench-sac bench-tsallis-sac fuzz
+.PHONY: train test lint docs study bench bench-learning bench-neural bench-sac bench-tsallis-sac fuzz
 
 train: .venv/with-core
 	$(BIN)/python train.py $(ARGS)
@@ -29,10 +29,17 @@ bench: .venv/with-bench
 	$(BIN)/python -m benchmarks.tuning
 	$(BIN)/python -m benchmarks.allocation_speed
 	$(BIN)/python -m benchmarks.readers
+	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) --no-deps mpc==0.0.6  # It asks for NumPy 1, and runs on 2.
+	$(BIN)/python -m benchmarks.trajectory
 
 bench-learning: .venv/with-bench
 	$(BIN)/python -m benchmarks.sample_efficiency
 	$(BIN)/python -m benchmarks.assumptions
+
+bench-neural: .venv/with-dev
+	$(BIN)/python -m benchmarks.neural_sac
+	$(BIN)/python -m benchmarks.neural
+	$(BIN)/python -m study.neural
 
 bench-sac: .venv/with-sac
 	$(BIN)/python -m benchmarks.sac
