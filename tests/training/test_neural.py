@@ -1,5 +1,6 @@
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
 import gymnasium
 import numpy as np
@@ -10,6 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tsallis_torch import MPC, load_policy
 from tsallis_torch.learning.neural import loop
 from tsallis_torch.learning.workers import Workers
+from tsallis_torch.training.engine.curves import Curves, Progress
 from tsallis_torch.training.experiment import NeuralExperiment
 from tsallis_torch.training.problems.environment import Environment
 from tsallis_torch.training.problems.episodes import Episodes
@@ -130,3 +132,12 @@ def test_what_cannot_work_is_refused_before_anything_is_written(train, tmp_path,
     with pytest.raises(ValueError, match=message):
         train(tmp_path / "run", *overrides)
     assert not (tmp_path / "run").exists()
+
+
+def test_a_workers_hidden_bar_takes_the_reports_of_a_long_iteration(capsys):
+    progress = Progress(Curves(None, None, 1))
+    progress.disable()
+    progress.on_train_start(SimpleNamespace(max_steps=1, global_step=0), None)
+    progress.quiet_until = 0
+    progress.show("fitting")
+    assert capsys.readouterr().err == ""

@@ -189,7 +189,7 @@ class Progress(ProgressBar):
 
     def show(self, text: str) -> None:
         """Say what a long iteration is doing."""
-        if hasattr(self, "bar") and time.monotonic() > self.quiet_until:
+        if hasattr(self, "bar") and not self.hidden and time.monotonic() > self.quiet_until:
             self.quiet_until = time.monotonic() + self.bar.mininterval
             self.bar.set_postfix_str(text)
 
