@@ -152,8 +152,10 @@ class DynamicsEnsemble(nn.Module):
         safe, caution = _like(z, self.safe, self.caution)
         return cost + self.ending_cost * ended + (z - safe).square() @ caution
 
-    def final_cost(self, x: Tensor) -> Tensor:
+    def final_cost(self, x: TensorLike) -> Tensor:
         """Return what the risk of ending the episode costs from here on, (...). With no endings it is 0."""
+        (x,) = as_tensors(x=x)
+        check_width("x", x, self.state_dim)
         safe, P = _like(x, self.safe, self.caution_to_go)
         offset = x - safe[: self.state_dim]
         return (offset @ P * offset).sum(-1)

@@ -179,11 +179,11 @@ def read_limits(limits: tuple[TensorLike, TensorLike] | None) -> tuple[Tensor, T
 
 
 def count_actions(dynamics: Stage, cost: Stage, x: Tensor, steps: int, low: Tensor) -> int:
-    """Return how many actions there are: as the limits or the dynamics say, or else as few as work."""
-    if low.ndim:
-        return low.shape[-1]
+    """Return how many actions there are: as the dynamics or the limits say, or else as few as work."""
     if isinstance(known := getattr(dynamics, "action_dim", None), int):
         return known
+    if low.ndim:
+        return low.shape[-1]
     x = x.expand(_MOST_ACTIONS_TRIED + 1, *x.shape)
 
     def next_state(u: Tensor) -> Tensor | None:

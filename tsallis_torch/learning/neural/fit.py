@@ -84,12 +84,12 @@ def fit_dynamics(
     x, u, x_next = as_transitions(*as_tensors(x=x, u=u, x_next=x_next))
     if len(x) < FEWEST_ROWS:
         raise ValueError(f"x has {len(x)} rows, which are too few; pass {FEWEST_ROWS}, or better hundreds.")
-    ended = torch.zeros(len(x)) if terminated is None else _column("terminated", terminated, len(x))
+    ended = _column("terminated", x.new_zeros(len(x)) if terminated is None else terminated, len(x))
     if not ((ended == 0) | (ended == 1)).all():
         raise ValueError("terminated holds values other than 0 and 1; pass a flag for each row.")
     earned = 1 - ended if reward is None else _column("reward", reward, len(x))
     data = Experience._make([*(part.cpu().double() for part in (x, u, x_next, earned)), ended.bool()])
-    with torch.inference_mode(False):
+    with torch.inference_mode(False), torch.device("cpu"):
         model = fit_experience(data, updates, stream(seed, 0))
         model.has_cost.fill_(reward is not None or terminated is not None)
         if (share := unexplained(model, data)) > _DOUBTFUL:
