@@ -193,7 +193,9 @@ def solve_qp(
     bound = info["lam"][:n]
     prices[used] = info["lam"][n:]
     # Remove the solver's round-off, so that the bounds hold and an asset not held is exactly 0.
-    return np.select([bound < 0, bound > 0], [0, room], sizes.clip(0, room)), prices
+    sizes = np.where(bound > 0, room, sizes.clip(0, room))
+    sizes[bound < 0] = 0
+    return sizes, prices
 
 
 def by_asset(
