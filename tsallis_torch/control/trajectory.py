@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tsallis_torch._common.arguments import TensorLike, as_tensors, check_finite
+from tsallis_torch._common.arguments import TensorLike, as_tensors, check_count, check_finite
+from tsallis_torch.control._path.derivatives import check_differentiable
 from tsallis_torch.control._path.implicit import attach, needs_gradient
 from tsallis_torch.control._path.problem import (
     Final,
     PathProblem,
     Stage,
-    check_steps,
     count_actions,
     first_plan,
     read_limits,
@@ -77,7 +77,8 @@ def solve_trajectory(
             nor the limits show n, it is the fewest actions that the functions accept.
 
     Raises:
-        ValueError: If a shape is wrong, or the first guess leads to a state or a cost that is not finite.
+        ValueError: If a shape is wrong, autograd cannot follow the dynamics, or the first guess leads to a
+            state or a cost that is not finite.
 
     Examples:
         >>> import torch
@@ -90,7 +91,7 @@ def solve_trajectory(
         >>> bool(best.converged), best.u[0].item(), abs(best.x[-2].item()) < 1e-3
         (True, -1.5, True)
     """
-    check_steps(steps)
+    check_count("steps", steps)
     start = read_start(x, like=None if isinstance(x, Tensor) else actions)
     low, high = (end.to(start) for end in read_limits(limits))
     with torch.no_grad():
@@ -104,6 +105,7 @@ def solve_trajectory(
         problem.check_shapes(first)
         path = problem.roll_out(first.x[..., 0, :], first)
         problem.check_finite(path)
+        check_differentiable(dynamics, path)
         path, K, converged = search(problem, path)
 
     start = start.expand_as(path.x[..., 0, :])

@@ -45,7 +45,7 @@ class Networks(nn.Module):
         z = z.expand(self.members, -1, -1)
         hidden = silu(torch.baddbmm(first_bias, z, first))
         hidden = silu(torch.baddbmm(second_bias, hidden, second))
-        return torch.baddbmm(last_bias, hidden, last).baddbmm_(z, skip)
+        return torch.baddbmm(last_bias, hidden, last).baddbmm(z, skip)
 
     def jacobians(self, z: Tensor) -> Tensor:
         """Return (members, rows, outputs, inputs). By hand, it takes a third of autograd's time."""

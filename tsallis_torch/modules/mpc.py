@@ -3,13 +3,19 @@
 import torch
 from torch import Tensor, nn
 
-from tsallis_torch._common.arguments import TensorLike, as_tensors, check_finite, check_positive, check_seed
+from tsallis_torch._common.arguments import (
+    TensorLike,
+    as_tensors,
+    check_count,
+    check_finite,
+    check_positive,
+    check_seed,
+)
 from tsallis_torch.control._path.problem import (
     Final,
     PathProblem,
     Stage,
     Trajectory,
-    check_steps,
     count_actions,
     first_plan,
     read_limits,
@@ -18,7 +24,6 @@ from tsallis_torch.control._path.problem import (
 from tsallis_torch.control._solver.gradients import eager
 from tsallis_torch.entropy import QGaussian, check_q, optimal_covariance
 from tsallis_torch.modules._planning import Proposal, half_range, improve
-from tsallis_torch.modules._shapes import check_dims
 
 _FIRST_ITERATIONS = 8
 _SPREAD = 0.1  # Under tau="auto", the noise's standard deviation over half the actions' range.
@@ -79,9 +84,9 @@ class MPC(nn.Module):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        check_steps(steps)
+        check_count("steps", steps)
         check_positive("tau", tau, auto=True)
-        check_dims(iterations=iterations)
+        check_count("iterations", iterations)
         check_seed(seed)
         if not 0 <= weights_q <= 1:
             raise ValueError(f"weights_q={weights_q} is not usable; choose a number from 0 to 1.")

@@ -109,6 +109,14 @@ def linearise(dynamics: Stage, z: Tensor, m: int) -> tuple[Tensor, Tensor]:
         return values[0].detach(), _jacobian(values, copies)
 
 
+def check_differentiable(dynamics: Stage, path: Trajectory) -> None:
+    """Raise ValueError if autograd cannot follow the dynamics, which would then seem to ignore the action."""
+    with _recording():
+        x, u = (_copies(part[..., 0, :], 1) for part in path)
+        if not dynamics(x, u).requires_grad:
+            raise ValueError("dynamics gives no gradient; write it in torch, without NumPy or detach().")
+
+
 def expand_final(problem: PathProblem, path: Trajectory) -> Quadratic:
     """Return the derivatives of the final cost."""
     last = path.x[..., -1, :]

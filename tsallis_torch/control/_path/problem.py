@@ -7,7 +7,6 @@ or for derivatives, always go in front, so a function may hold a parameter for e
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import torch
@@ -107,8 +106,9 @@ def _check_call(name: str, function: Callable[..., Any], inputs: tuple[Tensor, .
     remedy = "It must take any leading dimensions, as in x[..., 0], and x must have the whole batch's shape."
     try:
         result = function(*inputs)
-    except (RuntimeError, IndexError, ValueError) as error:
-        raise ValueError(f"{name} failed on {given}, in {inputs[0].dtype}: {error}. {remedy}") from error
+    except (RuntimeError, IndexError, TypeError, ValueError) as error:
+        cause = str(error).rstrip(".")
+        raise ValueError(f"{name} failed on {given}, in {inputs[0].dtype}: {cause}. {remedy}") from error
     if not isinstance(result, Tensor):
         raise ValueError(f"{name} returned a {type(result).__name__}; it must return a torch tensor.")
     if result.shape != shape:
@@ -117,12 +117,6 @@ def _check_call(name: str, function: Callable[..., Any], inputs: tuple[Tensor, .
         )
     if name == "dynamics" and result.dtype != inputs[0].dtype:
         raise ValueError(f"dynamics returned {result.dtype} for x in {inputs[0].dtype}; use one dtype.")
-
-
-def check_steps(steps: int) -> None:
-    """Raise ValueError unless `steps` counts actions."""
-    if isinstance(steps, bool) or not isinstance(steps, Integral) or steps < 1:
-        raise ValueError(f"steps={steps!r} is no number of actions; choose a whole number of 1 or more.")
 
 
 def read_start(x: TensorLike, like: object = None) -> Tensor:
@@ -190,7 +184,7 @@ def count_actions(dynamics: Stage, cost: Stage, x: Tensor, steps: int, low: Tens
         try:
             cost(x.unsqueeze(-2).expand(*x.shape[:-1], steps, -1), u.expand(*x.shape[:-1], steps, -1))
             result = dynamics(x, u.expand(*x.shape[:-1], -1))
-        except (RuntimeError, IndexError, ValueError):
+        except (RuntimeError, IndexError, TypeError, ValueError):
             return None
         return result if isinstance(result, Tensor) and result.shape == x.shape else None
 

@@ -9,12 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
-from tsallis_torch._common.arguments import TensorLike, as_tensors, as_transitions, check_finite
+from tsallis_torch._common.arguments import TensorLike, as_tensors, as_transitions, check_count, check_finite
 from tsallis_torch._common.progress import report
 from tsallis_torch._common.warnings import AccuracyWarning, warn
 from tsallis_torch.control.bellman import backup, greedy_gain, state_value
 from tsallis_torch.learning.rollouts import stream
-from tsallis_torch.modules._shapes import check_dims
 from tsallis_torch.modules.dynamics import DynamicsEnsemble, Networks
 
 FEWEST_ROWS = 10
@@ -80,7 +79,7 @@ def fit_dynamics(
         >>> model.held_out_error.item() < 0.05, round(model([1.0], [0.5]).item(), 1)
         (True, 1.5)
     """
-    check_dims(updates=updates)
+    check_count("updates", updates)
     x, u, x_next = as_transitions(*as_tensors(x=x, u=u, x_next=x_next))
     if len(x) < FEWEST_ROWS:
         raise ValueError(f"x has {len(x)} rows, which are too few; pass {FEWEST_ROWS}, or better hundreds.")
