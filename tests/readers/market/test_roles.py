@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from tsallis_torch.portfolio import backtest, plan, write_report
 from tsallis_torch.readers.market import Market, read_market, vocabulary
 
 
@@ -334,6 +335,13 @@ def test_a_yield_beside_prices(check):
         assert warned(read_market(source), "Left out 10-year yield")
 
 
+@pytest.mark.parametrize("names", [["NAV", "Distribution"], ["Close", "Dividend Paid"]])
+def test_a_monthly_distribution_may_wander(names, check):
+    table = funds(names, start=50) * [1, 0.003]
+    price, paid = table[names[0]], table[names[1]]
+    check(read_market(table), returns=((price + paid) / price.shift() - 1)[1:], names=False)
+
+
 def test_each_asset_beside_its_own_dividend(prices):
     paid = np.where(np.arange(60) == 30, 0.5, 0)
     market = read_market(prices.assign(**{"BBB Dividend": paid}))
@@ -361,6 +369,12 @@ def test_the_table_of_columns(monthly, write):
     assert table.loc["AAA", "volatility"] == pytest.approx(12**0.5 * monthly["AAA"].std())
     assert table.loc["RF", "yearly mean"] == pytest.approx(0.03)
     assert roles(market.without("AAA").complete())["AAA"] == "ignored"
+
+
+def test_the_report_shows_the_roles(parts, tmp_path):
+    made = plan(parts.droplevel(0, axis=1).iloc[:, [0, 2]], target=0.03, years=1)
+    page = write_report(made, backtest(made), tmp_path)[0].read_text(encoding="utf-8")
+    assert ">Income Return</th><td>ignored</td><td>a part of Total Return" in page
 
 
 def test_the_strict_way_in_guesses_nothing(monthly):

@@ -64,14 +64,14 @@ class Column:
             return Role.TRADED
         return detail_of(self.quantity)
 
-    def decide(self, role: Role | None, why: str, doubtful: bool = False) -> None:
+    def decide(self, role: Role | None, why: str, *, doubtful: bool = False) -> None:
         """Give it a role. With None, only the reason and the doubt are kept for the role that it gets."""
         self.role = role
         self.why = why
         self.doubtful = doubtful
 
-    def ignore(self, why: str, doubtful: bool = False) -> None:
-        self.decide(Role.IGNORED, why, doubtful)
+    def ignore(self, why: str, *, doubtful: bool = False) -> None:
+        self.decide(Role.IGNORED, why, doubtful=doubtful)
 
 
 def undecided(columns: Iterable[Column]) -> list[Column]:

@@ -31,7 +31,7 @@ def find_workings(columns: list[Column]) -> None:
     block = plain.index(sources[first]) < plain.index(first) - 1
     for column in plain[plain.index(first) :] if block else sources:
         if not words.names_price_index(column.name):
-            column.ignore(why, True)
+            column.ignore(why, doubtful=True)
 
 
 def find_real_twins(columns: list[Column]) -> None:
@@ -65,7 +65,7 @@ def _take_twin(real: Column, twin: Column, columns: list[Column], namesake: bool
     # "Gold (real)" says more than "Real assets" does.
     said = namesake and ("nominal" in twin.heading.lower() or not real.heading.lower().startswith("real"))
     if found := sure or said or (close and not namesake):
-        real.ignore(f"{twin.heading}, adjusted for inflation", not sure)
+        real.ignore(f"{twin.heading}, adjusted for inflation", doubtful=not sure)
     return found
 
 
@@ -95,14 +95,14 @@ def _take_part(part: Column, namesake: Column | None, wholes: list[Column]) -> N
     if words.INCOME.search(part.heading):
         if _is_income(part) and any(whole.numbers.like_returns for whole in wholes):
             total = namesake.asset if namesake else "a total return"
-            part.ignore(f"a part of {total}: its income", not namesake)
+            part.ignore(f"a part of {total}: its income", doubtful=not namesake)
         return
     for whole in [namesake] if namesake else wholes:
         moves = shared(part.numbers.moves, whole.numbers.moves)
         # Rows too few to show that the total is always ahead must at least rise and fall together.
         alike = namesake and 2 < moves.shape[1] < FEW and np.corrcoef(moves)[0, 1] > 0.9
         if alike or part.numbers.follows(whole.numbers):
-            part.ignore(f"a part of {whole.asset}: its change in price", not namesake)
+            part.ignore(f"a part of {whole.asset}: its change in price", doubtful=not namesake)
             return
 
 
@@ -117,4 +117,4 @@ def _find_sums(series: list[Column]) -> None:
             total, change, paid = shared(whole.numbers.values, rest.numbers.values, income.numbers.values)
             if not rest.role and len(paid) > 5 and median(abs(total - change - paid)) < 0.1 * median(paid):
                 for part in (income, rest):
-                    part.ignore(f"a part of {whole.asset}, which is their sum", True)
+                    part.ignore(f"a part of {whole.asset}, which is their sum", doubtful=True)

@@ -77,7 +77,7 @@ class Numbers:
 
     @cached_property
     def periods(self) -> float:
-        return frequency(self.dates[~np.isnan(self.values)])
+        return min(frequency(self.dates[~np.isnan(self.values)]), 1e6)  # The rows may all be of one day.
 
     @cached_property
     def like_returns(self) -> bool:

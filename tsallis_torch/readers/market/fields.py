@@ -50,7 +50,8 @@ def _attach_as_given(column: Column, columns: list[Column]) -> None:
     assets = [other for other in candidates(columns) if not words.names_own_series(other.heading)]
     assets = [other for other in assets if other.owner == column.owner] or assets
     left = [other for other in assets if other.position < column.position]
-    for main in left[-1:] or assets[:1]:
+    if assets:
+        main = left[-1] if left else assets[0]
         main.details.insert(0, (column, column.numbers.values))
         column.why = f"as given, of {main.heading}"
 
@@ -69,18 +70,17 @@ def _gather(group: list[Column], name: str, repeated: set[Column]) -> None:
     strays = [column for column in others if column not in fitting]
     proofs = len(fitting) + len(main.details)
     for column in fitting:
-        _attach(column, main)
-    if proofs == len(fitting) == 1 and not trusted:
-        fitting[0].doubtful |= _fits_by_chance(fitting[0], main)
+        _attach(column, main, doubtful=not trusted and _may_fit_by_chance(column, main, proofs))
     if named and (proofs or trusted or not _contradict(strays, main)):
+        why = f"taken for a detail of {main.heading}, by the names alone"
         for column in strays:
-            why = f"taken for a detail of {main.heading}, by the names alone"
-            column.ignore(why, _is_doubtful(column, main, proofs))
+            column.ignore(why, doubtful=_could_be_held(column, main, proofs))
         main.asset = main.asset or name
         return
+    why = f"could be a detail of {main.heading}, but moves on its own"
     for column in strays:
         if (main.surely_price and named) or (column.field is not None and not words.like_ticker(column.name)):
-            column.decide(None, f"could be a detail of {main.heading}, but moves on its own", True)
+            column.decide(None, why, doubtful=True)
     _keep_apart(group)
     if fitting or not others:
         main.asset = main.asset or main.owner
@@ -89,11 +89,11 @@ def _gather(group: list[Column], name: str, repeated: set[Column]) -> None:
 def _find_reinvested(columns: list[Column]) -> None:
     """Find the column that is a price with its dividends reinvested, in whatever language."""
     main = _best(columns)
-    if main and main.field == Field.ADJUSTED:
-        return
     # Without a known name, only a column of payouts shows that these are not two classes of a fund's shares.
     paying = len(columns) <= 6 and any(share(column.numbers.values > 0) < 0.4 for column in columns)
-    for price in [main] if main else columns * paying:
+    if (main and main.field == Field.ADJUSTED) or not (main or paying):
+        return
+    for price in [main] if main else columns:
         for column in undecided(columns):
             if column is not price and _reinvests(column, price):
                 column.field = Field.ADJUSTED
@@ -118,7 +118,7 @@ def _find_bars(columns: list[Column]) -> None:
                 column.field = Field.BAR
             four[at].field = Field.CLOSE
             names = listing(column.name for column in four)
-            four[at].decide(None, f"{names} behave as an open, a high, a low and a close", True)
+            four[at].decide(None, f"{names} behave as an open, a high, a low and a close", doubtful=True)
             return
 
 
@@ -177,29 +177,39 @@ def _fits(column: Column, main: Column, group: list[Column]) -> bool:
     return any(numbers.hovers(price) and price.follows(main.numbers) for price in traded[:2])
 
 
-def _fits_by_chance(column: Column, main: Column) -> bool:
-    """Over a few rows, two funds that start at one price may stay together."""
+def _may_fit_by_chance(column: Column, main: Column, proofs: int) -> bool:
+    """Return whether a detail could be a fund all the same, being one of `proofs` details."""
     numbers = column.numbers
-    return len(numbers.known) < 4 * FEW and numbers.walks and not numbers.follows(main.numbers)
+    if column.detail == Role.DIVIDEND:
+        return numbers.walks or (
+            numbers.like_asset and len(numbers.known) <= FEW and _ratio(column, main) > 0.02
+        )
+    # Over a few rows, two funds that start at one price may stay together.
+    return (
+        proofs == 1 and len(numbers.known) < 4 * FEW and numbers.walks and not numbers.follows(main.numbers)
+    )
+
+
+def _ratio(column: Column, main: Column) -> float:
+    """Return the usual size of a column beside a price, or 0 if it is mostly absent."""
+    paid, prices = shared(np.nan_to_num(column.numbers.values), main.numbers.values)
+    rows = np.flatnonzero(paid > 0)
+    dense = len(rows) > 2 and len(rows) > 0.5 * (rows[-1] - rows[0])
+    return median(paid[rows] / prices[rows]) if dense and not main.numbers.like_returns else 0
 
 
 def _pays(column: Column, main: Column) -> bool:
     """Return whether a column could be dividends: mostly absent, or small and unlike a fund's price."""
     numbers = column.numbers
-    if share(numbers.known < 0) > 0.1:
+    ratio = _ratio(column, main)
+    if share(numbers.known < 0) > 0.1 or ratio > 0.15:
         return False
-    paid, prices = shared(np.nan_to_num(numbers.values), main.numbers.values)
-    rows = np.flatnonzero(paid > 0)
-    if len(rows) < 3 or len(rows) <= 0.5 * (rows[-1] - rows[0]) or main.numbers.like_returns:
+    if not numbers.like_asset or (ratio * numbers.periods < 0.15 and ratio < 0.06):
         return True
-    ratio = median(paid[rows] / prices[rows])
-    if ratio > 0.15 or column.field is None:  # such as "Dividend Aristocrats"
-        return ratio <= 0.15 and not numbers.like_asset
-    if len(rows) <= FEW or (numbers.walks and numbers.periods <= 4):
-        # Over quarters or years, dividends wander as a fund's price does.
-        column.doubtful = numbers.like_asset and (ratio > 0.02 or numbers.walks)
-        return main.surely_price or ratio * numbers.periods < 0.15 or not column.doubtful
-    return not numbers.walks or numbers.follows(main.numbers)
+    # One so large is a yearly figure, which on every month's row is smooth.
+    if main.surely_price:
+        return not numbers.walks or numbers.periods <= 4 or numbers.follows(main.numbers)
+    return column.field is not None and not numbers.walks and (len(numbers.known) > FEW or ratio < 0.06)
 
 
 def _contradict(strays: list[Column], main: Column) -> bool:
@@ -223,10 +233,10 @@ def _is_fund(stray: Column, main: Column) -> bool:
         return False  # A chart heads what it lays over its own prices like "SPX: Close".
     if words.CASH_FUND.search(stray.heading):
         return stray.numbers.like_asset or stray.numbers.like_returns
-    return stray.numbers.walks and _is_doubtful(stray, main, 2)
+    return stray.numbers.walks and _could_be_held(stray, main, 2)
 
 
-def _is_doubtful(stray: Column, main: Column, proofs: int) -> bool:
+def _could_be_held(stray: Column, main: Column, proofs: int) -> bool:
     """Return whether a column could be an asset, though `proofs` others show the table to be one asset's."""
     if proofs < 2:
         return stray.numbers.walks or not _is_statistic(stray)
@@ -251,18 +261,17 @@ def _keep_apart(group: list[Column]) -> None:
         )
     for column in candidates(group):
         if column.role is None and words.names_no_asset(column.quantity):
-            column.ignore(
-                "named like no asset", column.numbers.like_asset and not column.numbers.like_returns
-            )
+            numbers = column.numbers
+            column.ignore("named like no asset", doubtful=numbers.like_asset and not numbers.like_returns)
         column.field = None
 
 
-def _attach(column: Column, main: Column) -> None:
+def _attach(column: Column, main: Column, doubtful: bool = False) -> None:
     """Make a column a detail of `main`, if it can add to the return or gives the price as traded."""
     role = column.detail
+    doubt = ", but moves like a price" if doubtful else ""
     if role == Role.TRADED or (role and not main.numbers.like_returns):
-        doubt = ", but moves like a price" if column.doubtful else ""
-        column.decide(role, f"named so, and fits {main.heading}{doubt}", column.doubtful)
+        column.decide(role, f"named so, and fits {main.heading}{doubt}", doubtful=doubtful)
         main.details.append((column, column.numbers.values))
     else:
-        column.ignore(f"a detail of {main.heading}")
+        column.ignore(f"a detail of {main.heading}{doubt}", doubtful=doubtful)

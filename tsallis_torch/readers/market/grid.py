@@ -193,7 +193,7 @@ def _share_out(rows: Rows, column: Column, days: np.ndarray, index: pd.Index) ->
         by_date = pd.Series(rows.numbers[column.position])[days >= 0].groupby(days[days >= 0])
         if (by_date.max() > by_date.min()).any():
             why = f"named like a {column.role}, but not one number for each date"
-            column.ignore(why, column.role == Role.CASH)
+            column.ignore(why, doubtful=column.role == Role.CASH)
         else:
             column.numbers = Numbers(by_date.max().to_numpy(), index, percent)
 

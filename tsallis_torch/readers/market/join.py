@@ -140,7 +140,8 @@ def _combine(frames: list[pd.DataFrame], index: pd.Index) -> pd.DataFrame:
     for frame in frames:
         for name, new in zip(frame, frame.reindex(index).to_numpy().T, strict=True):
             old = columns.setdefault(name, new)
-            for row in np.flatnonzero(abs(old - new) > 1e-9 * abs(old))[:1]:
+            if (differs := abs(old - new) > 1e-9 * abs(old)).any():
+                row = differs.argmax()
                 raise ValueError(
                     f"{name} is in more than one file, and is both {old[row]:g} and {new[row]:g} "
                     f"{when(index[row])}; rename it in one file, or remove the duplicate dates."

@@ -95,6 +95,7 @@ class Market:
         table.insert(3, "volatility", [volatility for _, volatility in figures])
         return table
 
+    @np.errstate(all="ignore")
     def _figures(self, role: str, name: str) -> tuple[float, float]:
         """Return the yearly mean and volatility of a column's series, or NaN if it has none."""
         if role == Role.ASSET:

@@ -23,9 +23,8 @@ def assign_roles(columns: list[Column], default_name: str, options: Options, lon
     values = _obey_headings(columns, options)
     for column in undecided(columns):
         if column.counts and column not in values:
-            column.ignore(
-                "counts the rows or the days", column.numbers.walks and size(column.numbers.known) > 50
-            )
+            priced = column.numbers.walks and size(column.numbers.known) > 50
+            column.ignore("counts the rows or the days", doubtful=priced)
     if options.assets is None and not values:
         find_workings(columns)
     find_real_twins([column for column in columns if column not in values])
@@ -49,11 +48,11 @@ def assign_series(columns: list[Column], options: Options) -> None:
         if options.alone and not candidates(columns):
             for column in before:
                 column.decide(None, "")
-    for column in undecided(columns):
+    for column in candidates(columns):
         if options.assets is not None and not column.asked:
             column.ignore("not among the assets that were asked for")
         elif not column.fault and not len(column.numbers.known):
-            column.ignore("has no values", True)
+            column.ignore("has no values", doubtful=True)
         else:
             column.role = Role.ASSET
     _tell_apart([column for column in columns if column.role == Role.ASSET], options)
@@ -84,10 +83,8 @@ def _obey(column: Column, name: str, options: Options) -> None:
     if listed and role == Role.ASSET:
         if column.role or (words.names_rate(name) and not column.numbers.accrues):
             return  # The cash rate may be listed with the assets.
-        if not column.owner:
-            column.asset = column.asset or next(
-                (c for c in column.cells if c.casefold() == name), column.heading
-            )
+        if not column.owner and not column.asset:
+            column.asset = next((cell for cell in column.cells if cell.casefold() == name), column.heading)
     column.decide(role, "as given")
 
 
@@ -100,12 +97,12 @@ def _find_cash(columns: list[Column], options: Options) -> None:
     taken = Role.CASH in options.wishes.values()
     for column in sorted(named, key=lambda column: words.names_yield(column.heading)):  # returns first
         if why := _unlike_cash(column):
-            column.decide(None, f"named like a cash rate, but {why}", words.names_rate(column.asset))
+            column.decide(None, f"named like a cash rate, but {why}", doubtful=words.names_rate(column.asset))
         elif taken:
-            column.ignore("a second cash rate", not words.names_yield(column.heading))
+            column.ignore("a second cash rate", doubtful=not words.names_yield(column.heading))
         elif _may_be_fund(column):
             role = Role.CASH if words.names_rate(column.asset) else None
-            column.decide(role, "named like a cash rate, but moves like a price", True)
+            column.decide(role, "named like a cash rate, but moves like a price", doubtful=True)
         else:
             column.decide(Role.CASH, "named so, and hardly ever loses")
         taken |= column.role == Role.CASH
@@ -151,9 +148,9 @@ def _find_price_indexes(columns: list[Column]) -> None:
         if steady or calm or (numbers.periods <= 26 and like_inflation(numbers.steps)):
             column.decide(Role.INDEX, "named so, and behaves so")
         elif share(numbers.steps < 0) > 0.3 and _surely_traded(column):
-            column.decide(None, "named like a price index, but moves like an asset", True)
+            column.decide(None, "named like a price index, but moves like an asset", doubtful=True)
         else:
-            column.decide(Role.INDEX, "named so, but moves like an asset", True)
+            column.decide(Role.INDEX, "named so, but moves like an asset", doubtful=True)
 
 
 def _jolts(column: Column) -> bool:
@@ -182,20 +179,20 @@ def _find_yields(columns: list[Column]) -> None:
     for column in named:
         known = column.numbers.known
         smooth = persistence(known) > 0.8 or (roughness(known) < 0.3 and share(known < 0) < 0.1)
-        if not smooth or median(known) > 25:
+        if not (smooth and median(known) <= 25):
             continue
         if among_returns or column.numbers.percent:
             column.ignore("a yield, which is no return")
         elif words.names_statistic(column.asset) or (known.max() < 10 and not usual < 4 * size(known)):
-            column.ignore("named like a yield, which is no price", True)
+            column.ignore("named like a yield, which is no price", doubtful=True)
         else:
-            column.decide(None, "named like a yield, but may be a price", True)
+            column.decide(None, "named like a yield, but may be a price", doubtful=True)
 
 
 def _find_exchange_rates(columns: list[Column]) -> None:
     for column in undecided(columns):
         if words.names_exchange_rate(column.asset):
-            column.ignore("named like an exchange rate; nothing was converted by it", True)
+            column.ignore("named like an exchange rate; nothing was converted by it", doubtful=True)
 
 
 def _tell_apart(assets: list[Column], options: Options) -> None:
@@ -211,7 +208,7 @@ def _tell_apart(assets: list[Column], options: Options) -> None:
         elif np.array_equal(column.numbers.values, earlier.numbers.values, equal_nan=True):
             column.ignore(f"repeats column {earlier.position + 1}")
         elif column.asked:
-            column.ignore(f"has the heading of column {earlier.position + 1}, which was read", True)
+            column.ignore(f"has the heading of column {earlier.position + 1}, which was read", doubtful=True)
         else:
             column.fault = (
                 f"more than one column is called {column.asset}; rename or remove one, or set "
@@ -225,7 +222,7 @@ def report_roles(columns: list[Column], options: Options, messages: Messages) ->
     doubts = defaultdict(list)
     for column in columns:
         if column.role in DETAILS and column not in used:
-            column.ignore("a detail of no asset that is read", bool(column.asked))
+            column.ignore("a detail of no asset that is read", doubtful=bool(column.asked))
         if column.fault and options.insists_on(column.role, column.asked):
             raise ValueError(column.fault)
         if column.fault and column.role not in (Role.IGNORED, Role.TRADED, Role.CHANGE):
@@ -237,12 +234,16 @@ def report_roles(columns: list[Column], options: Options, messages: Messages) ->
     for (role, why), names in doubts.items():
         listed = listing(names, 10)
         done = f"Left out {listed}" if role == Role.IGNORED else f"Gave {listed} the role {role}"
-        remedy = role_option(
-            "NAME" if names[1:] else names[0], Role.IGNORED if role == Role.ASSET else Role.ASSET
-        )
+        other = Role.IGNORED if role == Role.ASSET else Role.ASSET
+        remedy = role_option("NAME" if len(names) > 1 else names[0], other)
         messages.warn(f"{done} ({why}); if that is wrong, set {remedy}.")
+    _note_roles(columns, messages)
+
+
+def _note_roles(columns: list[Column], messages: Messages) -> None:
+    assets = [column for column in columns if column.role == Role.ASSET]
     if fields := dict.fromkeys(
-        c.title for c in columns if c.role == Role.ASSET and c.field is not None and c.cells
+        column.title for column in assets if column.field is not None and column.cells
     ):
         messages.note(f"The values come from the column {listing(fields)}.")
     if indexes := [column.heading for column in columns if column.role == Role.INDEX]:

@@ -113,7 +113,7 @@ def decide_unit(assets: list[Column], kind: str, options: Options, messages: Mes
     # Bonds in percent swing no more than coins in fractions, but no asset steadily doubles every year.
     drift = periods * np.median([median(v) - 2.5 * v.std() / len(v) ** 0.5 for v in plain.values()])
     drift *= len(fullest.values) >= max(periods, 12)
-    ruinous = np.mean([share(values < -1) for values in plain.values()]) > 0.02
+    ruinous = bool(np.mean([share(values < -1) for values in plain.values()]) > 0.02)
     labelled = any(re.search(r"(?i)%|percent", column.quantity) for column in assets)
     # Nobody rounds daily or weekly returns to whole percent.
     coarse = periods >= 52 and all(len(v) >= 30 and (v.round(2) == v).all() for v in plain.values())
