@@ -57,7 +57,7 @@ def main() -> None:
             "A bad flag": [french, *goal, "--wealth", "lots"],
             **{
                 f"French's 12 industries, {objective}": [french, *goal, "--objective", objective]
-                for objective in ("track", "shortfall", "chance", "balanced")
+                for objective in ("track", "shortfall", "balanced")
             },
             "A life of 45 years": [*life, "--withdrawal", "45k@65..90"],
             "A life of 45 years, with max": [*life, "--withdrawal", "max@65..90"],

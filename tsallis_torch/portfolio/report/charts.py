@@ -89,7 +89,7 @@ def rule_map(plan: Plan, stocks: np.ndarray) -> Figure:
     figure, axes = _canvas(_dates_label(plan), "Wealth")
     goal = plan.goal
     today = goal.age or 0
-    top = 1.25 * max(goal.scale.max(), plan.forecast["median"].max())
+    top = 1.25 * np.clip(plan.forecast["median"].max(), goal.scale[-1], 3 * goal.scale[-1])
     wealth = top * (np.arange(200) + 0.5) / 200
     shares = []
     for step in np.linspace(0, goal.steps, min(goal.steps, 240), endpoint=False).round().astype(int):

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from tsallis_torch._common.messages import counted, listing
+from tsallis_torch._common.messages import counted, listing, option
 from tsallis_torch.portfolio.beliefs.history import date_label
 from tsallis_torch.portfolio.report.tables import Table
 from tsallis_torch.portfolio.result import Plan
@@ -36,8 +36,8 @@ def advice(plan: Plan) -> str:
     if better > _ADVISED_BELOW * ours or ours < _NOTICEABLE * goal.scale[-1]:
         return ""
     return (
-        f"Consider --objective balanced: its mean shortfall over all futures is {money(better, goal)}, "
-        f"against {money(ours, goal)} for {plan.objective}, the default, whose plan follows."
+        f"Consider {option('objective', 'balanced')}: its mean shortfall over all futures is "
+        f"{money(better, goal)}, against {money(ours, goal)} for {plan.objective}, the default, whose plan follows."
     )
 
 
