@@ -38,7 +38,7 @@ class Page(HTMLParser):
 def written(make_market, tmp_path_factory):
     market = make_market(rows=72)
     market = replace(market, returns=market.returns.set_axis(NAMES, axis=1), warnings=(f"{NAMES[0]} jumps.",))
-    result = plan(market, target=0.03, years=2, q=0.8)
+    result = plan(market, target=0.03, years=2, q=0.8, compare={NAMES[2]: {NAMES[0]: 1}})
     trial, folder = backtest(result), tmp_path_factory.mktemp("report")
     write_report(result, trial, folder)
     return result, trial, folder

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from tsallis_torch.portfolio.request.flows import payments
@@ -159,16 +160,24 @@ def worst_episode(backtest: Backtest) -> Figure:
 
 
 def _strategies(axes: Axes, table: pd.DataFrame, marker: str) -> None:
-    for name, colour in zip(table, cycle(_COLOURS)):
+    for number, (name, colour) in enumerate(zip(table, cycle(_COLOURS)), 1):
         width = 2.2 if name == "plan" else 1.2
         axes.plot(
             table[name],
             color=colour,
             linewidth=width,
             marker=marker,
-            label="60/40 (40% cash)" if name == "60/40" else name.replace("$", r"\$"),
+            label=_legend_name(name, number),
             zorder=1 + width,
         )
+
+
+def _legend_name(strategy: str, column: int) -> str:
+    """Return a strategy's name, or its place in the backtest's table if the font cannot draw it."""
+    font = get_font(findfont(FontProperties()))
+    if not all(font.get_char_index(ord(character)) for character in strategy):
+        return f"column {column} above"
+    return "60/40 (40% cash)" if strategy == "60/40" else strategy.replace("$", r"\$")
 
 
 def _dates_label(plan: Plan) -> str:

@@ -37,7 +37,8 @@ def advice(plan: Plan) -> str:
         return ""
     return (
         f"Consider {option('objective', 'balanced')}: its mean shortfall over all futures is "
-        f"{money(better, goal)}, against {money(ours, goal)} for {plan.objective}, the default, whose plan follows."
+        f"{money(better, goal)}, against {money(ours, goal)} for {plan.objective}, the default, "
+        "whose plan follows."
     )
 
 
