@@ -17,7 +17,17 @@ FILE_NAMES = ("report.html", "plan.json", "holdings.csv")
 
 
 def write_report(plan: Plan, backtest: Backtest, folder: str | os.PathLike[str]) -> list[Path]:
-    """Write report.html, plan.json and holdings.csv in `folder`, and return their paths."""
+    """Write report.html, plan.json and holdings.csv in `folder`, and return their paths.
+
+    Examples:
+        >>> import tempfile, pandas as pd
+        >>> from tsallis_torch.portfolio import Market, backtest, plan, write_report
+        >>> market = Market(pd.DataFrame({"stocks": [0.25, -0.1, 0.1] * 4}), None, 1)
+        >>> made = plan(market, target=0.03, years=2)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     [path.name for path in write_report(made, backtest(made), folder)]
+        ['report.html', 'plan.json', 'holdings.csv']
+    """
     from tsallis_torch.portfolio.report.page import render_page  # Loads matplotlib, which takes a while.
 
     paths = output_paths(folder)
