@@ -64,7 +64,9 @@ def _run(args: argparse.Namespace) -> str:
         if path.resolve() in inputs:
             raise ValueError(f"The report would overwrite your input, {path}; choose another --out.")
     report("reading the files")
-    market, current, wealth = market_from_flags(args.files, args, complete=False), None, DEFAULT_WEALTH
+    market = market_from_flags(args.files, args, complete=False)
+    current = None
+    wealth = DEFAULT_WEALTH
     if args.holdings:
         current, said = read_holdings(args.holdings, market.last_prices)
         market = replace(

@@ -61,7 +61,9 @@ def warn_of_reach(plan: Plan, best_rate: float) -> None:
 
 def _warn_if_held_back(plan: Plan, best_rate: float, asked: str) -> None:
     """Say why a target within reach may be missed all the same."""
-    goal, model, rule = plan.goal, plan.model, plan.strategy
+    goal = plan.goal
+    model = plan.model
+    rule = plan.strategy
     lag = ((plan.forecast["target"] - plan.forecast["mean"]) / goal.scale[-1]).max()
     if isinstance(rule, Tracking) and rule.all_in and lag > 0.001:
         warn(

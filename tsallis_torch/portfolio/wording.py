@@ -24,7 +24,9 @@ _GAIN_SOURCES = {
 def money(amount: float, goal: Goal) -> str:
     """Return an amount with as many decimals as the size of the plan calls for."""
     size = goal.scale[-1] if goal.flows else goal.scale[:2].max()
-    return f"{amount:z,.{0 if size >= 1000 else 2 if size >= 10 else 4}f}"
+    if size >= 1000:
+        return f"{amount:z,.0f}"
+    return f"{amount:z,.2f}" if size >= 10 else f"{amount:z,.4f}"
 
 
 def chance(share: float) -> str:
@@ -41,7 +43,9 @@ def how_often(steps_per_year: float) -> str:
 
 def assumptions(plan: Plan, years_asked: float, *, rate_given: bool) -> Iterator[str]:
     """Yield one sentence for each thing that the plan takes as given."""
-    past, goal, model = plan.past, plan.goal, plan.model
+    past = plan.past
+    goal = plan.goal
+    model = plan.model
     dates = past.market.returns.index[past.recent]
     yield (
         f"Estimates come from {len(dates):,} returns of {counted(len(past.assets), 'asset')}, "

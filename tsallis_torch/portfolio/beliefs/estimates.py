@@ -7,7 +7,9 @@ from typing import Self
 
 import numpy as np
 
-PRIOR_SHARPE, PRIOR_VOLATILITY, PRIOR_YEARS = 0.3, 0.2, 40
+PRIOR_SHARPE = 0.3
+PRIOR_VOLATILITY = 0.2
+PRIOR_YEARS = 40
 """Before the data, an asset is expected to pay this Sharpe ratio on at most this yearly volatility. That
 belief weighs as much as this many years of history."""
 _OWN_DOUBT = 0.02  # The prior's variance that no other asset shares, so a hedged pair is no free money.

@@ -13,7 +13,9 @@ from tsallis_torch.portfolio.simulation.backtesting import Backtest
 
 def record(plan: Plan, backtest: Backtest) -> dict[str, Any]:
     """Return the plan as JSON values, under the oldest format version whose readers get its rule right."""
-    past, limits, estimates = plan.past, plan.model.limits, plan.model.estimates
+    past = plan.past
+    limits = plan.model.limits
+    estimates = plan.model.estimates
     orders, first_payment = plan.orders(backtest.cost), plan.first_payment
     curve = plan.success_by_amount
     # Version 1 knows only `track`, and says to hold cash above the aim.

@@ -105,7 +105,9 @@ class DynamicProgram:
 
     def _solve(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the rule of each stage, the last first."""
-        model, goal, moves = self._model, self._goal, self._moves
+        model = self._model
+        goal = self._goal
+        moves = self._moves
         scale = goal.scale[-1]
         in_cash = goal.grown(model.gross_rate)
         safe = _with_margin(goal.path[-1], in_cash[-1], scale)

@@ -96,7 +96,9 @@ def _by_period(history: TableHistory, code: str, periods_per_year: float) -> Tab
         return replace(history, values=(1 + values).groupby(ends(values.index)).prod(min_count=1) - 1)
     # A finer history may begin or stop in the middle of a period, whose return is then unknown.
     merged = merge_rows(values, ends(values.index), history.prices)
-    slack, first, last = max(5, 365 / own), values.index[0], values.index[-1]
+    slack = max(5, 365 / own)
+    first = values.index[0]
+    last = values.index[-1]
     head = int(not history.prices and (first - first.to_period(code).start_time).days > slack)
     tail = int((merged.index[-1] - last).days > slack)
     return replace(history, values=merged.iloc[head : len(merged) - tail])

@@ -189,7 +189,9 @@ def _readings(
     asset: _Asset, detail: Role | None, column: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield each growth that a column may state, with the difference that rounding explains."""
-    prices, stated, step = asset.prices, column[1:], _resolution(column)
+    prices = asset.prices
+    stated = column[1:]
+    step = _resolution(column)
     tick = 1.01 * _resolution(prices) / np.minimum(prices[1:], prices[:-1]) + 1e-4
     if detail == Role.PREVIOUS:
         yield prices[1:] / stated, tick

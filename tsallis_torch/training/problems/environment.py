@@ -145,13 +145,9 @@ class Environment(Source):
 
 
 def _picked(states: Any, size: int) -> list[int]:
-    picked = (
-        list(range(size))
-        if states is None
-        else list(states)
-        if isinstance(states, list | tuple)
-        else [states]
-    )
+    if states is None:
+        return list(range(size))
+    picked = list(states) if isinstance(states, list | tuple) else [states]
     if not picked or any(type(at) is not int or not 0 <= at < size or picked.count(at) > 1 for at in picked):
         raise ValueError(
             f"problem.states={states} is not usable: the observation has {size} entries; "
