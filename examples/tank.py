@@ -52,7 +52,7 @@ def follow(tank, controller, setpoint, state=None, steps=400):
 
 def main():
     tank, state = Tank(), None
-    fit = fit_controller(*record(tank), Q=1.0, R=0.2, limits=(0, 1))
+    fit = fit_controller(*record(tank), R="auto", limits=(0, 1))
     print(f"Stable on {fit.stable_share:.0%} of the resampled models, with a margin of {fit.margin:.2f}.")
     for setpoint, tank.leak in [(1.0, 0), (2.0, 0), (0.5, 0), (0.5, 0.02)]:
         levels, openings, state = follow(tank, fit.controller, setpoint, state)
