@@ -11,6 +11,7 @@ from tsallis_torch.identification.model import InnovationsModel
 from tsallis_torch.identification.regulators import Regulators
 from tsallis_torch.identification.search import Judge
 from tsallis_torch.identification.step_test import StepTest
+from tsallis_torch.identification.truncation import reduced
 from tsallis_torch.identification.tuning import AMPLE_SHARE, NO_CONTROLLER, Design, keeps_integral
 
 # The step test is the measure, and it discounts nothing.
@@ -23,10 +24,12 @@ def best_design(test: StepTest, bootstrap_models: list[InnovationsModel], settli
     if test.integral and (best is None or best.share < TRUSTED_SHARE):
         plain = _most_trusted(replace(test, integral=False), bootstrap_models, settling)
         if plain and not keeps_integral(best, plain):
-            return plain
+            best = plain
     if best is None:
         raise ValueError(NO_CONTROLLER)
-    return best
+    best = reduced(best, bootstrap_models)
+    judge = Judge(replace(test, integral=best.integral), settling)
+    return best._replace(law=judge.smoothed(best.law))
 
 
 def _most_trusted(

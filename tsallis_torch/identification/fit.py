@@ -31,7 +31,6 @@ from tsallis_torch.identification.pid import PID, best_pid
 from tsallis_torch.identification.prediction import Prediction, predict, refine
 from tsallis_torch.identification.record import ScaledLog, read_record
 from tsallis_torch.identification.request import ActionLimits, ControllerRequest, read_request
-from tsallis_torch.identification.search import Judge
 from tsallis_torch.identification.step_test import StepTest
 from tsallis_torch.identification.truncation import reduced
 from tsallis_torch.modules import Controller
@@ -208,14 +207,11 @@ def fit_record(record: ScaledLog, request: ControllerRequest) -> ControllerFit:
             if evidence.noise_grows(regression, max(delays)):
                 design = tuning.with_learned_noise(design, fitted, record, bootstrap_models)
             if request.integral:
-                design = tuning.with_integral(design, bootstrap_models)
-            if design.integral:
-                design = tuning.hastened(design, test, bootstrap_models)
-        design = reduced(design, bootstrap_models)
+                design = tuning.hastened(
+                    tuning.with_integral(design, bootstrap_models), test, bootstrap_models
+                )
+            design = reduced(design, bootstrap_models)
         test = replace(test, integral=design.integral)
-        hard_test = test.hardened(max(delays))
-        if request.R is None:
-            design = design._replace(law=Judge(hard_test, request.settling).smoothed(design.law))
         controller = build_controller(design, fitted, record, request)
 
         responses = test.run(design.law.at(None))
@@ -225,6 +221,7 @@ def fit_record(record: ScaledLog, request: ControllerRequest) -> ControllerFit:
         check_setpoint(controller, record)
     messages.issue()
     B = model.B / record.spread[p:]
+    gain_unit = float(record.spread[p] / y_size[0])
     measured, one_step, ahead = (record.centre[:p] + y_size * rows for rows in held_out[:3])
     return ControllerFit(
         controller=controller,
@@ -241,7 +238,7 @@ def fit_record(record: ScaledLog, request: ControllerRequest) -> ControllerFit:
         integral=design.integral,
         **figures._asdict(),
         _curves=step_curves(test, responses, controller, record),
-        _find_pid=partial(best_pid, hard_test, design.law, request.settling, record.spread[p] / y_size[0]),
+        _find_pid=partial(best_pid, test.hardened(max(delays)), design.law, request.settling, gain_unit),
     )
 
 

@@ -14,7 +14,7 @@ _FASTEST_RATE = 1.0
 # The sensor noise that a filter may be designed for beyond the log's, as multiples of the innovations.
 _DOUBTS = (0, 2, 10)
 # Such a filter leans harder on the model, which the test cannot fault, so it must win clearly.
-_HANDICAP = 0.5
+_HANDICAP = 0.25
 
 
 class Regulators:

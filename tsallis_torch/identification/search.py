@@ -40,7 +40,7 @@ _CONFIRMED = 12
 class Candidates(NamedTuple):
     """Points of a family, their laws as one stack, and each one's frequency response from y to u.
 
-    A `handicap` is the share by which a candidate must beat the others' error.
+    A `handicap` is added to the log of a candidate's error.
     """
 
     points: np.ndarray

@@ -16,6 +16,7 @@ from tsallis_torch.identification.prediction import Prediction
 from tsallis_torch.identification.record import ScaledLog
 from tsallis_torch.identification.search import SAFE_MARGIN, Judge
 from tsallis_torch.identification.step_test import StepTest
+from tsallis_torch.identification.trust import THIN_LATE_MARGIN
 from tsallis_torch.learning.exploration import Exploration
 from tsallis_torch.learning.learner import Learner
 from tsallis_torch.learning.loop import Loop
@@ -170,6 +171,8 @@ def hastened(slow: Design, test: StepTest, bootstrap_models: list[InnovationsMod
 
     That may cost some calm and a little margin, but a load that is never corrected costs more.
     """
+    if not slow.integral:
+        return slow
     first = test.run(slow.law.at(None))
     in_good_time = max(2 * first.steps[0, test.usual_steps].max(), _PROMPT)
     if (lingers := first.steps[0, test.usual_loads].max()) <= in_good_time:
@@ -181,7 +184,9 @@ def hastened(slow: Design, test: StepTest, bootstrap_models: list[InnovationsMod
     chatter = judge.screen(np.array([trial.feedback.response(judge.angles) for trial in designs])).chatter
     responses = test.run(Law.stack([trial.law for trial in designs]), at_least=len(first.outputs))
     recovery = np.maximum(responses.steps[:, test.usual_loads].max(1), in_good_time)
-    floors = np.minimum(0.8 * slow.feedback.margins(model), [SAFE_MARGIN, 0.8 * SAFE_MARGIN])
+    # A margin may lose a fifth, but one that is thin may lose nothing.
+    margins = slow.feedback.margins(model)
+    floors = np.minimum(margins, (0.8 * margins).clip(THIN_LATE_MARGIN, [SAFE_MARGIN, 0.8 * SAFE_MARGIN]))
     for at in np.argsort(recovery, kind="stable"):
         feedback = designs[at].feedback
         worthwhile = recovery[at] < 0.8 * lingers and chatter[at] <= max(1, 1.5 * chatter[0])

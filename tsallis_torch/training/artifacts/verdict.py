@@ -92,4 +92,4 @@ def _pid(result: dict[str, Any]) -> str:
     pid, unit = result["pid"], _time_unit(result)
     keys = {"Ti": "integral_time", "Td": "derivative_time", "filter": "filter_time"}
     times = [f"{symbol} = {pid[key]:.4g} {unit}" for symbol, key in keys.items() if pid[key] is not None]
-    return f"Kp = {pid['kp']:.4g}, {', '.join(times)}; {pid['error_ratio']:.2f} times this controller's error"
+    return f"Kp = {pid['kp']:.4g}, {', '.join(times)}; {pid['error_ratio']:.3g} times this controller's error"
