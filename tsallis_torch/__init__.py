@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from tsallis_torch.learning import *
     from tsallis_torch.modules import *
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _NAMES = {
     "_common.warnings": "AccuracyWarning AssumptionWarning ControllerWarning DataWarning TsallisWarning",

@@ -75,6 +75,19 @@ class ControllerFit:
         settling_steps: until that step stays within 5%, or infinity if it never does.
         recovery_steps: until a load's effect stays under a tenth of its peak, or infinity.
         integral: whether the controller has integral action.
+
+    Examples:
+        Each action here waits for two steps before it has any effect.
+
+        >>> import numpy as np
+        >>> from scipy.signal import lfilter
+        >>> from tsallis_torch import fit_controller
+        >>> rng = np.random.default_rng(0)
+        >>> u = np.repeat(rng.standard_normal(100), 10)
+        >>> y = lfilter([0, 0, 0, 0.2], [1, -0.9], u) + 0.05 * rng.standard_normal(1000)
+        >>> fit = fit_controller(y, u, R="auto")
+        >>> fit.delays, fit.margin >= 0.5, fit.warnings
+        ((2,), True, ())
     """
 
     controller: Controller
@@ -146,6 +159,21 @@ def fit_controller(
 
     Raises:
         ValueError: for unusable arguments, and for a log that supports no stabilising controller.
+
+    Examples:
+        >>> import numpy as np
+        >>> from scipy.signal import lfilter
+        >>> from tsallis_torch import fit_controller
+        >>> rng = np.random.default_rng(0)
+        >>> u = np.repeat(rng.standard_normal(100), 10)
+        >>> y = lfilter([0, 0.2], [1, -0.9], u) + 0.05 * rng.standard_normal(1000)
+        >>> controller = fit_controller(y, u, R="auto", limits=(-3, 3)).controller
+        >>> reading, state = 0.0, None
+        >>> for _ in range(50):
+        ...     action, state = controller([reading], state, setpoint=1.0)
+        ...     reading = 0.9 * reading + 0.2 * action.item()
+        >>> round(reading, 2)
+        1.0
     """
     record = read_record(y, u, disturbances, None)
     request = read_request(
