@@ -17,6 +17,8 @@ from tsallis_torch.training.problems.environment import Environment
 from tsallis_torch.training.problems.episodes import Episodes
 from tsallis_torch.training.settings import compose_config, read_settings
 
+SAMPLES = Path(__file__).parents[1] / "samples"
+
 
 class Ridge(gymnasium.Env):
     """A point slides off a ridge at 5, and earns 1 for each step until it has fallen."""
@@ -54,7 +56,7 @@ def test_the_program_learns_to_stay_on_the_ridge_and_resumes_exactly(train, tmp_
     assert result["random_return"] < 6
     assert (result["episode_return"], result["samples"], result["warnings"]) == (15, 80, [])
     assert "held-out error" in capsys.readouterr().out
-    sample = json.loads((Path(__file__).parents[1] / "samples" / "result-v3.json").read_text())
+    sample = json.loads((SAMPLES / "result-v3.json").read_text())
     assert sample.keys() <= result.keys()
     events = EventAccumulator(str(tmp_path / "whole")).Reload()
     first, second = events.Scalars("convergence/exploring_return")
@@ -67,6 +69,19 @@ def test_the_program_learns_to_stay_on_the_ridge_and_resumes_exactly(train, tmp_
     assert isinstance(whole, MPC)
     torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), atol=0, rtol=0)
     assert whole([5.4])[0] < 0 < whole([4.6])[0]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_version_3_checkpoint_opens_whole_and_carries_on(train, tmp_path):
+    path = SAMPLES / "checkpoint-v3.ckpt"
+    stored = torch.load(path, weights_only=True)["experiment"]
+    train(tmp_path / "same", f"resume={path}")
+    model = load_policy(tmp_path / "same/policy.pt").dynamics
+    torch.testing.assert_close(model.state_dict(), stored["model"], atol=0, rtol=0)
+    assert train(tmp_path / "longer", f"resume={path}", "iterations=2")["samples"] == 60
+    longer = torch.load(tmp_path / "longer/checkpoints/last.ckpt", weights_only=True)
+    assert longer["format_version"] == 3
+    assert longer["experiment"]["data"]["x"][:30].equal(stored["data"]["x"])
 
 
 def test_episodes_in_step_score_as_they_would_alone():
