@@ -67,6 +67,12 @@ def test_a_bad_setting_ends_in_one_line(tmp_path):
     assert done.stderr.count("\n") == 1
 
 
+def test_a_warning_from_the_training_loop_is_a_plain_line(tmp_path):
+    done = run(tmp_path, "problem=gym", "data=Pendulum-v1", "iterations=1", "problem.episodes=2")
+    assert re.search(r"^Warning: The policy is no better than random", done.stderr, re.MULTILINE)
+    assert ".py:" not in done.stderr
+
+
 def test_a_name_that_hydra_cannot_read_is_shown_how_to_be_quoted(tmp_path):
     done = run(tmp_path, "resume=José")
     assert done.returncode == 1

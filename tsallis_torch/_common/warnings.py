@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 __all__ = ["AccuracyWarning", "AssumptionWarning", "ControllerWarning", "DataWarning", "TsallisWarning"]
 
 # Frames of these packages stand between a warning and the line that the user wrote.
-_INNER_PACKAGES = {"tsallis_torch", "torch", "contextlib", "functools"}
+_INNER_PACKAGES = {"tsallis_torch", "torch", "lightning", "contextlib", "functools"}
 
 
 class TsallisWarning(UserWarning):

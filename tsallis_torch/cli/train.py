@@ -16,6 +16,7 @@ from hydra.errors import HydraException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
+from tqdm import tqdm
 
 from tsallis_torch.cli.streams import escape_unprintable
 from tsallis_torch.training import CONFIG_FOLDER
@@ -31,7 +32,8 @@ def _job(config: DictConfig) -> float:
     # Here, so that --help and a mistyped key need not wait for torch to load.
     from tsallis_torch.training.run import train
 
-    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+    # Not `formatwarning`, which Lightning replaces when it loads.
+    warnings.showwarning = _show_warning
     job = HydraConfig.get()
     if (
         job.mode == RunMode.MULTIRUN
@@ -47,6 +49,10 @@ def _job(config: DictConfig) -> float:
         if job.mode == RunMode.MULTIRUN:
             raise
         _fail(error)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    tqdm.write(f"Warning: {message}", file=sys.stderr)
 
 
 def _fail(error: Exception) -> NoReturn:
