@@ -170,6 +170,18 @@ def test_a_problem_with_no_minimum_spoils_no_other():
     assert curvature.grad[:, 0].tolist() == pytest.approx([0.25, 0])
 
 
+def test_a_cost_that_falls_until_it_overflows_has_not_converged():
+    best = solve_trajectory(
+        lambda x, u: x + 0.1 * torch.cat([x[..., 1:], u], -1),
+        lambda x, u: -(x * x).sum(-1) - (u * u).sum(-1),
+        torch.ones(2, dtype=torch.float32),
+        steps=5,
+        actions=torch.zeros(5, 1),
+    )
+    assert not best.converged
+    assert best.cost.isfinite()
+
+
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode, lambda: torch.device("meta")])
 def test_the_callers_mode_changes_nothing(mode):
     start = torch.tensor([1.0, 0.0], **DOUBLE)

@@ -115,6 +115,8 @@ def search(problem: PathProblem, path: Trajectory) -> tuple[Trajectory, Tensor, 
         steps = find_steps(derivatives, path, damping, ~done)
         K = _where(done, K, steps.K)
         rounding = _rounding(problem, path, steps.model)
+        # A cost with no minimum falls until it nearly overflows, where any step would pass for rounding.
+        done = done | ~rounding.isfinite()
         decrease = steps.cautious.decrease.abs()
         undamped = damping == 0
         flat = undamped & (decrease <= rounding) & ~done
