@@ -18,7 +18,7 @@ from mpc import mpc
 from tsallis_torch import solve_trajectory
 
 STEPS = 20
-TURNS = 3
+TURNS = 7
 
 
 class Linear(torch.nn.Module):
@@ -57,9 +57,7 @@ def ours(plant, x, steps=STEPS):
     def cost(x, u):
         return torch.cat([x, u], -1).square() @ weights / 2
 
-    best = solve_trajectory(plant, cost, x, steps=steps, limits=(-plant.limit, plant.limit), actions=guess)
-    assert best.converged.all()
-    return best.cost
+    return solve_trajectory(plant, cost, x, steps=steps, limits=(-plant.limit, plant.limit), actions=guess)
 
 
 def peer(plant, x):
@@ -87,13 +85,13 @@ def peer(plant, x):
 
 
 def timed(solve, *arguments):
-    """Return the least CPU seconds, and the costs. A slow solver gets one turn."""
+    """Return the least CPU seconds, and the result. A slow solver gets one turn."""
     seconds = []
     while len(seconds) < TURNS and sum(seconds) < 3:
         start = time.process_time()
-        costs = solve(*arguments)
+        result = solve(*arguments)
         seconds.append(time.process_time() - start)
-    return min(seconds), costs
+    return min(seconds), result
 
 
 def main():
@@ -101,12 +99,17 @@ def main():
     torch.set_default_dtype(torch.float64)
     torch.manual_seed(0)
     warnings.filterwarnings("ignore", ".*deprecated")  # The peer calls torch.lu.
-    print("| plant | problems | ours, ms | peer, ms | speed-up | our mean cost over its | 10 x the steps |")
-    print("|---|--:|--:|--:|--:|--:|--:|")
+    print(
+        "| plant | problems | ours, ms | peer, ms | speed-up | our mean cost over its "
+        "| time for 10x the steps | converged then |"
+    )
+    print("|---" + "|--:" * 7 + "|")
     for plant in (Linear(), Pendulum()):
         for count in (1, 128):
             x = plant.starts(count)
-            seconds, costs = timed(ours, plant, x)
+            seconds, best = timed(ours, plant, x)
+            assert best.converged.all()
+            long_seconds, long = timed(ours, plant, x, 10 * STEPS)
             peer_seconds, peer_costs = timed(peer, plant, x)
             cells = [
                 type(plant).__name__.lower(),
@@ -114,8 +117,9 @@ def main():
                 f"{1000 * seconds:.0f}",
                 f"{1000 * peer_seconds:,.0f}",
                 f"{peer_seconds / seconds:.1f}x",
-                f"{costs.mean() / peer_costs.mean():.6f}",
-                f"{timed(ours, plant, x, 10 * STEPS)[0] / seconds:.1f}x",
+                f"{best.cost.mean() / peer_costs.mean():.6f}",
+                f"{long_seconds / seconds:.1f}x",
+                str(int(long.converged.sum())),
             ]
             print(f"| {' | '.join(cells)} |")
 

@@ -170,6 +170,17 @@ def test_a_problem_with_no_minimum_spoils_no_other():
     assert curvature.grad[:, 0].tolist() == pytest.approx([0.25, 0])
 
 
+def test_a_large_batch_gives_the_paths_and_gradients_of_a_small_one():
+    starts = torch.linspace(-0.5, 0.5, 800, **DOUBLE).view(400, 2).requires_grad_()
+    large, small = (
+        solve_trajectory(pendulum, upright, x, steps=10, limits=(-3, 3)) for x in (starts, starts[::100])
+    )
+    assert large.converged.all()
+    torch.testing.assert_close(large.u[::100], small.u)
+    slopes = [torch.autograd.grad(u.sum(), starts)[0] for u in (large.u[::100], small.u)]
+    torch.testing.assert_close(*slopes)
+
+
 def test_a_cost_that_falls_until_it_overflows_has_not_converged():
     best = solve_trajectory(
         lambda x, u: x + 0.1 * torch.cat([x[..., 1:], u], -1),

@@ -1,7 +1,8 @@
 """The slopes and curvatures of a caller's functions along a path, by plain autograd.
 
 Every step is differentiated at once. A copy of the path for each output then gives a whole Jacobian from
-one backward pass, which asks less of a function than vmap does.
+one backward pass, which asks less of a function than vmap does. A large batch takes a pass for each output
+instead, since copies of it would cost more than the calls that they save.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,6 +14,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from tsallis_torch.control._path.problem import PathProblem, Stage, Trajectory
+
+_MOST_COPIED = 8192  # Numbers in a path.
 
 
 class Quadratic(NamedTuple):
@@ -62,15 +65,28 @@ def gradient(value: Tensor, point: Tensor, *, create_graph: bool = False) -> Ten
     """Return the gradient of the sum of `value`, which need not depend on `point`."""
     if not value.requires_grad:
         return torch.zeros_like(point)
-    return torch.autograd.grad(value.sum(), point, create_graph=create_graph, materialize_grads=True)[0]
+    (found,) = torch.autograd.grad(
+        value.sum(), point, retain_graph=True, create_graph=create_graph, materialize_grads=True
+    )
+    return found
 
 
 def _copies(point: Tensor, count: int) -> Tensor:
     return point.detach().expand(count, *point.shape).clone().requires_grad_()
 
 
-def _jacobian(values: Tensor, copies: Tensor) -> Tensor:
-    return gradient(values.diagonal(0, 0, -1), copies).movedim(0, -2)
+def _with_jacobian(
+    function: Callable[[Tensor], Tensor], point: Tensor, outputs: int
+) -> tuple[Tensor, Tensor]:
+    """Return the values of a function that gives so many outputs for each row, and their Jacobian."""
+    with _recording():
+        copies = _copies(point, outputs if point.numel() <= _MOST_COPIED else 1)
+        values = function(copies)
+        if len(copies) == outputs:
+            jacobian = gradient(values.diagonal(0, 0, -1), copies).movedim(0, -2)
+        else:
+            jacobian = torch.stack([gradient(values[..., row], copies)[0] for row in range(outputs)], -2)
+    return values[0].detach(), jacobian
 
 
 def slope(function: Callable[[Tensor], Tensor], point: Tensor) -> Tensor:
@@ -82,12 +98,12 @@ def slope(function: Callable[[Tensor], Tensor], point: Tensor) -> Tensor:
 
 def quadratic(function: Callable[[Tensor], Tensor], point: Tensor) -> Quadratic:
     """Return the derivatives of a function that gives one number for each row of `point`."""
-    with _recording():
-        copies = _copies(point, point.shape[-1])
-        slopes = gradient(function(copies), copies, create_graph=True)
-        # At a kink, such as that of a norm at 0, the slope may be defined where the curvature is not.
-        curvature = _jacobian(slopes, copies).nan_to_num(0, 0, 0)
-    return Quadratic(slopes[0].detach(), (curvature + curvature.mT) / 2)
+    slopes, curvature = _with_jacobian(
+        lambda z: gradient(function(z), z, create_graph=True), point, point.shape[-1]
+    )
+    # At a kink, such as that of a norm at 0, the slope may be defined where the curvature is not.
+    curvature.nan_to_num_(0, 0, 0)
+    return Quadratic(slopes, (curvature + curvature.mT).div_(2))
 
 
 def stages(path: Trajectory) -> Tensor:
@@ -103,10 +119,7 @@ def each_step(dynamics: Stage, z: Tensor, m: int) -> Tensor:
 
 def linearise(dynamics: Stage, z: Tensor, m: int) -> tuple[Tensor, Tensor]:
     """Return the next state of every step, and its Jacobian [A B]."""
-    with _recording():
-        copies = _copies(z, m)
-        values = each_step(dynamics, copies, m)
-        return values[0].detach(), _jacobian(values, copies)
+    return _with_jacobian(lambda z: each_step(dynamics, z, m), z, m)
 
 
 def check_differentiable(dynamics: Stage, path: Trajectory) -> None:

@@ -147,6 +147,13 @@ def _best_in_box(H: Array, g: Array, low: Array, high: Array) -> tuple[Array, Ar
         free = (k == wish) & (low < high)
         return k, free, free[..., None] / H
 
+    # Over most of a long horizon no action is at a limit, or wants to pass one.
+    if ((low < 0) & (high > 0)).all():
+        flexibility = inverse(H)
+        k = -(flexibility @ g[..., None])[..., 0]
+        if (free := (low < k) & (k < high)).all():
+            return k, free, flexibility
+
     # The active set method: go to the free actions' minimum, or as far as the first limit on the way.
     k = np.minimum(np.maximum(0, low), high)
     slope = g + (H @ k[..., None])[..., 0]
