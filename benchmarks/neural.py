@@ -96,10 +96,12 @@ def draw(results, curves, path):
             lines[0].set_label("model=neural, each seed")
             ax.set(xlabel=label, xlim=(0, None))
             ax.spines[["top", "right"]].set_visible(False)
-        by_steps.set_title(task)
+        by_steps.set_title(task, fontsize=11)
     for ax in columns[0]:
         ax.set_ylabel("mean return")
-    columns[0][0].legend(frameon=False, loc="lower right", fontsize=8)
+    figure.legend(
+        *columns[0][0].get_legend_handles_labels(), frameon=False, loc="outside lower center", ncols=2
+    )
     figure.savefig(path)
 
 

@@ -16,8 +16,8 @@ from stable_baselines3 import SAC
 
 STEPS = {
     "Pendulum-v1": 6000,
-    "Reacher-v5": 12_000,
-    "InvertedPendulum-v5": 6000,
+    "Reacher-v5": 20_000,
+    "InvertedPendulum-v5": 10_000,
     "InvertedDoublePendulum-v5": 12_000,
 }
 CHECK_EVERY = 1000

@@ -11,6 +11,7 @@ import contextlib
 import io
 import time
 import warnings
+from functools import partial
 
 import torch
 from mpc import mpc
@@ -22,24 +23,26 @@ TURNS = 7
 
 
 class Linear(torch.nn.Module):
-    weights = (1.0,) * 6 + (0.1,) * 2
     limit = 0.5
 
-    def __init__(self):
+    def __init__(self, m, n):
         super().__init__()
-        A = torch.randn(6, 6)
-        self.F = torch.cat([A / torch.linalg.eigvals(A).abs().max(), torch.randn(6, 2)], 1)
+        self.name = f"linear, m = {m}, n = {n}"
+        self.weights = (1.0,) * m + (0.1,) * n
+        A = torch.randn(m, m)
+        self.F = torch.cat([A / torch.linalg.eigvals(A).abs().max(), torch.randn(m, n)], 1)
 
     def forward(self, x, u):
         return torch.cat([x, u], -1) @ self.F.T
 
     def starts(self, count):
-        return 2 * torch.randn(count, 6)
+        return 2 * torch.randn(count, len(self.F))
 
 
 class Pendulum(torch.nn.Module):
     """Gymnasium's pendulum, from any angle. The state is the angle from upright and its rate."""
 
+    name = "pendulum"
     weights = (1.0, 0.1, 0.01)
     limit = 2.0
 
@@ -104,7 +107,8 @@ def main():
         "| time for 10x the steps | converged then |"
     )
     print("|---" + "|--:" * 7 + "|")
-    for plant in (Linear(), Pendulum()):
+    for build in (partial(Linear, 6, 2), Pendulum, partial(Linear, 12, 4)):
+        plant = build()
         for count in (1, 128):
             x = plant.starts(count)
             seconds, best = timed(ours, plant, x)
@@ -112,7 +116,7 @@ def main():
             long_seconds, long = timed(ours, plant, x, 10 * STEPS)
             peer_seconds, peer_costs = timed(peer, plant, x)
             cells = [
-                type(plant).__name__.lower(),
+                plant.name,
                 str(count),
                 f"{1000 * seconds:.0f}",
                 f"{1000 * peer_seconds:,.0f}",
