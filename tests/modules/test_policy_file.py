@@ -95,3 +95,10 @@ def test_a_file_saved_without_checksums_opens(tmp_path):
 def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(FileNotFoundError, match=r"absent.pt"):
         load_policy(tmp_path / "absent.pt")
+
+
+def test_an_mpc_with_a_number_beyond_any_float_is_refused(tmp_path):
+    stored = torch.load(SAMPLE.with_name("policy-v4.pt"), weights_only=True)
+    torch.save(stored | {"tau": 10**400}, tmp_path / "policy.pt")
+    with pytest.raises(ValueError, match="damaged policy file"):
+        load_policy(tmp_path / "policy.pt")

@@ -116,7 +116,7 @@ def load_policy(path: str | os.PathLike[str]) -> Any:
         policy = _build(stored)
         loaded = policy if version == _POLICY_VERSION else Controller(policy, stored["controller"])
         return loaded.train(stored["training"])
-    except (LookupError, TypeError, ValueError, RuntimeError) as error:
+    except (LookupError, OverflowError, TypeError, ValueError, RuntimeError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
         raise ValueError(f"{path} is a damaged policy file ({cause}); save the policy again.") from error
 
