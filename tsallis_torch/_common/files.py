@@ -1,5 +1,6 @@
 """Write files so that a crash never leaves half of one."""
 
+import math
 import os
 import re
 import uuid
@@ -40,3 +41,8 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         raise failure from error
     finally:
         draft.unlink(missing_ok=True)
+
+
+def finite_or_none(value: float | None) -> float | None:
+    """Return a number as JSON can hold it, which has no infinity and no NaN."""
+    return value if value is None or math.isfinite(value) else None

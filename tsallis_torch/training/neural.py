@@ -5,10 +5,11 @@ from typing import Any
 
 from lightning.pytorch import Trainer
 
+from tsallis_torch._common.files import finite_or_none
 from tsallis_torch._common.warnings import ControllerWarning, warn
 from tsallis_torch.learning.neural.fit import unexplained
 from tsallis_torch.training.artifacts.events import MAIN
-from tsallis_torch.training.artifacts.results import Results, finite
+from tsallis_torch.training.artifacts.results import Results
 from tsallis_torch.training.artifacts.summary import no_better_than_random
 from tsallis_torch.training.engine.curves import Curves
 from tsallis_torch.training.engine.module import PolicyIteration
@@ -42,7 +43,7 @@ class NeuralResults(Results):
         model = experiment.model
         result = {
             "format_version": FORMAT_VERSION,
-            **{key: finite(value) for key, value in scores.items()},
+            **{key: finite_or_none(value) for key, value in scores.items()},
             "samples": len(experiment.data.x),
             "iterations": experiment.iteration,
             "q": experiment.exploration.q,

@@ -1,7 +1,6 @@
 """`problem=series`: fit a controller to a plant's log, save it, and say how far to trust it."""
 
 import json
-import math
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any
 
 from torch.utils.tensorboard import SummaryWriter
 
-from tsallis_torch._common.files import atomic_write
+from tsallis_torch._common.files import atomic_write, finite_or_none
 from tsallis_torch._common.messages import spelling
 from tsallis_torch._common.progress import showing_status
 from tsallis_torch._common.warnings import ControllerWarning, DataWarning, collecting, warn
@@ -117,13 +116,13 @@ def describe(fit: ControllerFit, log: PlantLog, settings: Settings) -> dict[str,
         "prediction_horizon": fit.held_out.horizon,
         "whiteness": fit.whiteness,
         "skill": fit.skill.tolist(),
-        **{name: _finite(getattr(fit, name)) for name in _LOOP_FIGURES},
+        **{name: finite_or_none(getattr(fit, name)) for name in _LOOP_FIGURES},
         "integral": fit.integral,
         "pid": fit.pid and _describe_pid(fit.pid, log.sample_time or 1),
         "warnings": [*log.warnings, *fit.warnings],
         **{name: getattr(controller, name).tolist() for name in vectors},
-        "limits": [list(map(_finite, end.tolist())) for end in (controller.low, controller.high)],
-        "rate_limits": None if rates is None else list(map(_finite, rates.tolist())),
+        "limits": [list(map(finite_or_none, end.tolist())) for end in (controller.low, controller.high)],
+        "rate_limits": None if rates is None else list(map(finite_or_none, rates.tolist())),
         "plant": {name: matrix.tolist() for name, matrix in fit.plant._asdict().items()},
         "controller": {name: matrix.tolist() for name, matrix in fit.controller_matrices._asdict().items()},
         "antiwindup": controller.actuation.tolist(),
@@ -143,11 +142,6 @@ def _describe_pid(pid: PID, period: float) -> dict[str, float | None]:
 def _print_all(lines: Sequence[str]) -> None:
     for line in lines:
         print(line)
-
-
-def _finite(value: float) -> float | None:
-    """JSON has no infinity."""
-    return value if math.isfinite(value) else None
 
 
 def _write_curves(folder: Path, fit: ControllerFit, log: PlantLog) -> None:

@@ -1,10 +1,10 @@
 """The contents of plan.json."""
 
-import math
 from typing import Any
 
 import numpy as np
 
+from tsallis_torch._common.files import finite_or_none
 from tsallis_torch.portfolio.beliefs.history import date_label
 from tsallis_torch.portfolio.report.comparisons import median_final_wealth
 from tsallis_torch.portfolio.result import Plan
@@ -97,4 +97,4 @@ def _finite(numbers: Any) -> Any:
     """Return a number or a list of them, with null for no bound or no value."""
     if np.ndim(numbers):
         return [_finite(number) for number in numbers]
-    return float(numbers) if math.isfinite(numbers) else None
+    return finite_or_none(float(numbers))

@@ -10,7 +10,7 @@ from typing import Any, cast
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from tsallis_torch._common.files import atomic_write
+from tsallis_torch._common.files import atomic_write, finite_or_none
 from tsallis_torch._common.progress import showing_status
 from tsallis_torch._common.warnings import ControllerWarning, collecting, warn
 from tsallis_torch.learning.learner import Fit
@@ -105,13 +105,8 @@ def score(result: dict[str, Any]) -> float:
     return math.inf if value is None else value
 
 
-def finite(value: Any) -> Any:
-    """Return None for an infinity or a NaN, which JSON lacks."""
-    return value if value is None or math.isfinite(value) else None
-
-
 def _episode_entries(episodes: Episodes, gain: torch.Tensor) -> dict[str, Any]:
-    scores = {key: finite(value) for key, value in episodes.scores(gain).items()}
+    scores = {key: finite_or_none(value) for key, value in episodes.scores(gain).items()}
     return scores | {"states": episodes.environment.picked}
 
 
@@ -140,11 +135,11 @@ def describe(experiment: Experiment, fit: Fit, scorer: Scorer | None) -> dict[st
         "iterations": experiment.iteration,
         "rejected_updates": learner.rejected,
         "stability_radius": fit.stability_radius,
-        "estimated_suboptimality": finite(fit.estimated_suboptimality),
+        "estimated_suboptimality": finite_or_none(fit.estimated_suboptimality),
         "periods_per_year": experiment.problem.periods_per_year,
         "settings": asdict(experiment.settings),
     }
     if scorer is not None:
         result["optimal_gain"] = scorer.optimum.K.tolist()
-        result["suboptimality"] = finite(scorer.suboptimality(learner.estimate.gain))
+        result["suboptimality"] = finite_or_none(scorer.suboptimality(learner.estimate.gain))
     return result
