@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from tsallis_torch._common.warnings import *
     from tsallis_torch.control import *
+    from tsallis_torch.design import *
     from tsallis_torch.entropy import *
-    from tsallis_torch.identification import *
     from tsallis_torch.learning import *
     from tsallis_torch.modules import *
 
@@ -26,7 +26,7 @@ _NAMES = {
     "modules": "Controller QGaussianHead QGaussianPolicy QuadraticQ export_c load_policy save_policy "
     "DynamicsEnsemble MPC",
     "learning": "Fit fit_dynamics fit_policy learn_policy",
-    "identification": "ControllerFit fit_controller",
+    "design": "ControllerFit fit_controller",
 }
 __all__ = sorted(" ".join(_NAMES.values()).split())
 

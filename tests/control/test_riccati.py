@@ -274,7 +274,7 @@ def test_numpy_and_torch_run_the_same_equations(random_problem, monkeypatch, m, 
     in_numpy = solve_riccati(**problem)
     assert all(type(field) is torch.Tensor and field.is_contiguous() for field in in_numpy[:4])
     assert_close(evaluate_gain(in_numpy.K, **problem), in_numpy.P)
-    monkeypatch.setattr("tsallis_torch.control._solver.arrays._MAX_WIDTH", 0)
+    monkeypatch.setattr("tsallis_torch.control.riccati.arrays._MAX_WIDTH", 0)
     assert_close(in_numpy[:3], solve_riccati(**problem)[:3], rtol=1e-9, atol=1e-9)
 
 

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from tsallis_torch._common.arguments import TensorLike, check_finite, check_gamma
-from tsallis_torch.control._solver.algebra import close_cost, close_loop, epsilon, norm, pull_back, symmetric
-from tsallis_torch.control._solver.arrays import Array, as_result, as_tensor, solving
-from tsallis_torch.control._solver.gradients import attach, eager
-from tsallis_torch.control._solver.inputs import BatchLayout, RiccatiProblem, first, read_inputs
-from tsallis_torch.control._solver.shapes import as_matrices, batch_shape
-from tsallis_torch.control._solver.stein import is_stable, proves_stable, solve_stein
+from tsallis_torch.control.riccati.algebra import close_cost, close_loop, epsilon, norm, pull_back, symmetric
+from tsallis_torch.control.riccati.arrays import Array, as_result, as_tensor, solving
+from tsallis_torch.control.riccati.gradients import attach, eager
+from tsallis_torch.control.riccati.inputs import BatchLayout, RiccatiProblem, first, read_inputs
+from tsallis_torch.control.riccati.shapes import as_matrices, batch_shape
+from tsallis_torch.control.riccati.stein import is_stable, proves_stable, solve_stein
 from tsallis_torch.control.stability import loop_radius
 from tsallis_torch.entropy import QGaussian, optimal_covariance
 from tsallis_torch.entropy.products import widen

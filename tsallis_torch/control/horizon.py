@@ -12,7 +12,8 @@ from torch import Tensor
 from torch.nn.functional import pad  # pad(X, (left, right, top, bottom)) surrounds X with zeros.
 
 from tsallis_torch._common.arguments import TensorLike, check_finite, check_gamma, check_symmetric
-from tsallis_torch.control._solver.algebra import (
+from tsallis_torch.control.bellman import backup, factored_gain
+from tsallis_torch.control.riccati.algebra import (
     close_cost,
     close_loop,
     diagonal,
@@ -21,11 +22,10 @@ from tsallis_torch.control._solver.algebra import (
     largest,
     symmetric,
 )
-from tsallis_torch.control._solver.fallback import RiccatiError
-from tsallis_torch.control._solver.gradients import eager
-from tsallis_torch.control._solver.inputs import BatchLayout, first, working_dtype
-from tsallis_torch.control._solver.shapes import SHAPES, as_matrices, batch_shape
-from tsallis_torch.control.bellman import backup, factored_gain
+from tsallis_torch.control.riccati.fallback import RiccatiError
+from tsallis_torch.control.riccati.gradients import eager
+from tsallis_torch.control.riccati.inputs import BatchLayout, first, working_dtype
+from tsallis_torch.control.riccati.shapes import SHAPES, as_matrices, batch_shape
 
 _TIMED = ("A", "B", "Q", "R", "noise", "drift", "reference")
 

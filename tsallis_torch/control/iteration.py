@@ -1,15 +1,15 @@
 """The two textbook iterations, for study and comparison. `solve_riccati` is faster and needs less."""
 
 from tsallis_torch._common.arguments import TensorLike
-from tsallis_torch.control._solver.algebra import norm, symmetric
-from tsallis_torch.control._solver.arrays import Array, namespace, solving
-from tsallis_torch.control._solver.equation import Equation
-from tsallis_torch.control._solver.fallback import RiccatiError
-from tsallis_torch.control._solver.gradients import eager
-from tsallis_torch.control._solver.inputs import BatchLayout, first, read_inputs
-from tsallis_torch.control._solver.newton import PATIENT, confirm, refine
 from tsallis_torch.control.evaluation import gain_cost
-from tsallis_torch.control.riccati import RiccatiSolution, as_solution
+from tsallis_torch.control.riccati.algebra import norm, symmetric
+from tsallis_torch.control.riccati.arrays import Array, namespace, solving
+from tsallis_torch.control.riccati.equation import Equation
+from tsallis_torch.control.riccati.fallback import RiccatiError
+from tsallis_torch.control.riccati.gradients import eager
+from tsallis_torch.control.riccati.inputs import BatchLayout, first, read_inputs
+from tsallis_torch.control.riccati.newton import PATIENT, confirm, refine
+from tsallis_torch.control.riccati.solve import RiccatiSolution, as_solution
 
 
 @eager

@@ -7,13 +7,13 @@ from torch import Tensor
 
 from tsallis_torch._common.arguments import TensorLike
 from tsallis_torch._common.warnings import AccuracyWarning, warn
-from tsallis_torch.control._solver.algebra import close_loop, pull_back, symmetric
-from tsallis_torch.control._solver.arrays import as_tensor
-from tsallis_torch.control._solver.balancing import balanced_units, rescale
-from tsallis_torch.control._solver.gradients import eager
-from tsallis_torch.control._solver.inputs import read_inputs
-from tsallis_torch.control._solver.krylov import LinearMap, dominant_modulus
-from tsallis_torch.control._solver.stein import DENSE_LIMIT, is_stable
+from tsallis_torch.control.riccati.algebra import close_loop, pull_back, symmetric
+from tsallis_torch.control.riccati.arrays import as_tensor
+from tsallis_torch.control.riccati.balancing import balanced_units, rescale
+from tsallis_torch.control.riccati.gradients import eager
+from tsallis_torch.control.riccati.inputs import read_inputs
+from tsallis_torch.control.riccati.krylov import LinearMap, dominant_modulus
+from tsallis_torch.control.riccati.stein import DENSE_LIMIT, is_stable
 
 
 @eager

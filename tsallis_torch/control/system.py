@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from tsallis_torch._common.arguments import TensorLike, as_tensors, check_finite, check_symmetric
-from tsallis_torch.control._solver.algebra import diagonal, identity, outer, symmetric
-from tsallis_torch.control._solver.shapes import as_matrices, batch_shape
+from tsallis_torch.control.riccati.algebra import diagonal, identity, outer, symmetric
+from tsallis_torch.control.riccati.shapes import as_matrices, batch_shape
 
 
 class LinearSystem:

@@ -11,7 +11,7 @@ __all__ = ["Fit", "fit_dynamics", "fit_policy", "learn_policy"]
 
 
 def __getattr__(name: str) -> Any:
-    """Serve the two names of `identification` that released programs may import from here."""
+    """Serve the two names of `design` that released programs may import from here."""
     if name in ("ControllerFit", "fit_controller"):
         return getattr(import_module("tsallis_torch"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

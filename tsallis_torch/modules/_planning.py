@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from tsallis_torch.control._path.derivatives import (
+from tsallis_torch.control.trajectory.derivatives import (
     Expansion,
     convex,
     expand_final,
@@ -19,8 +19,8 @@ from tsallis_torch.control._path.derivatives import (
     quadratic,
     stages,
 )
-from tsallis_torch.control._path.problem import PathProblem, Trajectory
-from tsallis_torch.control._path.sweep import sweep
+from tsallis_torch.control.trajectory.problem import PathProblem, Trajectory
+from tsallis_torch.control.trajectory.sweep import sweep
 from tsallis_torch.entropy import exp_q
 from tsallis_torch.modules.dynamics import DynamicsEnsemble
 

@@ -11,7 +11,8 @@ from tsallis_torch._common.arguments import (
     check_positive,
     check_seed,
 )
-from tsallis_torch.control._path.problem import (
+from tsallis_torch.control.riccati.gradients import eager
+from tsallis_torch.control.trajectory.problem import (
     Final,
     PathProblem,
     Stage,
@@ -21,7 +22,6 @@ from tsallis_torch.control._path.problem import (
     read_limits,
     read_start,
 )
-from tsallis_torch.control._solver.gradients import eager
 from tsallis_torch.entropy import QGaussian, check_q, optimal_covariance
 from tsallis_torch.modules._planning import Proposal, half_range, improve
 

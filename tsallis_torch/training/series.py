@@ -12,10 +12,10 @@ from tsallis_torch._common.files import atomic_write, finite_or_none
 from tsallis_torch._common.messages import spelling
 from tsallis_torch._common.progress import showing_status
 from tsallis_torch._common.warnings import ControllerWarning, DataWarning, collecting, warn
-from tsallis_torch.identification.fit import ControllerFit, fit_record
-from tsallis_torch.identification.pid import PID
+from tsallis_torch.design.fit import ControllerFit, fit_record
+from tsallis_torch.design.pid import PID
+from tsallis_torch.design.request import read_request
 from tsallis_torch.identification.record import Names, read_record
-from tsallis_torch.identification.request import read_request
 from tsallis_torch.modules import export_c, save_policy
 from tsallis_torch.readers.series import PlantLog, read_series, series_option
 from tsallis_torch.training.artifacts.events import MAIN, events_folder

@@ -9,8 +9,8 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from tsallis_torch._common.messages import counted
-from tsallis_torch.identification.assembly import StepCurves
-from tsallis_torch.identification.fit import ControllerFit
+from tsallis_torch.design.assembly import StepCurves
+from tsallis_torch.design.fit import ControllerFit
 from tsallis_torch.identification.record import ScaledLog
 from tsallis_torch.training.artifacts.fonts import fonts_for
 from tsallis_torch.training.artifacts.verdict import verdict, weak_figures

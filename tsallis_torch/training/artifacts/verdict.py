@@ -3,9 +3,9 @@
 from typing import Any
 
 from tsallis_torch._common.messages import counted, listing
+from tsallis_torch.design.search import SAFE_MARGIN
+from tsallis_torch.design.trust import MOST_OVERSHOOT, THIN_LATE_MARGIN
 from tsallis_torch.identification.evidence import LEAST_SKILL, TRUSTED_SHARE
-from tsallis_torch.identification.search import SAFE_MARGIN
-from tsallis_torch.identification.trust import MOST_OVERSHOOT, THIN_LATE_MARGIN
 
 _GOOD_FIT = 0.5
 _GOOD_WHITENESS = 0.01

@@ -7,12 +7,12 @@ import numpy as np
 
 from tsallis_torch._common.messages import counted, option
 from tsallis_torch._common.warnings import ControllerWarning, warn
-from tsallis_torch.identification.closed_loop import Feedback
-from tsallis_torch.identification.design import Law
+from tsallis_torch.design.closed_loop import Feedback
+from tsallis_torch.design.matrices import Law
+from tsallis_torch.design.request import ControllerRequest
+from tsallis_torch.design.step_test import LONGEST_TEST, StepResponses, StepTest
 from tsallis_torch.identification.evidence import TRUSTED_SHARE
 from tsallis_torch.identification.model import radius, run
-from tsallis_torch.identification.request import ControllerRequest
-from tsallis_torch.identification.step_test import LONGEST_TEST, StepResponses, StepTest
 
 _THIN_MARGIN = 0.1
 # An unstable plant never has much margin. So a step of delay must also leave less than this share of it.

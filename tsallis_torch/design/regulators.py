@@ -5,9 +5,9 @@ from functools import cache
 import numpy as np
 
 from tsallis_torch.control import RiccatiError, solve_riccati
-from tsallis_torch.identification.closed_loop import resolvent, solve_stack
-from tsallis_torch.identification.design import DesignProblem, Law, control_law
-from tsallis_torch.identification.search import LEAST_NOISE, Candidates, Judge
+from tsallis_torch.design.closed_loop import resolvent, solve_stack
+from tsallis_torch.design.matrices import DesignProblem, Law, control_law
+from tsallis_torch.design.search import LEAST_NOISE, Candidates, Judge
 
 _SLOWEST_RATE = 0.0015
 _FASTEST_RATE = 1.0

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 
 from tsallis_torch._common.warnings import ControllerWarning, warn
-from tsallis_torch.identification.design import DesignProblem, steady_state
+from tsallis_torch.design.matrices import DesignProblem, steady_state
+from tsallis_torch.design.request import ControllerRequest
+from tsallis_torch.design.step_test import StepResponses, StepTest
+from tsallis_torch.design.tuning import Design
 from tsallis_torch.identification.model import whitener
 from tsallis_torch.identification.prediction import Prediction
 from tsallis_torch.identification.record import ScaledLog
-from tsallis_torch.identification.request import ControllerRequest
-from tsallis_torch.identification.step_test import StepResponses, StepTest
-from tsallis_torch.identification.tuning import Design
 from tsallis_torch.learning.exploration import Exploration
 from tsallis_torch.modules import Controller, QGaussianPolicy
 

@@ -12,27 +12,28 @@ from tsallis_torch._common.arguments import TensorLike
 from tsallis_torch._common.devices import cpu_by_default
 from tsallis_torch._common.progress import report
 from tsallis_torch._common.warnings import collecting
-from tsallis_torch.identification import evidence, trust, tuning
-from tsallis_torch.identification.assembly import (
+from tsallis_torch.design import trust, tuning
+from tsallis_torch.design.assembly import (
     StepCurves,
     build_controller,
     check_setpoint,
     operating_point,
     step_curves,
 )
-from tsallis_torch.identification.automatic import UNDISCOUNTED, best_design
+from tsallis_torch.design.automatic import UNDISCOUNTED, best_design
+from tsallis_torch.design.matrices import DesignProblem
+from tsallis_torch.design.pid import PID, best_pid
+from tsallis_torch.design.request import ActionLimits, ControllerRequest, read_request
+from tsallis_torch.design.step_test import StepTest
+from tsallis_torch.design.truncation import reduced
+from tsallis_torch.identification import evidence
 from tsallis_torch.identification.autoregression import Autoregression, choose_lags
-from tsallis_torch.identification.design import DesignProblem
 from tsallis_torch.identification.drift import without_drifts
 from tsallis_torch.identification.evidence import HeldOut
-from tsallis_torch.identification.identification import identify, refit
 from tsallis_torch.identification.model import NOISE_FLOOR, InnovationsModel, whitener
-from tsallis_torch.identification.pid import PID, best_pid
 from tsallis_torch.identification.prediction import Prediction, predict, refine
 from tsallis_torch.identification.record import ScaledLog, read_record
-from tsallis_torch.identification.request import ActionLimits, ControllerRequest, read_request
-from tsallis_torch.identification.step_test import StepTest
-from tsallis_torch.identification.truncation import reduced
+from tsallis_torch.identification.reduction import identify, refit
 from tsallis_torch.modules import Controller
 
 _SEARCHED_ROWS = 30_000

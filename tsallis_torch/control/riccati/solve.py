@@ -5,15 +5,15 @@ from typing import NamedTuple
 from torch import Tensor
 
 from tsallis_torch._common.arguments import TensorLike
-from tsallis_torch.control._solver.algebra import symmetric
-from tsallis_torch.control._solver.arrays import as_result, as_tensor, solving
-from tsallis_torch.control._solver.equation import Equation, Iterate, put, take
-from tsallis_torch.control._solver.fallback import solve_carefully
-from tsallis_torch.control._solver.gradients import attach, eager
-from tsallis_torch.control._solver.initial_guess import doubling_guess, one_state_guess
-from tsallis_torch.control._solver.inputs import BatchLayout, Inputs, read_inputs
-from tsallis_torch.control._solver.newton import QUICK, refine
 from tsallis_torch.control.bellman import stationary_gain
+from tsallis_torch.control.riccati.algebra import symmetric
+from tsallis_torch.control.riccati.arrays import as_result, as_tensor, solving
+from tsallis_torch.control.riccati.equation import Equation, Iterate, put, take
+from tsallis_torch.control.riccati.fallback import solve_carefully
+from tsallis_torch.control.riccati.gradients import attach, eager
+from tsallis_torch.control.riccati.initial_guess import doubling_guess, one_state_guess
+from tsallis_torch.control.riccati.inputs import BatchLayout, Inputs, read_inputs
+from tsallis_torch.control.riccati.newton import QUICK, refine
 
 
 class RiccatiSolution(NamedTuple):

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from tsallis_torch.control._path.problem import PathProblem, Stage, Trajectory
+from tsallis_torch.control.trajectory.problem import PathProblem, Stage, Trajectory
 
 _MOST_COPIED = 8192  # Numbers in a path.
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from tsallis_torch.identification.design import DesignProblem, Law
+from tsallis_torch.design.matrices import DesignProblem, Law
 from tsallis_torch.identification.model import InnovationsModel, radius
 
 

@@ -9,9 +9,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from tsallis_torch.identification.design import DesignProblem, Law, steady_state
+from tsallis_torch.design.matrices import DesignProblem, Law, steady_state
+from tsallis_torch.design.request import ActionLimits
 from tsallis_torch.identification.model import radius
-from tsallis_torch.identification.request import ActionLimits
 
 LONGEST_TEST = 10_000
 # An output has settled within this share of the step, and has recovered within this share of its peak.

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tsallis_torch.identification.closed_loop import Feedback, frequencies, resolvent
-from tsallis_torch.identification.design import Law
+from tsallis_torch.design.closed_loop import Feedback, frequencies, resolvent
+from tsallis_torch.design.matrices import Law
+from tsallis_torch.design.search import SAFE_MARGIN
+from tsallis_torch.design.tuning import Design
 from tsallis_torch.identification.model import InnovationsModel, radius
-from tsallis_torch.identification.search import SAFE_MARGIN
-from tsallis_torch.identification.tuning import Design
 
 _SMALL_ENOUGH = 20
 _SIZES = (4, 6, 8, 10, 12, 16, 20, 24, 28, 32, 40, 48, 64, 96, 128)

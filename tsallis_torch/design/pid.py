@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsallis_torch.identification.design import Law
-from tsallis_torch.identification.search import Candidates, Judge
-from tsallis_torch.identification.step_test import StepTest
+from tsallis_torch.design.matrices import Law
+from tsallis_torch.design.search import Candidates, Judge
+from tsallis_torch.design.step_test import StepTest
 
 # The derivative time over the time constant of its filter. A noisy sensor needs the smaller one.
 _FILTER_RATIOS = (2, 10)

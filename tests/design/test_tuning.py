@@ -120,10 +120,10 @@ def test_the_pid_runs_as_it_is_documented():
 
 def test_a_large_controller_is_reduced_and_still_removes_a_load(monkeypatch):
     # The regression itself is taken as the model, as on real logs that no small model fits as well.
-    monkeypatch.setattr("tsallis_torch.identification.fit.identify", lambda whole, _: (None, whole.model()))
+    monkeypatch.setattr("tsallis_torch.design.fit.identify", lambda whole, _: (None, whole.model()))
     y, u = Plant([[0.97]], [[0.03]], [[1]], process=0.001).log(0, 4000)
     small = fit_controller(y, u, R=1)
-    monkeypatch.setattr("tsallis_torch.identification.truncation._SMALL_ENOUGH", 1000)
+    monkeypatch.setattr("tsallis_torch.design.truncation._SMALL_ENOUGH", 1000)
     large = fit_controller(y, u, R=1)
     assert 2 * len(small.controller_matrices.A) <= len(large.controller_matrices.A)
     ours, whole = (on_its_model(fit, 400, step=1.0, load=0.3) for fit in (small, large))

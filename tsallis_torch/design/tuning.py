@@ -8,15 +8,15 @@ import torch
 from tsallis_torch._common.warnings import ControllerWarning, collecting, warn
 from tsallis_torch.control import RiccatiError
 from tsallis_torch.control.bellman import greedy_gain
-from tsallis_torch.identification.closed_loop import Feedback
-from tsallis_torch.identification.design import DesignProblem, Law, control_law, optimal_theta
+from tsallis_torch.design.closed_loop import Feedback
+from tsallis_torch.design.matrices import DesignProblem, Law, control_law, optimal_theta
+from tsallis_torch.design.search import SAFE_MARGIN, Judge
+from tsallis_torch.design.step_test import StepTest
+from tsallis_torch.design.trust import THIN_LATE_MARGIN
 from tsallis_torch.identification.evidence import TRUSTED_SHARE
 from tsallis_torch.identification.model import InnovationsModel
 from tsallis_torch.identification.prediction import Prediction
 from tsallis_torch.identification.record import ScaledLog
-from tsallis_torch.identification.search import SAFE_MARGIN, Judge
-from tsallis_torch.identification.step_test import StepTest
-from tsallis_torch.identification.trust import THIN_LATE_MARGIN
 from tsallis_torch.learning.exploration import Exploration
 from tsallis_torch.learning.learner import Learner
 from tsallis_torch.learning.loop import Loop

@@ -12,12 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tsallis_torch.control._path.derivatives import Expansion, Quadratic
-from tsallis_torch.control._solver.algebra import close_cost
-from tsallis_torch.control._solver.arrays import Array, solving
-from tsallis_torch.control._solver.interleaved import MIN_BATCH, interleave
-from tsallis_torch.control._solver.linalg import inverse, is_definite
 from tsallis_torch.control.bellman import backup
+from tsallis_torch.control.riccati.algebra import close_cost
+from tsallis_torch.control.riccati.arrays import Array, solving
+from tsallis_torch.control.riccati.interleaved import MIN_BATCH, interleave
+from tsallis_torch.control.riccati.linalg import inverse, is_definite
+from tsallis_torch.control.trajectory.derivatives import Expansion, Quadratic
 
 # Added to theta_uu, so that an action which changes no cost stays where it is.
 _RELATIVE_FLOOR = 1e-14

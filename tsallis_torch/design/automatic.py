@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from tsallis_torch.identification.closed_loop import Feedback
-from tsallis_torch.identification.design import optimal_theta
+from tsallis_torch.design.closed_loop import Feedback
+from tsallis_torch.design.matrices import optimal_theta
+from tsallis_torch.design.regulators import Regulators
+from tsallis_torch.design.search import Judge
+from tsallis_torch.design.step_test import StepTest
+from tsallis_torch.design.truncation import reduced
+from tsallis_torch.design.tuning import AMPLE_SHARE, NO_CONTROLLER, Design, keeps_integral
 from tsallis_torch.identification.evidence import TRUSTED_SHARE
 from tsallis_torch.identification.model import InnovationsModel
-from tsallis_torch.identification.regulators import Regulators
-from tsallis_torch.identification.search import Judge
-from tsallis_torch.identification.step_test import StepTest
-from tsallis_torch.identification.truncation import reduced
-from tsallis_torch.identification.tuning import AMPLE_SHARE, NO_CONTROLLER, Design, keeps_integral
 
 # The step test is the measure, and it discounts nothing.
 UNDISCOUNTED = 1 - 1e-6

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from tsallis_torch.control._path.derivatives import Expansion, Quadratic, each_step, gradient, stages
-from tsallis_torch.control._path.problem import PathProblem, Trajectory
-from tsallis_torch.control._path.sweep import sweep
+from tsallis_torch.control.trajectory.derivatives import Expansion, Quadratic, each_step, gradient, stages
+from tsallis_torch.control.trajectory.problem import PathProblem, Trajectory
+from tsallis_torch.control.trajectory.sweep import sweep
 
 
 def needs_gradient(problem: PathProblem, start: Tensor, path: Trajectory) -> bool:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsallis_torch.identification.closed_loop import (
+from tsallis_torch.design.closed_loop import (
     Feedback,
     frequencies,
     loop_gain,
@@ -15,8 +15,8 @@ from tsallis_torch.identification.closed_loop import (
     resolvent,
     solve_stack,
 )
-from tsallis_torch.identification.design import Law
-from tsallis_torch.identification.step_test import StepTest
+from tsallis_torch.design.matrices import Law
+from tsallis_torch.design.step_test import StepTest
 
 # One over the peak sensitivity.
 SAFE_MARGIN = 0.5

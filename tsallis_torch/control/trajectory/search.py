@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tsallis_torch.control._path.derivatives import (
+from tsallis_torch.control.trajectory.derivatives import (
     Expansion,
     Quadratic,
     convex,
@@ -20,9 +20,9 @@ from tsallis_torch.control._path.derivatives import (
     quadratic,
     stages,
 )
-from tsallis_torch.control._path.problem import PathProblem, Trajectory
-from tsallis_torch.control._path.reuse import Derivatives
-from tsallis_torch.control._path.sweep import Sweep, sweep
+from tsallis_torch.control.trajectory.problem import PathProblem, Trajectory
+from tsallis_torch.control.trajectory.reuse import Derivatives
+from tsallis_torch.control.trajectory.sweep import Sweep, sweep
 
 _ITERATIONS = 200
 _LENGTHS = (1.0, 0.5, 0.2, 0.04)

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from tsallis_torch._common.arguments import TensorLike, as_tensors, check_count, check_finite
-from tsallis_torch.control._path.derivatives import check_differentiable
-from tsallis_torch.control._path.implicit import attach, needs_gradient
-from tsallis_torch.control._path.problem import (
+from tsallis_torch.control.riccati.gradients import eager
+from tsallis_torch.control.trajectory.derivatives import check_differentiable
+from tsallis_torch.control.trajectory.implicit import attach, needs_gradient
+from tsallis_torch.control.trajectory.problem import (
     Final,
     PathProblem,
     Stage,
@@ -17,9 +18,8 @@ from tsallis_torch.control._path.problem import (
     read_limits,
     read_start,
 )
-from tsallis_torch.control._path.reuse import Derivatives
-from tsallis_torch.control._path.search import find_steps, search
-from tsallis_torch.control._solver.gradients import eager
+from tsallis_torch.control.trajectory.reuse import Derivatives
+from tsallis_torch.control.trajectory.search import find_steps, search
 
 
 class TrajectorySolution(NamedTuple):

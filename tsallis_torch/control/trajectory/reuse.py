@@ -3,8 +3,15 @@
 import torch
 from torch import Tensor
 
-from tsallis_torch.control._path.derivatives import Quadratic, convex, linearise, quadratic, slope, stages
-from tsallis_torch.control._path.problem import PathProblem, Trajectory
+from tsallis_torch.control.trajectory.derivatives import (
+    Quadratic,
+    convex,
+    linearise,
+    quadratic,
+    slope,
+    stages,
+)
+from tsallis_torch.control.trajectory.problem import PathProblem, Trajectory
 
 _ROUNDINGS = 64
 
