@@ -10,7 +10,7 @@ import torch
 from scipy import linalg
 
 from tsallis_torch import fit_policy
-from tsallis_torch.learning.assumptions import diagnose
+from tsallis_torch.learning.linear.assumptions import diagnose
 from tsallis_torch.learning.sources import Log
 
 GAMMA, R = 0.99, 0.1

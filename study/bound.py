@@ -5,7 +5,7 @@ from torch import Tensor
 
 from tsallis_torch import QGaussian, optimal_covariance, solve_riccati, stability_radius
 from tsallis_torch.learning.exploration import sample_ball
-from tsallis_torch.learning.svec import svec, unsvec
+from tsallis_torch.learning.linear.svec import svec, unsvec
 from tsallis_torch.training.problems import portfolio
 
 GAMMA = 0.9

@@ -64,7 +64,7 @@ def run(settings: Settings) -> np.ndarray:
     problem, learner = experiment.problem, experiment.learner
     gains, extremes = [learner.estimate.gain], []
     for _ in range(settings.iterations):
-        x, u, _ = experiment.advance()
+        x, u, *_ = experiment.advance()
         cost = (x @ problem.Q * x).sum(1) + (u @ problem.R * u).sum(1)
         gains.append(learner.estimate.gain)
         extremes.append((float(u.norm(dim=1).max()), float(cost.max()), learner.rejected))

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from tsallis_torch import solve_riccati
-from tsallis_torch.learning.estimators import ESTIMATORS
+from tsallis_torch.learning.linear.estimators import ESTIMATORS
 from tsallis_torch.portfolio import Market, backtest, plan
 from tsallis_torch.portfolio.strategies.registry import BASELINES
 

@@ -16,7 +16,8 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from tsallis_torch.learning.sources import Batch, Request
+from tsallis_torch.learning.batch import Batch
+from tsallis_torch.learning.sources import Request
 from tsallis_torch.learning.workers import Workers
 from tsallis_torch.training.experiment import Experiment
 from tsallis_torch.training.settings import compose_config, read_settings

@@ -11,7 +11,7 @@ import torch
 from tsallis_torch import learn_policy
 from tsallis_torch._common import progress
 from tsallis_torch.learning.exploration import Exploration
-from tsallis_torch.learning.learner import Learner
+from tsallis_torch.learning.linear.learner import Learner
 from tsallis_torch.learning.loop import Loop
 from tsallis_torch.learning.rollouts import Rollouts
 from tsallis_torch.learning.sources import Log

@@ -36,7 +36,7 @@ def test_limits_and_episode_ends_leave_only_true_transitions():
     spec = gymnasium.envs.registration.EnvSpec(
         "Drift-v0", Drift, max_episode_steps=8, disable_env_checker=True
     )
-    x, u, x_next = Environment(spec).collect(
+    x, u, x_next, *_ = Environment(spec).collect(
         Request(lambda x, g: 3 * torch.randn(1, 1, generator=g), 500, stream(0, 0))
     )
     assert (u.min(), u.max()) == (-0.5, 1)
@@ -52,7 +52,9 @@ def test_the_pendulum_example_holds_the_pole(seed):
 
 def test_gathering_stays_in_the_region():
     spec = gymnasium.envs.registration.EnvSpec("Drift-v0", Drift, disable_env_checker=True)
-    x, u, x_next = Environment(spec, region=[0.6]).collect(Request(None, 300, stream(0, 0), informed=False))
+    x, u, x_next, *_ = Environment(spec, region=[0.6]).collect(
+        Request(None, 300, stream(0, 0), informed=False)
+    )
     assert x.abs().max() <= 0.6 < x_next.abs().max()
     torch.testing.assert_close(x_next, x + u)
 

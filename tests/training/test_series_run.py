@@ -12,7 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from benchmarks.plants import PLANTS
 from tsallis_torch import fit_controller, load_policy
-from tsallis_torch.training.artifacts.verdict import verdict
+from tsallis_torch.training.runs.series.verdict import verdict
 
 PLANT = PLANTS["oscillator"]
 COLUMNS = ["problem.inputs=[force]", "problem.outputs=[3]"]

@@ -18,7 +18,7 @@ from tsallis_torch.identification.model import InnovationsModel
 from tsallis_torch.identification.prediction import Prediction
 from tsallis_torch.identification.record import ScaledLog
 from tsallis_torch.learning.exploration import Exploration
-from tsallis_torch.learning.learner import Learner
+from tsallis_torch.learning.linear.learner import Learner
 from tsallis_torch.learning.loop import Loop
 from tsallis_torch.learning.sources import Log
 

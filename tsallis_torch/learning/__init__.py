@@ -3,8 +3,8 @@
 from importlib import import_module
 from typing import Any
 
-from tsallis_torch.learning.fit import fit_policy, learn_policy
-from tsallis_torch.learning.learner import Fit
+from tsallis_torch.learning.linear.fit import fit_policy, learn_policy
+from tsallis_torch.learning.linear.learner import Fit
 from tsallis_torch.learning.neural.fit import fit_dynamics
 
 __all__ = ["Fit", "fit_dynamics", "fit_policy", "learn_policy"]

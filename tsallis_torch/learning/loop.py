@@ -9,10 +9,11 @@ import torch
 
 from tsallis_torch._common.memory import check_batch_fits
 from tsallis_torch._common.warnings import AssumptionWarning, warn
-from tsallis_torch.learning.assumptions import diagnose
-from tsallis_torch.learning.learner import Fit, Learner
+from tsallis_torch.learning.batch import Batch
+from tsallis_torch.learning.linear.assumptions import diagnose
+from tsallis_torch.learning.linear.learner import Fit, Learner
 from tsallis_torch.learning.rollouts import stream
-from tsallis_torch.learning.sources import Batch, Behaviour, Log, Request, Source
+from tsallis_torch.learning.sources import Behaviour, Log, Request, Source
 from tsallis_torch.learning.workers import ALONE, Workers
 
 # A late batch barely moves the fit, so it waits for others, unless this many rows are waiting.
@@ -103,7 +104,7 @@ class Loop:
             "iteration": self.iteration,
             "learner": self.learner.state_dict(),
             "states": workers.gather(self.source.states),
-            "waiting": workers.gather([list(batch) for batch in self._waiting]),
+            "waiting": workers.gather([list(batch[:3]) for batch in self._waiting]),
             "rewind": self._rewind,
         }
 

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from tsallis_torch._common.arguments import as_tensors, check_positive, check_seed
+from tsallis_torch.learning.batch import Batch
 from tsallis_torch.learning.exploration import sample_ball
-from tsallis_torch.learning.sources import Batch, Request, Source
+from tsallis_torch.learning.sources import Request, Source
 
 # A trajectory this many radii from the origin restarts, so that an unstable loop cannot overflow.
 _ESCAPE = 1e4

@@ -1,42 +1,20 @@
 """Where transitions come from: one protocol for a log, a simulator and an environment."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
 
 from tsallis_torch._common.arguments import as_transitions
+from tsallis_torch.learning.batch import Batch
 from tsallis_torch.learning.workers import Workers
 
 _BLOCK_ROWS = 65_536
-# Squares of anything larger may overflow once the data are rescaled.
 
 Behaviour = Callable[[Tensor, torch.Generator], Tensor]
 """Draws an action for each row of a batch of states."""
-
-
-class Batch(NamedTuple):
-    """Transitions, one a row, in float64."""
-
-    x: Tensor
-    u: Tensor
-    x_next: Tensor
-
-    @property
-    def z(self) -> Tensor:
-        """The rows [x; u]."""
-        return torch.cat([self.x, self.u], 1)
-
-    def gathered(self, workers: Workers) -> "Batch":
-        """Return every worker's part of this batch."""
-        return Batch.joined(workers.gather(self))
-
-    @staticmethod
-    def joined(batches: "Sequence[Batch]") -> "Batch":
-        """Return the rows of all the batches, in order."""
-        return batches[0] if len(batches) == 1 else Batch(*map(torch.cat, zip(*batches, strict=True)))
 
 
 class Request(NamedTuple):

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import torch
 
-from tsallis_torch.learning.learner import Learner, check_size, uniform_theta, variable_names
+from tsallis_torch.learning.linear.learner import Learner, check_size, uniform_theta, variable_names
 from tsallis_torch.learning.loop import Loop
 from tsallis_torch.learning.neural.loop import NeuralLoop
 from tsallis_torch.learning.rollouts import stream

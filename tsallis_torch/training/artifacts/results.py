@@ -13,7 +13,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from tsallis_torch._common.files import atomic_write, finite_or_none
 from tsallis_torch._common.progress import showing_status
 from tsallis_torch._common.warnings import ControllerWarning, collecting, warn
-from tsallis_torch.learning.learner import Fit
+from tsallis_torch.learning.linear.learner import Fit
 from tsallis_torch.modules import QGaussianPolicy, save_policy
 from tsallis_torch.training.artifacts.resuming import resume_command
 from tsallis_torch.training.artifacts.summary import FAR_FROM_LINEAR, no_better_than_random, summarise

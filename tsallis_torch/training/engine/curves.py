@@ -14,7 +14,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import SummaryWriter
 from tqdm.auto import tqdm
 
-from tsallis_torch.learning.learner import Learner
+from tsallis_torch.learning.linear.learner import Learner
 from tsallis_torch.training.artifacts.events import MAIN, events_folder
 from tsallis_torch.training.engine.module import FIRST_LOGGED, PolicyIteration
 from tsallis_torch.training.problems.episodes import Episodes

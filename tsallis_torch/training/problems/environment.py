@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from tsallis_torch._common.progress import report
+from tsallis_torch.learning.batch import Batch
 from tsallis_torch.learning.neural.fit import Experience
 from tsallis_torch.learning.neural.loop import Actor, Walk
-from tsallis_torch.learning.sources import Batch, Request, Source
+from tsallis_torch.learning.sources import Request, Source
 from tsallis_torch.modules._planning import half_range
 
 _RESETS = 2000

@@ -10,10 +10,10 @@ from tsallis_torch._common.progress import report
 from tsallis_torch._common.warnings import AssumptionWarning, warn
 from tsallis_torch.control import RiccatiError, solve_riccati
 from tsallis_torch.control.bellman import lift, state_value
-from tsallis_torch.learning.estimators.growth import growing_with, growth_sums
-from tsallis_torch.learning.estimators.protocol import QEstimate, Task
-from tsallis_torch.learning.excitation import correlation, robust_scatter, thinning
-from tsallis_torch.learning.sources import Batch
+from tsallis_torch.learning.batch import Batch
+from tsallis_torch.learning.linear.estimators.growth import growing_with, growth_sums
+from tsallis_torch.learning.linear.estimators.protocol import QEstimate, Task
+from tsallis_torch.learning.linear.excitation import correlation, robust_scatter, thinning
 from tsallis_torch.learning.workers import Workers
 
 # Rows have weight 1 up to this many times the size of the small ones. If the first batch goes beyond that,
@@ -53,14 +53,14 @@ class Additive:
         # In pieces, since fresh memory for a copy of the whole batch costs as much as the products.
         for start in range(0, len(batch.x), step := max(2**20 // size, 1024)):
             report(f"summing {start / len(batch.x):.0%}")
-            rows = self._weighted([part[start : start + step] for part in batch])
+            rows = self._weighted([part[start : start + step] for part in batch[:3]])
             moments.addmm_(rows[:, :size].T, rows)
         moments, count = workers.sum(moments, moments.new_tensor(len(batch.x)))
         self._add(moments=moments)
         self.count += int(count)
         self._fit()
         stride = thinning(len(batch.x), size)
-        self._audit(self._weighted([part[::stride] for part in batch]), workers)
+        self._audit(self._weighted([part[::stride] for part in batch[:3]]), workers)
 
     def improve(self, estimate: QEstimate, warm: bool, workers: Workers) -> tuple[QEstimate, bool]:
         report("solving the Riccati equation")

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from tsallis_torch._common.progress import report
-from tsallis_torch.learning.excitation import correlation, has_no_eigenvalue_below
-from tsallis_torch.learning.svec import layout, svec_size
+from tsallis_torch.learning.linear.excitation import correlation, has_no_eigenvalue_below
+from tsallis_torch.learning.linear.svec import layout, svec_size
 
 # From this many variables on, the savings of `_by_symmetry` outweigh its bookkeeping.
 _LARGE = 28

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from tsallis_torch._common.messages import counted
 from tsallis_torch._common.progress import report
-from tsallis_torch.learning.assumptions.effect import action_change
-from tsallis_torch.learning.assumptions.history import LaggedRows, ancestors, distinct_rows, history
-from tsallis_torch.learning.assumptions.regression import beyond, coefficients, extended, significant
+from tsallis_torch.learning.linear.assumptions.effect import action_change
+from tsallis_torch.learning.linear.assumptions.history import LaggedRows, ancestors, distinct_rows, history
+from tsallis_torch.learning.linear.assumptions.regression import beyond, coefficients, extended, significant
 from tsallis_torch.learning.sources import Log
 
 # A misfit that moves the optimal action by less than this share is harmless, however significant it is.

@@ -12,8 +12,8 @@ from tsallis_torch._common.messages import counted
 from tsallis_torch.design.assembly import StepCurves
 from tsallis_torch.design.fit import ControllerFit
 from tsallis_torch.identification.record import ScaledLog
-from tsallis_torch.training.artifacts.fonts import fonts_for
-from tsallis_torch.training.artifacts.verdict import verdict, weak_figures
+from tsallis_torch.training.runs.series.fonts import fonts_for
+from tsallis_torch.training.runs.series.verdict import verdict, weak_figures
 
 _MOST_PANELS = 4
 _BLUE, _ORANGE, _GREY = "#0b5cad", "#d55e00", "#777777"

@@ -8,7 +8,7 @@ from torch import Tensor
 from tsallis_torch._common.progress import report
 from tsallis_torch.control.bellman import greedy_gain, lift, state_value
 from tsallis_torch.control.stability import operator_radius
-from tsallis_torch.learning.svec import svec, svec_congruence, unsvec
+from tsallis_torch.learning.linear.svec import svec, svec_congruence, unsvec
 
 _NEWTON_STEPS = 60
 _VALUE_STEPS = 1024

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tsallis_torch.learning.estimators.model import negative_part
-from tsallis_torch.learning.svec import svec, svec_congruence, svec_size, unsvec
+from tsallis_torch.learning.linear.estimators.model import negative_part
+from tsallis_torch.learning.linear.svec import svec, svec_congruence, svec_size, unsvec
 
 # Beyond this many features, shrinking changes next to nothing and its bases grow large.
 _SHRINK_FEATURES = 600

@@ -6,7 +6,7 @@ from functools import partial
 from tsallis_torch._common.arguments import TensorLike, as_tensors, check_positive, cost_matrix
 from tsallis_torch._common.devices import cpu_by_default
 from tsallis_torch.learning.exploration import Exploration
-from tsallis_torch.learning.learner import Fit, Learner, check_size, uniform_theta
+from tsallis_torch.learning.linear.learner import Fit, Learner, check_size, uniform_theta
 from tsallis_torch.learning.loop import Loop
 from tsallis_torch.learning.rollouts import Rollouts, Simulator, stream
 from tsallis_torch.learning.sources import Log

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from tsallis_torch.control import solve_riccati
-from tsallis_torch.learning.assumptions.history import LaggedRows
-from tsallis_torch.learning.assumptions.regression import coefficients
+from tsallis_torch.learning.linear.assumptions.history import LaggedRows
+from tsallis_torch.learning.linear.assumptions.regression import coefficients
 
 # A constant never dies out, so its cost is finite only under a discount.
 _LARGEST_GAMMA = 0.995

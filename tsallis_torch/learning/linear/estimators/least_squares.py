@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from tsallis_torch.learning.estimators.baseline import Baseline
-from tsallis_torch.learning.excitation import correlation
-from tsallis_torch.learning.svec import unsvec
+from tsallis_torch.learning.linear.estimators.baseline import Baseline
+from tsallis_torch.learning.linear.excitation import correlation
+from tsallis_torch.learning.linear.svec import unsvec
 
 
 class LeastSquares(Baseline):

@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from tsallis_torch._common.warnings import AccuracyWarning, warn
-from tsallis_torch.learning.estimators.model import MomentModel
-from tsallis_torch.learning.estimators.noise import floored_variance, regress, shrink, simpler_models
-from tsallis_torch.learning.estimators.products import quadratic_sums
-from tsallis_torch.learning.excitation import correlation, robust_scatter
-from tsallis_torch.learning.svec import svec, svec_size, unsvec
+from tsallis_torch.learning.linear.estimators.model import MomentModel
+from tsallis_torch.learning.linear.estimators.noise import floored_variance, regress, shrink, simpler_models
+from tsallis_torch.learning.linear.estimators.products import quadratic_sums
+from tsallis_torch.learning.linear.excitation import correlation, robust_scatter
+from tsallis_torch.learning.linear.svec import svec, svec_size, unsvec
 from tsallis_torch.learning.workers import ALONE, Workers
 
 SCORE_GROUPS = 128

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from tsallis_torch.learning.estimators.baseline import Baseline
-from tsallis_torch.learning.estimators.protocol import Task
-from tsallis_torch.learning.svec import svec, unsvec
+from tsallis_torch.learning.linear.estimators.baseline import Baseline
+from tsallis_torch.learning.linear.estimators.protocol import Task
+from tsallis_torch.learning.linear.svec import svec, unsvec
 
 
 class Recursive(Baseline):

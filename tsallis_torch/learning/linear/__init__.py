@@ -1,0 +1,1 @@
+"""Learn a linear policy through a quadratic Q-function: the learner, its estimators and checks."""
