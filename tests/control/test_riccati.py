@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
+import tsallis_torch
 from tsallis_torch.control import (
     InfiniteCostError,
     RiccatiError,
@@ -285,3 +288,10 @@ def test_numpy_is_left_as_it_was_found(random_problem):
         with pytest.raises(RiccatiError):
             solve_riccati(np.full((200, 1, 1), 2), 0, 1, 1)
         assert (np.geterr(), np.getbufsize()) == before
+
+
+@pytest.mark.parametrize("name", ["riccati.RiccatiSolution", "trajectory.TrajectorySolution"])
+def test_a_solution_is_still_where_a_released_pickle_looks_for_it(name):
+    module, kind = name.split(".")
+    reference = f"ctsallis_torch.control.{module}\n{kind}\n.".encode()
+    assert pickle.loads(reference) is getattr(tsallis_torch, kind)

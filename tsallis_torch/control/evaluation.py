@@ -61,12 +61,12 @@ def evaluate_gain(
     return layout.restore("P", attach(*_closed(tracked), as_result(P)) if tracked else P)
 
 
-def _closed(problem: RiccatiProblem) -> tuple[Array, Array]:
+def _closed(problem: RiccatiProblem[Array]) -> tuple[Array, Array]:
     """Return the closed loop and its cost for one step."""
     return close_loop(problem.maps, problem.K), symmetric(close_cost(problem.cost, problem.K))
 
 
-def gain_cost(problem: RiccatiProblem, layout: BatchLayout) -> Array:
+def gain_cost(problem: RiccatiProblem[Array], layout: BatchLayout) -> Array:
     """Return the cost matrix of each gain, or raise for the first whose loop is not stable."""
     loop, step_cost = _closed(problem)
     P, good = _checked_cost(loop, step_cost)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from tsallis_torch.control.limits import half_range
 from tsallis_torch.control.trajectory.derivatives import (
     Expansion,
     convex,
@@ -36,11 +37,6 @@ class Proposal(NamedTuple):
 
     path: Trajectory
     rival: Tensor
-
-
-def half_range(low: Tensor, high: Tensor) -> Tensor:
-    """Return the size of each action: half its range, or 1 if that is infinite."""
-    return (high / 2 - low / 2).nan_to_num(posinf=1.0)
 
 
 def improve(

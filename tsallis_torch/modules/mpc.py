@@ -1,5 +1,7 @@
 """Model predictive control: plan ahead at every step, and take the plan's first action."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
@@ -11,6 +13,7 @@ from tsallis_torch._common.arguments import (
     check_positive,
     check_seed,
 )
+from tsallis_torch.control.limits import half_range, read_limits
 from tsallis_torch.control.riccati.gradients import eager
 from tsallis_torch.control.trajectory.problem import (
     Final,
@@ -19,11 +22,10 @@ from tsallis_torch.control.trajectory.problem import (
     Trajectory,
     count_actions,
     first_plan,
-    read_limits,
     read_start,
 )
 from tsallis_torch.entropy import QGaussian, check_q, optimal_covariance
-from tsallis_torch.modules._planning import Proposal, half_range, improve
+from tsallis_torch.modules._planning import Proposal, improve
 
 _FIRST_ITERATIONS = 8
 _SPREAD = 0.1  # Under tau="auto", the noise's standard deviation over half the actions' range.
@@ -112,14 +114,18 @@ class MPC(nn.Module):
             state: from the last call, with the batch's dimensions first. None starts afresh, and so does
                 a row of the batch that is set to 0.
         """
+        if self.training:
+            return self.explore(x, state, self._draw)
+        u, _, state = self.plan(x, state)
+        return u, state
+
+    def explore(
+        self, x: TensorLike, state: Tensor | None, draw: Callable[[Tensor, Tensor], Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """Return draw(best action, `noise_factor` in float64), clipped to the limits, and the next state."""
         u, theta_uu, state = self.plan(x, state)
-        if not self.training:
-            return u, state
-        n = u.shape[-1]
-        standard = QGaussian(torch.zeros_like(u), torch.eye(n, dtype=u.dtype, device=u.device), q=self.q)
-        noise = self.noise_factor(theta_uu) @ standard.sample()[..., None]
-        low, high = (self._first_step(end, u) for end in (self.low, self.high))
-        return (u + noise[..., 0]).clamp(low, high), state
+        u = draw(u, self.noise_factor(theta_uu.double()))
+        return u.clamp(self._first_step(self.low, u), self._first_step(self.high, u)), state
 
     @eager
     @torch.no_grad()
@@ -150,6 +156,10 @@ class MPC(nn.Module):
 
     def extra_repr(self) -> str:
         return f"steps={self.steps}, q={self.q}, tau={self.tau}"
+
+    def _draw(self, u: Tensor, factor: Tensor) -> Tensor:
+        standard = QGaussian(torch.zeros_like(u), torch.eye(u.shape[-1]).to(u), q=self.q)
+        return u + (factor.to(u) @ standard.sample()[..., None])[..., 0]
 
     def _first_step(self, limit: Tensor, u: Tensor) -> Tensor:
         return limit.to(u).expand(*u.shape[:-1], self.steps, u.shape[-1])[..., 0, :]

@@ -7,7 +7,7 @@ them as arrays. `linalg` holds the few operations that differ.
 
 from collections.abc import Collection
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, TypeAlias
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -15,8 +15,8 @@ from torch import Tensor
 
 from .interleaved import MIN_BATCH, Interleaved, interleave, unbuffered
 
-Array: TypeAlias = Any
-"""A tensor or a NumPy array."""
+Array = TypeVar("Array", Tensor, np.ndarray)
+"""A tensor or a NumPy array. mypy checks each function once with each, so it must suit both libraries."""
 
 # The sizes at which one form overtakes another, as timed on a CPU.
 _MAX_WIDTH = 32  # States and actions together.
@@ -43,7 +43,7 @@ def as_result(X: Array) -> Tensor:
     )
 
 
-def for_solving(values: Collection[Tensor], m: int, n: int, noisy: bool) -> list[Array]:
+def for_solving(values: Collection[Tensor], m: int, n: int, noisy: bool) -> list[Any]:
     """Return a batch of problems without its gradients, in the form that is fastest for its size."""
     small = m + n <= _MAX_WIDTH and (m <= _MAX_NOISY_STATES or not noisy)
     if not small or any(_is_transformed(value) or not value.is_cpu for value in values):

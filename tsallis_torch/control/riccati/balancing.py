@@ -7,8 +7,8 @@ from .arrays import Array, namespace
 def balanced_units(maps: Array, cost: Array | None = None) -> Array:
     """Return powers of two, (b, d), that undo a bad choice of units when passed to `rescale`.
 
-    The iteration evens what flows into each state with what flows out of it, and gives each
-    action an effect of about one. Adding 1 to both flows leaves a well-scaled system as it is.
+    The iteration equalises the norms of each state's row (inflow) and column (outflow), and gives each
+    action's column a norm of about 1. Adding 1 to both norms leaves a well-scaled system as it is.
     """
     xp = namespace(maps)
     m = maps.shape[2]

@@ -31,7 +31,7 @@ def cyclic_reduction(A: Tensor, G: Tensor, H: Tensor, tolerance: float) -> tuple
         previous = change
         change = changes.max().item()
         steps += 1
-        # The changes fall as c r^(2^j), so the last two foretell the one after the closing half step.
+        # The changes fall as c r^(2^j), so the last two predict the one after the closing half step.
         if change <= tolerance or (change < min(0.1, previous / 3) and change**7 <= tolerance * previous**6):
             break
     before = _eliminate(block, coupling, coupling[..., :0])[0]

@@ -35,7 +35,7 @@ def solve_by_doubling(
     A, G, H = _eliminate_action(mean, cost)
     if not len(A):
         return H, 0
-    if not isinstance(A, Tensor):  # For small systems, what counts is the calls, not the arithmetic.
+    if not isinstance(A, Tensor):  # For small systems, the calls take longer than the arithmetic.
         return (_double_in_blocks if len(A) == 1 and m <= 8 else _double)(A, G, H, tolerance)
     P, steps = cyclic_reduction(A, G, H, tolerance)
     if (left := ~is_finite(P)).any():
@@ -44,7 +44,7 @@ def solve_by_doubling(
 
 
 def _double(A: Array, G: Array, H: Array, tolerance: float) -> tuple[Array, int]:
-    """Run the doubling, which asks nothing of G and H but symmetry. Each entry leaves when it is done."""
+    """Run the doubling, which needs G and H only to be symmetric. Converged entries leave the batch."""
     xp, eye = namespace(A), identity(A)
     P = xp.full_like(H, math.nan)
     index = xp.arange(len(H), device=H.device)

@@ -1,6 +1,7 @@
 """The Riccati equation, and how far a matrix P is from solving it."""
 
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from tsallis_torch.control.bellman import backup, stationary_gain
 
@@ -8,8 +9,8 @@ from .algebra import close_cost, close_loop, diagonal, largest, norm, outer, pul
 from .arrays import Array, namespace
 
 
-class Iterate(NamedTuple):
-    """A guess P, its greedy gain K, and what K makes of it."""
+class Iterate(NamedTuple, Generic[Array]):
+    """A guess P, its greedy gain K, and the closed loop under K."""
 
     P: Array
     K: Array
@@ -18,7 +19,8 @@ class Iterate(NamedTuple):
     defect: Array  # One step's cost less the decrease: zero at a solution.
 
 
-class Equation(NamedTuple):
+@dataclass
+class Equation(Generic[Array]):
     """A batch of Riccati equations, laid out as `algebra` describes."""
 
     maps: Array
@@ -26,7 +28,7 @@ class Equation(NamedTuple):
     gram: Array | None  # With one state, theta is cost + P gram, however many channels there are.
 
     @classmethod
-    def of(cls, maps: Array, cost: Array) -> "Equation":
+    def of(cls, maps: Array, cost: Array) -> "Equation[Array]":
         """Return the equation with these maps and this cost."""
         return cls(maps, cost, maps[:, :, 0].mT @ maps[:, :, 0] if maps.shape[2] == 1 else None)
 
@@ -48,19 +50,19 @@ class Equation(NamedTuple):
         ahead = (P[:, None] @ self.maps[..., m:]).mT @ self.maps
         return stationary_gain(self.cost[:, m:] + (ahead.sum(1) if self.noisy else ahead[:, 0]))
 
-    def at(self, P: Array, K: Array | None = None) -> Iterate:
-        """Examine P. The defect is taken in the closed loop, since theta's Schur complement cancels badly."""
+    def at(self, P: Array, K: Array | None = None) -> Iterate[Array]:
+        """Return the iterate at P. The closed loop gives its defect with less cancellation than theta."""
         K = self.greedy_gain(P) if K is None else K
         loop = close_loop(self.maps, K)
         decrease = P - pull_back(loop, P)
         return Iterate(P, K, loop, decrease, close_cost(self.cost, K) - decrease)
 
-    def residual(self, point: Iterate) -> Array:
+    def residual(self, point: Iterate[Array]) -> Array:
         """Return |defect| / (|P| + |Q|) in the Frobenius norm."""
         m = point.P.shape[-1]
         return norm(point.defect) / _nonzero(norm(point.P) + norm(self.cost[:, :m, :m]))
 
-    def error(self, point: Iterate, floor: float) -> Array:
+    def error(self, point: Iterate[Array], floor: float) -> Array:
         """Return the largest relative defect of an entry, which does not depend on the states' units.
 
         A state counts as at least `floor` times the largest, so that round-off about zero is no error.
@@ -81,11 +83,12 @@ Group = TypeVar("Group", Iterate, Equation)
 
 def take(group: Group, mask: Array) -> Group:
     """Return the batch entries that `mask` marks."""
-    fields: Any = (None if field is None else field[mask] for field in group)
+    whole: Any = vars(group).values() if isinstance(group, Equation) else group
+    fields: Any = (None if field is None else field[mask] for field in whole)
     return group if mask.all() else type(group)(*fields)
 
 
-def put(whole: Iterate, mask: Array, part: Iterate) -> Iterate:
+def put(whole: Iterate[Array], mask: Array, part: Iterate[Array]) -> Iterate[Array]:
     """Return `whole` with `part` in the entries that `mask` marks."""
     if mask.all():
         return part

@@ -1,4 +1,4 @@
-"""Slower routes for the equations that the first attempt leaves, and the reason when all of them fail."""
+"""Slower methods for the equations that the first attempt fails on, and the errors when all fail."""
 
 from collections.abc import Callable
 
@@ -14,7 +14,7 @@ from .initial_guess import MAX_STABLE_RADIUS, doubling_guess, stabilising_gain, 
 from .newton import PATIENT, refine
 from .stein import solve_stein
 
-_SHARP = 1e-11  # A larger residual is a sign of ill-conditioned coordinates.
+_ACCURATE_RESIDUAL = 1e-11  # A larger residual is a sign of ill-conditioned coordinates.
 
 
 class RiccatiError(ValueError):
@@ -30,14 +30,14 @@ class RiccatiError(ValueError):
     """
 
 
-def solve_carefully(equation: Equation, locate: Callable[[int], str]) -> tuple[Iterate, int]:
+def solve_carefully(equation: Equation[Tensor], locate: Callable[[int], str]) -> tuple[Iterate[Tensor], int]:
     """Return the solutions and the steps taken, or raise for an entry without one, named by `locate`."""
     units = balanced_units(equation.maps, equation.cost)
     balanced = Equation.of(rescale(equation.maps, units), equation.cost * outer(units))
     guess, point, solved, steps = _from_terminal_cost(balanced)
-    for index in (~(solved & (balanced.residual(point) < _SHARP))).nonzero()[:, 0].tolist():
+    for index in (~(solved & (balanced.residual(point) < _ACCURATE_RESIDUAL))).nonzero()[:, 0].tolist():
         one = torch.arange(len(solved), device=solved.device) == index
-        found = _in_own_axes(take(balanced, one), guess[one])
+        found = _in_eigenbasis(take(balanced, one), guess[one])
         if not (found or solved[index]):
             found = _from_stabilising_gain(take(balanced, one), locate(index))
         if found:
@@ -47,20 +47,20 @@ def solve_carefully(equation: Equation, locate: Callable[[int], str]) -> tuple[I
     return equation.at(point.P / outer(states), point.K * actions.unsqueeze(2) / states.unsqueeze(1)), steps
 
 
-def _from_terminal_cost(equation: Equation) -> tuple[Tensor, Iterate, Tensor, int]:
+def _from_terminal_cost(equation: Equation[Tensor]) -> tuple[Tensor, Iterate, Tensor, int]:
     start, steps = doubling_guess(equation, typical_cost(equation))
     point, solved, more = refine(equation, start, PATIENT)
     return start.P, point, solved, steps + more
 
 
-def _from_stabilising_gain(equation: Equation, where: str) -> tuple[Iterate, int]:
+def _from_stabilising_gain(equation: Equation[Tensor], where: str) -> tuple[Iterate[Tensor], int]:
     K, radius, guess, steps = stabilising_gain(equation.maps)
     if radius <= MAX_STABLE_RADIUS:
         guess = solve_stein(close_loop(equation.maps, K), close_cost(equation.cost, K))
         point, solved, more = refine(equation, equation.at(guess), PATIENT)
         if solved:
             return point, steps + more
-    if found := _in_own_axes(equation, guess):
+    if found := _in_eigenbasis(equation, guess):
         return found
     if not radius <= MAX_STABLE_RADIUS:
         raise RiccatiError(
@@ -70,7 +70,7 @@ def _from_stabilising_gain(equation: Equation, where: str) -> tuple[Iterate, int
     raise RiccatiError(f"There is no stabilising solution{where}: {_flaw_in_cost(equation.cost[0])}")
 
 
-def _in_own_axes(equation: Equation, guess: Tensor) -> tuple[Iterate, int] | None:
+def _in_eigenbasis(equation: Equation[Tensor], guess: Tensor) -> tuple[Iterate[Tensor], int] | None:
     """Solve in the coordinates that turn a rough P into the identity.
 
     Near the edge of stabilisability P is huge along an oblique direction, which no choice of units mends.
@@ -81,15 +81,15 @@ def _in_own_axes(equation: Equation, guess: Tensor) -> tuple[Iterate, int] | Non
     lengths = values.abs().clamp(min=torch.finfo(values.dtype).eps * values.abs().max()).sqrt()
     to_new = (axes * lengths).mT
     to_old = torch.block_diag(axes / lengths, identity(equation.cost[..., len(axes) :]))
-    turned = Equation.of(to_new @ equation.maps @ to_old, symmetric(to_old.mT @ equation.cost @ to_old))
-    _, point, solved, steps = _from_terminal_cost(turned)
+    transformed = Equation.of(to_new @ equation.maps @ to_old, symmetric(to_old.mT @ equation.cost @ to_old))
+    _, point, solved, steps = _from_terminal_cost(transformed)
     point = equation.at(symmetric(to_new.mT @ point.P @ to_new), point.K @ to_new)
-    # The turn's own round-off can seem to reach a mode that B does not; such a gain fails back here.
+    # Round-off in the transformation can make an uncontrollable mode look controllable.
     holds = solved and equation.residual(point) < 0.1 and loop_radius(point.loop[:, :1]) <= MAX_STABLE_RADIUS
     return (point, steps) if holds else None
 
 
-def _obstacle(equation: Equation) -> str:
+def _obstacle(equation: Equation[Tensor]) -> str:
     if equation.noisy and stabilising_gain(equation.maps[:, :1]).radius <= MAX_STABLE_RADIUS:
         return "The multiplicative noise is too strong."
     return "A has an unstable mode that B does not reach, or too weakly to tell from round-off."

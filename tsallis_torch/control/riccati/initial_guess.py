@@ -27,20 +27,20 @@ MAX_STABLE_RADIUS = 1 - 1e-12
 """The largest radius that round-off cannot have brought down from 1."""
 
 _SWEEPS = 6  # Most systems need one or two; the fallback takes those that need more.
-_ROUGH = 1e-6  # How well to solve without the noise, which Newton's method then puts back.
+_GUESS_TOLERANCE = 1e-6  # For the solves without noise, which only give Newton's method its start.
 
 
-def doubling_guess(equation: Equation, end: Array | None) -> tuple[Iterate, int]:
+def doubling_guess(equation: Equation[Array], terminal: Array | None) -> tuple[Iterate[Array], int]:
     """Return a first guess, NaN where none was found, and the steps taken. Without noise it is the answer.
 
     With noise, each sweep charges the noise at the last P as a running cost, and solves without it.
-    `end` is the cost matrix at the horizon, or None for zero.
+    `terminal` is the cost matrix at the horizon, or None for zero.
     """
     if not equation.noisy:
         exact = 10 * epsilon(equation.cost)
-        P, steps = solve_by_doubling(equation.maps[:, 0], equation.cost, end, exact)
+        P, steps = solve_by_doubling(equation.maps[:, 0], equation.cost, terminal, exact)
         return equation.at(P), steps
-    P, steps = solve_by_doubling(equation.maps[:, 0], equation.cost, end, _ROUGH)
+    P, steps = solve_by_doubling(equation.maps[:, 0], equation.cost, terminal, _GUESS_TOLERANCE)
     point = equation.at(P)
     unstable = _is_unstable(point)
     for _ in range(_SWEEPS):
@@ -49,7 +49,8 @@ def doubling_guess(equation: Equation, end: Array | None) -> tuple[Iterate, int]
         part = take(equation, unstable)
         # Twice the true charge, since the sweeps approach the solution from below.
         cost = part.cost + pull_back(part.maps[:, 1:], 2 * point.P[unstable])
-        P, more = solve_by_doubling(part.maps[:, 0], cost, None if end is None else end[unstable], _ROUGH)
+        end = None if terminal is None else terminal[unstable]
+        P, more = solve_by_doubling(part.maps[:, 0], cost, end, _GUESS_TOLERANCE)
         trial = part.at(P)
         point = put(point, unstable, trial)
         steps += more
@@ -58,12 +59,12 @@ def doubling_guess(equation: Equation, end: Array | None) -> tuple[Iterate, int]
     return point._replace(defect=nan_unless(~unstable, point.defect)), steps
 
 
-def _is_unstable(point: Iterate) -> Array:
+def _is_unstable(point: Iterate[Array]) -> Array:
     doubtful = ~proves_stable(point.P, point.decrease) & is_finite(point.K)
     return replaced(doubtful, doubtful, ~is_stable(point.loop[doubtful])) if doubtful.any() else doubtful
 
 
-def one_state_guess(equation: Equation, gram: Array) -> tuple[Iterate, int]:
+def one_state_guess(equation: Equation[Array], gram: Array) -> tuple[Iterate[Array], int]:
     """Return a first guess for a system of one state, and the steps taken.
 
     Along one direction of the actions, the equation is a quadratic in P. Each step takes its larger root
@@ -88,7 +89,7 @@ def one_state_guess(equation: Equation, gram: Array) -> tuple[Iterate, int]:
     return equation.at(P), steps
 
 
-def typical_cost(equation: Equation) -> Array:
+def typical_cost(equation: Equation[Array]) -> Array:
     """Return a multiple of the identity about as large as P: the cost of a state, or of cancelling it."""
     m = equation.maps.shape[2]
     actions = finite_or(largest(equation.cost[:, m:, m:]) / largest(equation.maps[:, 0, :, m:]) ** 2, 0)
@@ -111,7 +112,7 @@ def stabilising_gain(maps: Tensor) -> BestGain:
     """Search one system for a stabilising gain (cf. Lamperski, 2020).
 
     This is policy iteration on a unit cost, under a discount just strong enough to keep that cost finite.
-    Each better gain lets the discount ease, until none is needed or the radius can fall no further.
+    Each better gain allows a weaker discount, until none is needed or the radius can fall no further.
     """
     unit = identity(maps).unsqueeze(0)
     P = identity(maps.mT).unsqueeze(0)
@@ -120,12 +121,12 @@ def stabilising_gain(maps: Tensor) -> BestGain:
     best = BestGain(K, radius, P, 0)
     bound = 2 * radius
     steps = 0
-    while MAX_STABLE_RADIUS < radius < bound * (1 - 1e-13) and steps < 500:  # Until the two meet.
+    while MAX_STABLE_RADIUS < radius < bound * (1 - 1e-13) and steps < 500:  # Or they meet.
         discounted = maps / bound**0.5
         P = solve_stein(close_loop(discounted, K), close_cost(unit, K), 1e-8)
         K = Equation.of(discounted, unit).greedy_gain(P)
         radius = float(loop_radius(close_loop(maps, K)))
-        bound = radius + (bound - radius) / 8  # Ease most of the way to the edge.
+        bound = radius + (bound - radius) / 8  # Weaken the discount almost as far as K allows.
         steps += 1
         if radius < best.radius:
             best = BestGain(K, radius, P, steps)

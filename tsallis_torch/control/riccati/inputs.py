@@ -1,7 +1,7 @@
 """Lay the matrices that callers pass out as `algebra` describes, and give results back in their terms."""
 
 import math
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
 import torch
@@ -47,7 +47,7 @@ def first(mask: Array) -> int:
     return mask.tolist().index(True)
 
 
-class RiccatiProblem(NamedTuple):
+class RiccatiProblem(NamedTuple, Generic[Array]):
     """The maps, the cost and the gain, of which the last two are None if they were not given."""
 
     maps: Array
@@ -60,7 +60,7 @@ class Inputs(NamedTuple):
 
     layout: BatchLayout
     problem: RiccatiProblem  # For the solvers, without gradients.
-    tracked: RiccatiProblem | None  # The same as tensors in the caller's graph, if there is one.
+    tracked: RiccatiProblem[Tensor] | None  # The same as tensors in the caller's graph, if there is one.
 
 
 def read_inputs(gamma: float, **named: TensorLike) -> Inputs:

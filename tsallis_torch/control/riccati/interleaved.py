@@ -65,7 +65,7 @@ def gauss_jordan(M: Interleaved) -> tuple[Interleaved, Interleaved]:
         column = X[:, j].copy()
         pivots[j] = column[j]
         column[j] = 0
-        X[:, j] = 0  # Column j is spent, and starts over as that of the inverse.
+        X[:, j] = 0  # Column j is eliminated, so it can now hold that of the inverse.
         X[j, j] = 1
         X[j] *= 1 / pivots[j]
         X -= np.multiply(column[:, None], X[j], out=update)

@@ -49,10 +49,10 @@ def _gmres_cycle(apply: LinearMap, start: Tensor, target: float) -> tuple[Tensor
 
 def dominant_modulus(apply: LinearMap, like: Tensor, restarts: int) -> tuple[Tensor, bool]:
     """Return the spectral radius and whether it settled: restarted Arnoldi (Morgan, 1996)."""
-    # The identity has a share in the dominant eigenvector of every positive map. The fixed ripple gives
+    # The identity has a share in the dominant eigenvector of every positive map. A fixed perturbation gives
     # it one in that of any other map, and leaves the global random stream alone.
-    ripple = torch.arange(like.numel(), dtype=like.dtype, device=like.device).square().sin().view_as(like)
-    start = identity(like) + (ripple + ripple.mT) * (0.01 / like.shape[-1])
+    offset = torch.arange(like.numel(), dtype=like.dtype, device=like.device).square().sin().view_as(like)
+    start = identity(like) + (offset + offset.mT) * (0.01 / like.shape[-1])
     basis, hessenberg = _new_basis(start / norm(start))
     tolerance = torch.finfo(like.dtype).eps ** 0.7  # 1e-11 in float64.
     kept = 0
@@ -69,7 +69,7 @@ def dominant_modulus(apply: LinearMap, like: Tensor, restarts: int) -> tuple[Ten
         radius = values[largest].abs()
         if tail * vectors[-1, largest].abs() <= tolerance * radius:
             return radius, True
-        # A positive map's radius is also its rightmost eigenvalue, so the rivals to keep are on the right.
+        # A positive map's radius is also its rightmost eigenvalue, so keep the rightmost Ritz values.
         keep = torch.cat([values.real.topk(_BASIS // 3).indices, values.abs().topk(3).indices]).unique()
         keep = keep[values[keep].imag >= 0]  # One of each conjugate pair spans both.
         values = values[keep]

@@ -62,7 +62,7 @@ def is_definite(M: Array) -> Array:
         factor, info = torch.linalg.cholesky_ex(M)
         return (factor[:, -1, -1] > 0) & (info == 0)
     if isinstance(M, Interleaved):
-        return (gauss_jordan(M)[1] > 0).all(1)
+        return gauss_jordan(M)[1].min(1) > 0
     try:
         return np.linalg.cholesky(M)[:, -1, -1] > 0
     except np.linalg.LinAlgError:

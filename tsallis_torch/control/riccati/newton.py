@@ -6,11 +6,11 @@ from .algebra import epsilon, norm, replaced
 from .arrays import Array, namespace
 from .balancing import balanced_units
 from .equation import Equation, Iterate, put, take
-from .stein import ROUGH, lifetimes, proves_stable, solve_stein
+from .stein import SINGLE_PRECISION, proves_stable, solve_stein, unit_costs
 
 
 class Effort(NamedTuple):
-    """How long to go on, and what to settle for when round-off stops the progress."""
+    """The limit on Newton steps, and the error to accept when round-off stops the progress."""
 
     steps: int
     floor: float  # See Equation.error.
@@ -22,10 +22,12 @@ QUICK = Effort(steps=25, floor=0.0, acceptable=0.7, forcing=0.01)
 PATIENT = Effort(steps=150, floor=1e-6, acceptable=0.4, forcing=1e-8)
 
 
-def refine(equation: Equation, point: Iterate, effort: Effort) -> tuple[Iterate, Array, int]:
+def refine(
+    equation: Equation[Array], point: Iterate[Array], effort: Effort
+) -> tuple[Iterate[Array], Array, int]:
     """Return the refined iterates, which of them are the stabilising solution, and the steps taken."""
     eps = epsilon(point.P)
-    target = 500 * eps  # What round-off leaves.
+    target = 500 * eps  # The error of an exact solution, after rounding.
     acceptable = max(eps**effort.acceptable, target)
     error = equation.error(point, effort.floor)
     active = error > target
@@ -34,22 +36,24 @@ def refine(equation: Equation, point: Iterate, effort: Effort) -> tuple[Iterate,
         part = take(equation, active)
         before = error[active]
         # There is no gain in solving a step more exactly than its linearisation holds.
-        trial = _step(part, take(point, active), min(max(float(before.min()), ROUGH), effort.forcing))
+        trial = _step(
+            part, take(point, active), min(max(float(before.min()), SINGLE_PRECISION), effort.forcing)
+        )
         after = part.error(trial, effort.floor)
-        moved = (after < 0.9 * before) | (before > acceptable)  # Near the end, a step must gain 10%.
+        moved = (after < 0.9 * before) | (before > acceptable)  # Near the end, a step must cut it by 10%.
         active = replaced(active, active, moved)
         point = put(point, active, take(trial, moved))
         error = replaced(error, active, after[moved])
         active = active & (error > target)
         steps += 1
     confirmed, solved = confirm(equation, point, error <= acceptable)
-    if effort is QUICK and confirmed is not point:  # If one more step spoils it, the small error was luck.
+    if effort is QUICK and confirmed is not point:  # The error must stay small after one more step.
         solved = solved & (equation.error(confirmed, effort.floor) <= acceptable)
     return confirmed, solved, steps
 
 
-def confirm(equation: Equation, point: Iterate, solved: Array) -> tuple[Iterate, Array]:
-    """Return the iterates, and which `solved` ones have a stable loop that owes nothing to round-off."""
+def confirm(equation: Equation[Array], point: Iterate[Array], solved: Array) -> tuple[Iterate[Array], Array]:
+    """Return the iterates, and which `solved` ones are stable by a margin above round-off."""
     good = solved & proves_stable(point.P, point.decrease)
     doubtful = solved ^ good
     if doubtful.any():
@@ -58,22 +62,22 @@ def confirm(equation: Equation, point: Iterate, solved: Array) -> tuple[Iterate,
     return point, good
 
 
-def _test_margin(equation: Equation, point: Iterate) -> tuple[Iterate, Array]:
+def _test_margin(equation: Equation[Array], point: Iterate[Array]) -> tuple[Iterate[Array], Array]:
     # Where the limit has an eigenvalue on the unit circle, every iterate is stable, but each step halves
     # the margin. So a slow loop counts only if one more step leaves it as it is. That step is kept,
     # since in a slow loop a small defect can hide a large error.
     xp, units = namespace(point.P), balanced_units(point.loop)
-    before = lifetimes(point.loop, units, 0.02)  # To 2%, which resolves the change of 5% below.
+    before = unit_costs(point.loop, units, 0.02)  # To 2%, which resolves the change of 5% below.
     good = xp.isfinite(before).all(1)
-    slow = xp.amax(before, 1) > 1e5  # It lasts 100,000 steps.
+    slow = xp.amax(before, 1) > 1e5  # Its time constant is about 100,000 steps.
     if not slow.any():
         return point, good
     part = take(point, slow)
-    trial = _step(take(equation, slow), part, ROUGH)
-    change = xp.amax(abs(lifetimes(trial.loop, units[slow], 0.02) / before[slow] - 1), 1)
+    trial = _step(take(equation, slow), part, SINGLE_PRECISION)
+    change = xp.amax(abs(unit_costs(trial.loop, units[slow], 0.02) / before[slow] - 1), 1)
     good[slow] = (change < 0.05) & (norm(trial.P - part.P) <= 0.05 * norm(part.P))
     return put(point, slow, trial), good
 
 
-def _step(equation: Equation, point: Iterate, tolerance: float) -> Iterate:
+def _step(equation: Equation[Array], point: Iterate[Array], tolerance: float) -> Iterate[Array]:
     return equation.at(point.P + solve_stein(point.loop, point.defect, tolerance))

@@ -119,10 +119,9 @@ def _solve(equation: Equation, layout: BatchLayout) -> tuple[Iterate, int]:
     point, solved, more = refine(equation, point, QUICK)
     if solved.all():
         return point, steps + more
-    maps, cost, _ = take(equation, ~solved)
-    hard = Equation.of(as_tensor(maps), as_tensor(cost))
+    unsolved = take(equation, ~solved)
+    hard = Equation.of(as_tensor(unsolved.maps), as_tensor(unsolved.cost))
     entries = as_tensor(~solved).nonzero()[:, 0].tolist()
     rest, extra = solve_carefully(hard, lambda i: layout.locate(entries[i]))
-    if not isinstance(solved, Tensor):
-        rest = Iterate(*(field.numpy() for field in rest))
-    return put(point, ~solved, rest), steps + more + extra
+    fields = rest if isinstance(solved, Tensor) else map(Tensor.numpy, rest)
+    return put(point, ~solved, Iterate(*fields)), steps + more + extra

@@ -12,18 +12,18 @@ from .linalg import is_definite, solve
 DENSE_LIMIT = 12
 """Up to this many states, the m^2-by-m^2 matrix is cheaper than a Krylov method."""
 
-ROUGH = 1e-3
+SINGLE_PRECISION = 1e-3
 """The least relative residual that is worth trying for in single precision."""
 
 MAX_DOUBLINGS = 48
-"""A loop that has not died out in 2^48 steps is within round-off of unstable."""
+"""A loop that has not decayed in 2^48 steps is within round-off of unstable."""
 
 
 def solve_stein(loop: Array, W: Array, tolerance: float = 1e-14) -> Array:
     """Return X, which is a cost only where the loop is stable. `tolerance` bounds GMRES's residual."""
     if loop.shape[1] == 1:
         return _smith(loop[:, 0], W)
-    if loop.shape[-1] <= DENSE_LIMIT:
+    if loop.shape[-1] <= DENSE_LIMIT or not isinstance(loop, Tensor):
         return _dense(loop, W)
     units = balanced_units(loop)
     loop = rescale(loop, units)
@@ -42,7 +42,7 @@ def proves_stable(X: Array, decrease: Array, margin: float = 1e-6) -> Array:
     return definite[: len(X)] & definite[len(X) :]
 
 
-def lifetimes(loop: Array, units: Array, tolerance: float) -> Array:
+def unit_costs(loop: Array, units: Array, tolerance: float) -> Array:
     """Return E sum_t |x_t|^2 from each unit vector x_0, in `units`: (b, m), and NaN for an unstable loop."""
     loop = rescale(loop, units)
     unit_cost = namespace(loop).zeros_like(loop[:, 0]) + identity(loop)
@@ -53,9 +53,9 @@ def lifetimes(loop: Array, units: Array, tolerance: float) -> Array:
 
 
 def is_stable(loop: Array) -> Array:
-    """Return whether the second moments of each loop die out."""
-    times = lifetimes(loop, balanced_units(loop), 0.5)  # Any residual below 1 will do.
-    return namespace(times).isfinite(times).all(1)
+    """Return whether the second moments of each loop decay to 0."""
+    costs = unit_costs(loop, balanced_units(loop), 0.5)  # Any residual below 1 will do.
+    return namespace(costs).isfinite(costs).all(1)
 
 
 def _smith(M: Array, W: Array) -> Array:
@@ -82,7 +82,7 @@ def _dense(loop: Array, W: Array) -> Array:
 def _solve_large(loop: Tensor, W: Tensor, tolerance: float) -> Tensor:
     """Solve one equation: in single precision, at twice the speed, when that proves enough."""
     size = norm(W)
-    if tolerance >= ROUGH and size > 0:
+    if tolerance >= SINGLE_PRECISION and size > 0:
         X = size * _krylov(loop.float(), (W / size).float(), tolerance).to(W.dtype)
         if norm(W + pull_back(loop, X) - X) <= 1.5 * tolerance * size:  # With room for its round-off.
             return X

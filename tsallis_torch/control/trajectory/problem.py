@@ -147,31 +147,6 @@ def first_plan(start: Tensor, guess: Tensor, low: Tensor, steps: int) -> Traject
     return Trajectory(start.unsqueeze(-2).expand(*guess.shape[:-2], steps + 1, -1), guess)
 
 
-def read_limits(limits: tuple[TensorLike, TensorLike] | None) -> tuple[Tensor, Tensor]:
-    """Return the low and the high ends in one shape, with an infinity for None."""
-    try:
-        low, high = (None, None) if limits is None else limits
-    except (TypeError, ValueError):
-        raise ValueError(f"limits={limits} is not a pair; pass (low, high).") from None
-    low = -math.inf if low is None else low
-    high = math.inf if high is None else high
-    # Each on its own, so that a float32 tensor does not round the number beside it.
-    (low,), (high,) = as_tensors(limits=low), as_tensors(limits=high)
-    low, high = as_tensors(low=low, high=high)
-    try:
-        low, high = torch.broadcast_tensors(low, high)
-    except RuntimeError:
-        raise ValueError(
-            f"limits have shapes {tuple(low.shape)} and {tuple(high.shape)}; pass numbers, or one for each "
-            "action."
-        ) from None
-    if not ((low <= high) & (low < math.inf) & (high > -math.inf)).all():
-        raise ValueError(
-            f"limits run from {low.tolist()} to {high.tolist()}; pass (low, high), with low below high."
-        )
-    return low, high
-
-
 def count_actions(dynamics: Stage, cost: Stage, x: Tensor, steps: int, low: Tensor) -> int:
     """Return how many actions there are: as the dynamics or the limits say, or else as few as work."""
     if isinstance(known := getattr(dynamics, "action_dim", None), int):

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from tsallis_torch._common.arguments import TensorLike, as_tensors, check_count, check_finite
+from tsallis_torch.control.limits import read_limits
 from tsallis_torch.control.riccati.gradients import eager
 from tsallis_torch.control.trajectory.derivatives import check_differentiable
 from tsallis_torch.control.trajectory.implicit import attach, needs_gradient
@@ -15,7 +16,6 @@ from tsallis_torch.control.trajectory.problem import (
     Stage,
     count_actions,
     first_plan,
-    read_limits,
     read_start,
 )
 from tsallis_torch.control.trajectory.reuse import Derivatives

@@ -6,7 +6,7 @@ sequential and its matrices are small, so it runs in NumPy, and always in float6
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from tsallis_torch.control.bellman import backup
 from tsallis_torch.control.riccati.algebra import close_cost
-from tsallis_torch.control.riccati.arrays import Array, solving
+from tsallis_torch.control.riccati.arrays import solving
 from tsallis_torch.control.riccati.interleaved import MIN_BATCH, interleave
 from tsallis_torch.control.riccati.linalg import inverse, is_definite
 from tsallis_torch.control.trajectory.derivatives import Expansion, Quadratic
@@ -61,7 +61,7 @@ def sweep(
     def array(value: Tensor) -> np.ndarray:
         return value.numpy(force=True).reshape(-1, *value.shape[len(batch) :])[rows]
 
-    def tensor(value: np.ndarray) -> Tensor:
+    def tensor(value: Any) -> Tensor:
         whole = np.zeros((math.prod(batch), *value.shape[1:]), value.dtype)
         whole[rows] = value
         dtype = torch.bool if value.dtype == bool else low.dtype
@@ -91,9 +91,7 @@ def sweep(
     )
 
 
-def _recurse(
-    maps: Array, costs: Array, P: Array, low: Array, high: Array, damping: Array = None
-) -> list[np.ndarray]:
+def _recurse(maps: Any, costs: Any, P: Any, low: Any, high: Any, damping: Any = None) -> list[np.ndarray]:
     """Return [K -k], the free actions, theta_uu and P, each as (problems, time, ...)."""
     m = P.shape[-1] - 1
     eye = np.eye(low.shape[-1])
@@ -117,12 +115,7 @@ def _recurse(
 
 def _with_constant(matrix: np.ndarray, m: int) -> np.ndarray:
     """Return the matrix in float64, with a row and a column of zeros after the state's."""
-    larger = np.zeros((*matrix.shape[:-2], matrix.shape[-2] + 1, matrix.shape[-1] + 1))
-    larger[..., :m, :m] = matrix[..., :m, :m]
-    larger[..., :m, m + 1 :] = matrix[..., :m, m:]
-    larger[..., m + 1 :, :m] = matrix[..., m:, :m]
-    larger[..., m + 1 :, m + 1 :] = matrix[..., m:, m:]
-    return larger
+    return np.insert(np.insert(matrix, m, 0, -1), m, 0, -2).astype(float, order="C")
 
 
 def _bordered(slope: np.ndarray, curvature: np.ndarray, m: int) -> np.ndarray:
@@ -133,13 +126,13 @@ def _bordered(slope: np.ndarray, curvature: np.ndarray, m: int) -> np.ndarray:
     return matrix
 
 
-def _among(free: Array, H: Array) -> Array:
+def _among(free: Any, H: Any) -> Any:
     """Return H among the free actions, and the identity among the others."""
     both = free[..., None] & free[..., None, :]
     return H * both + ~both * np.eye(H.shape[-1])
 
 
-def _best_in_box(H: Array, g: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
+def _best_in_box(H: Any, g: Any, low: Any, high: Any) -> tuple[Any, Any, Any]:
     """Return the k that minimises k'Hk / 2 + g'k within the limits, its free entries, and their inverse H."""
     if H.shape[-1] == 1:
         wish = -g / H[:, 0]

@@ -1,0 +1,38 @@
+"""Limits on actions, given as (low, high)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from tsallis_torch._common.arguments import TensorLike, as_tensors
+
+
+def read_limits(limits: tuple[TensorLike, TensorLike] | None) -> tuple[Tensor, Tensor]:
+    """Return the low and the high ends in one shape, with an infinity for None."""
+    try:
+        low, high = (None, None) if limits is None else limits
+    except (TypeError, ValueError):
+        raise ValueError(f"limits={limits} is not a pair; pass (low, high).") from None
+    low = -math.inf if low is None else low
+    high = math.inf if high is None else high
+    # Each on its own, so that a float32 tensor does not round the number beside it.
+    (low,), (high,) = as_tensors(limits=low), as_tensors(limits=high)
+    low, high = as_tensors(low=low, high=high)
+    try:
+        low, high = torch.broadcast_tensors(low, high)
+    except RuntimeError:
+        raise ValueError(
+            f"limits have shapes {tuple(low.shape)} and {tuple(high.shape)}; pass numbers, or one for each "
+            "action."
+        ) from None
+    if not ((low <= high) & (low < math.inf) & (high > -math.inf)).all():
+        raise ValueError(
+            f"limits run from {low.tolist()} to {high.tolist()}; pass (low, high), with low below high."
+        )
+    return low, high
+
+
+def half_range(low: Tensor, high: Tensor) -> Tensor:
+    """Return the size of each action: half its range, or 1 if that is infinite."""
+    return (high / 2 - low / 2).nan_to_num(posinf=1.0)
