@@ -1,5 +1,8 @@
 """`fit_controller` against planted plants, whose optimal controllers SciPy gives."""
 
+import pickle
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -162,3 +165,14 @@ def test_a_given_order_is_kept():
     fit = fit_controller(*OSCILLATOR.log(0), order=3)
     assert fit.plant.A.shape == (3, 3)
     assert max(abs(linalg.eigvals(fit.plant.A))) < 1
+
+
+def test_a_fit_that_was_pickled_by_0_3_opens_whole():
+    from tsallis_torch.identification import ControllerFit
+    from tsallis_torch.identification import fit_controller as released
+
+    fit = pickle.loads((Path(__file__).parents[1] / "samples" / "controller-fit-0.3.pickle").read_bytes())
+    assert released is fit_controller
+    assert isinstance(fit, ControllerFit)
+    assert fit.pid.kp == pytest.approx(0.7369963574684647)
+    assert fit._find_pid() == pytest.approx(fit.pid)

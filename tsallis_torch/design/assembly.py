@@ -35,7 +35,7 @@ class StepCurves(NamedTuple):
 
 
 def operating_point(problem: DesignProblem, record: ScaledLog, setpoint: np.ndarray) -> list[np.ndarray]:
-    """Return the outputs and the actions at the rest that is nearest to the setpoint, in the user's units."""
+    """Return the outputs and the actions at the steady state nearest to the setpoint, in the user's units."""
     model, p = problem.model, record.p
     wanted = (setpoint - record.centre[:p]) / record.spread[:p] - model.offset
     x, u = steady_state(problem, model.drift[:, None], wanted[:, None])
@@ -85,17 +85,14 @@ def build_controller(
     if np.isfinite(limits.rate).any():
         tensors["rate_limits"] = limits.rate
     gain = torch.from_numpy(u_size[:, None] * law.gain)
-    policy = QGaussianPolicy.from_gain(
-        gain, _spread(design, fitted, u_size, exploration), q=exploration.q or 0.0
-    )
+    covariance = _noise(design, fitted, u_size, exploration)
+    policy = QGaussianPolicy.from_gain(gain, covariance, q=exploration.q or 0.0)
     return Controller(policy, {name: torch.tensor(value) for name, value in tensors.items()}).eval()
 
 
 def check_setpoint(controller: Controller, record: ScaledLog) -> None:
     """Warn if the setpoint lies beyond the log, the limits, or the reach of the inputs."""
-    lowest, highest = (
-        record.centre + record.spread * end for end in (record.rows.min(0), record.rows.max(0))
-    )
+    lowest, highest = record.centre + record.spread * [record.rows.min(0), record.rows.max(0)]
     outputs = zip(record.names.outputs, controller.setpoint.tolist(), lowest, highest, strict=False)
     for name, wanted, low, high in outputs:
         if abs(wanted - (low + high) / 2) > high - low:
@@ -115,7 +112,7 @@ def check_setpoint(controller: Controller, record: ScaledLog) -> None:
 
 
 def _first_state(design: Design) -> np.ndarray:
-    """Return the map from [y; setpoint; d] to the filter's state, at the rest that explains y best."""
+    """Return the map from [y; setpoint; d] to the filter's steady state that explains y best."""
     problem, law = design.problem, design.law
     model, p, n = problem.model, len(problem.Q), len(problem.R)
     y, _, d = np.vsplit(np.eye(2 * p + model.B.shape[1] - n), [p, 2 * p])
@@ -126,7 +123,7 @@ def _first_state(design: Design) -> np.ndarray:
     return np.linalg.solve(np.eye(len(A)) - A, forcing)
 
 
-def _spread(design: Design, fitted: Prediction, u_size: np.ndarray, exploration: Exploration) -> torch.Tensor:
+def _noise(design: Design, fitted: Prediction, u_size: np.ndarray, exploration: Exploration) -> torch.Tensor:
     """Return the covariance of the exploration. Under "auto", no action varies more than in the log."""
     states = np.hstack([fitted.states, fitted.errors])
     units = np.r_[np.ones(states.shape[1]), u_size]

@@ -14,12 +14,12 @@ from tsallis_torch.design.tuning import AMPLE_SHARE, NO_CONTROLLER, Design, keep
 from tsallis_torch.identification.evidence import TRUSTED_SHARE
 from tsallis_torch.identification.model import InnovationsModel
 
-# The step test is the measure, and it discounts nothing.
+# Designs are ranked by the step test, which has no discount.
 UNDISCOUNTED = 1 - 1e-6
 
 
 def best_design(test: StepTest, bootstrap_models: list[InnovationsModel], settling: int | None) -> Design:
-    """Return the design that does best in the test, with integral action if the log can vouch for it."""
+    """Return the design that does best in the test, with integral action if that is robustly stable."""
     best = _most_trusted(test, bootstrap_models, settling)
     if test.integral and (best is None or best.share < TRUSTED_SHARE):
         plain = _most_trusted(replace(test, integral=False), bootstrap_models, settling)
@@ -41,7 +41,7 @@ def _most_trusted(
     best, best_share = None, -np.inf
     tried: list[float] = []
     for finalist in judge.search(family, family.axes()):
-        # Testing is dear, so each one tried is much calmer or much bolder than all before it.
+        # The bootstrap test is slow, so skip designs whose actuator noise is close to one already tried.
         if any(0.4 * chatter <= finalist.chatter <= 2.5 * chatter for chatter in tried):
             continue
         tried.append(finalist.chatter)

@@ -25,7 +25,7 @@ class Feedback(NamedTuple):
         return cls(A, B[:, :outputs], C, D[:, :outputs])
 
     def close(self, model: InnovationsModel) -> np.ndarray:
-        """Return the matrix that carries on [the plant's state; the controller's]."""
+        """Return the closed loop's transition matrix, on [the plant's state; the controller's]."""
         B = model.B[:, : len(self.D)]
         return np.block([[model.A + B @ self.D @ model.C, B @ self.C], [self.B @ model.C, self.A]])
 
@@ -60,7 +60,7 @@ class Feedback(NamedTuple):
         angles, loop = self._loop(model)
         gains = np.linalg.eigvals(loop)
         gains = np.take_along_axis(gains, abs(gains).argsort(-1), -1)
-        # A delay turns each gain clockwise. One of size 1 makes the loop unstable when it gets to 1.
+        # The delay margin is the least phase margin over frequency, at the gain crossovers of the eigenloci.
         excess = np.log(abs(gains) + 1e-300)
         at, which = np.nonzero((excess[:-1] > 0) != (excess[1:] > 0))
         part = excess[at, which] / (excess[at, which] - excess[at + 1, which])

@@ -225,20 +225,18 @@ def fit_record(record: ScaledLog, request: ControllerRequest) -> ControllerFit:
         evidence.check_skill(skill, request.Q.diagonal() > 0, record)
 
         report("designing the controller")
-        model, bootstrap_models = without_drifts(
-            fitted, record, regression.resample(_RESAMPLES), request.integral
-        )
+        bootstrap_models = regression.resample(_RESAMPLES)
+        model, bootstrap_models = without_drifts(fitted, record, bootstrap_models, request.integral)
         test = _step_test(model, fitted, record, request)
         if request.R is None:
-            design = best_design(test.hardened(max(delays)), bootstrap_models, request.settling)
+            design = best_design(test.harder(max(delays)), bootstrap_models, request.settling)
         else:
             design = tuning.robust(test.problem, bootstrap_models)
             if evidence.noise_grows(regression, max(delays)):
                 design = tuning.with_learned_noise(design, fitted, record, bootstrap_models)
             if request.integral:
-                design = tuning.hastened(
-                    tuning.with_integral(design, bootstrap_models), test, bootstrap_models
-                )
+                design = tuning.with_integral(design, bootstrap_models)
+                design = tuning.with_faster_integral(design, test, bootstrap_models)
             design = reduced(design, bootstrap_models)
         test = replace(test, integral=design.integral)
         controller = build_controller(design, fitted, record, request)
@@ -267,7 +265,7 @@ def fit_record(record: ScaledLog, request: ControllerRequest) -> ControllerFit:
         integral=design.integral,
         **figures._asdict(),
         _curves=step_curves(test, responses, controller, record),
-        _find_pid=partial(best_pid, test.hardened(max(delays)), design.law, request.settling, gain_unit),
+        _find_pid=partial(best_pid, test.harder(max(delays)), design.law, request.settling, gain_unit),
     )
 
 
@@ -282,20 +280,19 @@ def _step_test(
         problem = DesignProblem(model, covariance, request.Q, request.R, request.gamma)
     rest, size = operating_point(problem, record, request.setpoint)[1], record.spread[record.inputs]
     low, high, rate = request.limits
-    return StepTest.of(
-        problem, ActionLimits((low - rest) / size, (high - rest) / size, rate / size), request.integral
-    )
+    limits = ActionLimits((low - rest) / size, (high - rest) / size, rate / size)
+    return StepTest.of(problem, limits, request.integral)
 
 
 def _regress(record: ScaledLog) -> tuple[ScaledLog, Autoregression]:
     """Return the record to go on with, and the autoregression on as much of it as a search can afford."""
-    searched = record.liveliest(_SEARCHED_ROWS)
+    searched = record.most_excited(_SEARCHED_ROWS)
     regression = Autoregression.fit(searched, choose_lags(searched))
     quietest, loudest = np.linalg.eigvalsh(regression.covariance)[[0, -1]]
     if quietest < 1e-6 * loudest:
         # An output is computed from the others, as a speed is from a position. A controller that trusted
         # such a relation to the last digit would amplify round-off, so a little noise hides it.
-        record = record.blurred(0.01 * loudest**0.5)
-        searched = record.liveliest(_SEARCHED_ROWS)
+        record = record.with_noise(0.01 * loudest**0.5)
+        searched = record.most_excited(_SEARCHED_ROWS)
         regression = Autoregression.fit(searched, choose_lags(searched))
     return record, regression

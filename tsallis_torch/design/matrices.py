@@ -66,9 +66,8 @@ class Law(NamedTuple):
         lagged = (steps * lagged + setpoint) / (steps + 1)
         v = np.vstack([x, y, lagged, d])
         actuation = np.pad(self.actuation, ((0, outputs), (0, 0)))
-        return Law(
-            self.gain, self.error @ v, self.steady @ v, np.vstack([self.advance @ v, lagged]), actuation
-        )
+        advance = np.vstack([self.advance @ v, lagged])
+        return Law(self.gain, self.error @ v, self.steady @ v, advance, actuation)
 
     def matrices(self) -> tuple[np.ndarray, ...]:
         """Return the A, B, C and D from [y; setpoint; d] to u."""
@@ -93,7 +92,7 @@ def steady_state(
     model, m = problem.model, len(problem.model.A)
     point, free = np.zeros((m + len(problem.R), push.shape[1])), np.eye(m + len(problem.R))
     Q, R = _root(problem.Q), _root(problem.R)
-    # Each goal is met as well as the earlier ones allow.
+    # Lexicographic least squares: each goal is met within the null space of the earlier ones.
     for rows, goal in (
         (np.hstack([np.eye(m) - model.A, -problem.actuation]), push),
         (np.pad(Q @ model.C, ((0, 0), (0, len(R)))), Q @ wanted),

@@ -65,13 +65,13 @@ def _candidates(judge: Judge, sign: float, points: np.ndarray) -> Candidates:
     kp, ki, kd, lag = (gain[:, None, None] for gain in _gains(points, sign, test.integral))
     integral, filtered, y, setpoint = np.eye(3 + test.problem.model.B.shape[1])[:4]
     change = (y - filtered) / (1 + lag)
-    wish = integral + (kp + ki) * (setpoint - y) - kd * change
+    unlimited = integral + (kp + ki) * (setpoint - y) - kd * change
     tracking = np.minimum(ki / kp, 1)
-    summed = test.integral * integral + ki * (setpoint - y) - tracking * wish
+    summed = test.integral * integral + ki * (setpoint - y) - tracking * unlimited
     laws = Law(
         gain=np.zeros_like(kp),
-        error=np.zeros_like(wish),
-        steady=wish,
+        error=np.zeros_like(unlimited),
+        steady=unlimited,
         advance=np.concatenate([summed, filtered + change], 1),
         actuation=np.concatenate([tracking, np.zeros_like(kp)], 1),
     )

@@ -11,23 +11,23 @@ from tsallis_torch.design.search import LEAST_NOISE, Candidates, Judge
 
 _SLOWEST_RATE = 0.0015
 _FASTEST_RATE = 1.0
-# The sensor noise that a filter may be designed for beyond the log's, as multiples of the innovations.
-_DOUBTS = (0, 2, 10)
-# Such a filter leans harder on the model, which the test cannot fault, so it must win clearly.
+# Extra sensor noise that a filter may be designed for, as multiples of the innovations.
+_EXTRA_NOISES = (0, 2, 10)
+# Such a filter relies more on the model, whose errors the step test cannot see, so its score is penalised.
 _HANDICAP = 0.25
 
 
 class Regulators:
-    """A point is [log of R's multiple, log of the integral action's rate, doubt in the sensors].
+    """A point is [log of R's multiple, log of the integral action's rate, extra sensor noise].
 
-    The best filter for a quiet sensor follows every reading, which leaves little margin for a bold gain. One
-    that doubts its sensors leaves more. The gain and the filter are found apart, so a grid is cheap.
+    The Kalman filter for a quiet sensor is fast, which leaves little margin for a high gain. One designed for
+    more noise leaves more. The gain and the filter are solved separately, so a grid is cheap.
     """
 
     def __init__(self, judge: Judge) -> None:
         self._judge = judge
         self._gain = cache(self._solve_gain)
-        self._doubting = cache(self._solve_predictor)
+        self._with_extra_noise = cache(self._solve_predictor)
         self._filter = cache(self._solve_filter)
 
     def axes(self) -> list[np.ndarray]:
@@ -38,14 +38,14 @@ class Regulators:
         lowest, highest = np.log(np.clip([power.min() / 10, 10 * power.max()], 1e-8, 1e8))
         weights = np.r_[np.linspace(lowest, highest, 9), highest + 8]
         rates = np.linspace(np.log(_SLOWEST_RATE), np.log(_FASTEST_RATE), 7 if test.integral else 1)
-        # If the predictor all but ignores the readings, more doubt only slows the integral action.
+        # If the predictor all but ignores the readings, more noise only slows the integral action.
         model = test.problem.model
         follows = np.linalg.norm(model.C @ model.K, 2) > 0.1
-        return [weights, rates, np.array(_DOUBTS if follows else _DOUBTS[:1])]
+        return [weights, rates, np.array(_EXTRA_NOISES if follows else _EXTRA_NOISES[:1])]
 
     def problem(self, point: np.ndarray) -> DesignProblem:
         """Return the problem for which the controller at this point is optimal."""
-        problem = self._doubting(point[2])
+        problem = self._with_extra_noise(point[2])
         return problem._replace(R=np.exp(point[0]) * problem.R)
 
     def __call__(self, points: np.ndarray) -> Candidates | None:
@@ -68,7 +68,7 @@ class Regulators:
         return Candidates(points, Law.stack(laws), closed, handicap=_HANDICAP * (points[:, 2] > 0))
 
     def _solve_gain(self, log_weight: float) -> np.ndarray | None:
-        """Return the gain on where the state would go next with no action."""
+        """Return the gain on Ax + Ke, the next state under no action."""
         model, _, Q, R, gamma = self._judge.test.problem
         B, R = self._judge.test.problem.actuation, np.exp(log_weight) * R
         try:
@@ -77,13 +77,13 @@ class Regulators:
             return None
         return np.linalg.solve(R + B.T @ P @ B, B.T @ P)
 
-    def _solve_predictor(self, doubt: float) -> DesignProblem:
+    def _solve_predictor(self, extra_noise: float) -> DesignProblem:
         """Return the problem as it would be with noisier sensors."""
         problem = self._judge.test.problem
-        if not doubt:
+        if not extra_noise:
             return problem
         (A, _, C, K, *_), noise = problem.model, problem.covariance
-        sensed = noise + doubt**2 * np.diag(noise.diagonal() + LEAST_NOISE**2)
+        sensed = noise + extra_noise**2 * np.diag(noise.diagonal() + LEAST_NOISE**2)
         try:
             filtered = solve_riccati(A.T, C.T, K @ noise @ K.T, sensed, S=K @ noise)
         except RiccatiError:
@@ -91,9 +91,9 @@ class Regulators:
         model = problem.model._replace(K=filtered.K.numpy().T)
         return problem._replace(model=model, covariance=sensed + C @ filtered.P.numpy() @ C.T)
 
-    def _solve_filter(self, log_rate: float, doubt: float) -> tuple[Law, np.ndarray] | None:
-        """Return a law whose gain gives that next state, and the response from [y; u] to [steady; error]."""
-        problem = self._doubting(doubt)
+    def _solve_filter(self, log_rate: float, extra_noise: float) -> tuple[Law, np.ndarray] | None:
+        """Return a law whose gain is [A K], and its response from [y; u] to [steady; error]."""
+        problem = self._with_extra_noise(extra_noise)
         onward = np.hstack([problem.model.A, problem.model.K])
         try:
             law = control_law(problem, onward, np.exp(log_rate) * self._judge.test.integral)

@@ -1,4 +1,4 @@
-"""Search a family of controllers for the best in the step test, among those that are safe and calm."""
+"""Search a family of controllers for the best in the step test, among those with margin and little noise."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -23,18 +23,18 @@ SAFE_MARGIN = 0.5
 _AMPLE_MARGIN = 0.52
 # The search's frequencies are few, and may miss a peak by this much.
 _SLACK = 0.005
-# The most that noise may move an action in a step (RMS): of its spread in the log, and of its rate limit.
+# Chatter is the RMS move of an action due to noise. Its limits: of the action's spread, and its rate limit.
 _CHATTER = 0.2
 _CHATTER_OF_RATE = 0.5
 # However quiet the log, chatter is judged with sensor noise of this share of each output's spread.
 LEAST_NOISE = 0.002
-# Twice the chatter must buy about 4% of the error.
-_CALM = 0.06
+# Accept twice the actuator noise only for 4% less tracking error.
+_CHATTER_WEIGHT = 0.06
 # Beyond this, each point of overshoot counts as 2% more error.
 _FREE_OVERSHOOT = 0.1
-_WORTH_A_LAG = 0.1
-_ZOOMS = 3
-_CONFIRMED = 12
+_LEAST_GAIN_OF_A_LAG = 0.1  # A setpoint filter must lower the log of the error by this much.
+_GRID_REFINEMENTS = 3
+_MOST_RECHECKED = 12
 
 
 class Candidates(NamedTuple):
@@ -52,7 +52,7 @@ class Candidates(NamedTuple):
 class Screening(NamedTuple):
     """For each candidate: its margins, its chatter over what is allowed, and its outputs' variance.
 
-    An ample margin may be understated.
+    A margin above `_AMPLE_MARGIN` may be only a lower bound.
     """
 
     margin: np.ndarray
@@ -117,16 +117,16 @@ class Judge:
         points = np.array(list(itertools.product(*axes)), float)
         finalists: list[Finalist] = []
         passes = None
-        for zoom in range(1, _ZOOMS + 2):
+        for zoom in range(1, _GRID_REFINEMENTS + 2):
             if (candidates := family(points)) is None:
                 break
             screening = self.screen(candidates.responses)
-            passes = passes or self._standard(candidates.laws, screening)
+            passes = passes or self._acceptance_test(candidates.laws, screening)
             if not (ranked := self._rank(candidates, screening, np.flatnonzero(passes(screening)))):
                 break
             finalists = ranked + finalists
             points = np.unique(ranked[0].point + spacing / 2**zoom * moves, axis=0)
-        confirmed = (at for at, finalist in enumerate(finalists[:_CONFIRMED]) if self._confirms(finalist))
+        confirmed = (at for at, best in enumerate(finalists[:_MOST_RECHECKED]) if self._confirms(best))
         return finalists[next(confirmed, 0) :]
 
     def smoothed(self, law: Law) -> Law:
@@ -134,7 +134,7 @@ class Judge:
         lags = np.geomspace(0.02, 0.34, 13) * self.settling if self.settling else np.geomspace(1, 64, 13)
         laws = Law.stack([law.with_setpoint_lag(lag, len(self.test.problem.Q)) for lag in [0, *lags]])
         scores = self._scores(laws, None)
-        return laws.at(scores.argmin()) if scores.min() < scores[0] - _WORTH_A_LAG else law
+        return laws.at(scores.argmin()) if scores.min() < scores[0] - _LEAST_GAIN_OF_A_LAG else law
 
     def errors(self, laws: Sequence[Law]) -> list[float]:
         """Return the errors of laws of any sizes, with noise, over the time that the slowest needs."""
@@ -146,10 +146,10 @@ class Judge:
             errors.append(self.test.error(responses, self.screen(response[None]).noise).item())
         return errors
 
-    def _standard(self, laws: Law, first: Screening) -> Callable[[Screening], np.ndarray]:
+    def _acceptance_test(self, laws: Law, first: Screening) -> Callable[[Screening], np.ndarray]:
         """Return the test that a candidate must pass, given what the first grid shows to be possible.
 
-        Where the plant allows no candidate the safe margin, or none is calm, nearly the best will do.
+        If no candidate meets the margin or the limit on chatter, that bound is relaxed to near the best.
         """
         for late in (True, False):
             margins = first.worst_margin(late)
@@ -167,7 +167,7 @@ class Judge:
         if not len(kept):
             return []
         scores = self._scores(candidates.laws.at(kept), screening.noise[kept])
-        scores += candidates.handicap[kept] + _CALM * np.log(screening.chatter[kept] + 0.005)
+        scores += candidates.handicap[kept] + _CHATTER_WEIGHT * np.log(screening.chatter[kept] + 0.005)
         margins = screening.worst_margin(late=True)
         ranked = (
             Finalist(candidates.points[at], candidates.laws.at(at), margins[at], screening.chatter[at])
@@ -185,12 +185,12 @@ class Judge:
         steps = responses.steps.clip(1, 2 * len(responses.outputs)) / self.settling
         settled = np.log(steps[:, self.test.usual_steps].max(1))
         recovered = np.log(steps[:, self.test.usual_loads].max(1)) * self.test.integral
-        # Late is far worse than early. Between equals, the error and the overshoot decide.
+        # Settling late costs far more than settling early. The error and the overshoot break ties.
         miss = np.where(settled > 0, 10 + 3 * settled, -settled) + np.maximum(recovered, -recovered / 2)
         return miss + errors / 4 + 5 * overshoot
 
     def _confirms(self, finalist: Finalist) -> bool:
-        """Return whether a closer look finds the margins that the screening did."""
+        """Return whether a finer grid of frequencies finds the margins that the screening did."""
         feedback = Feedback.of(finalist.law, len(self.test.problem.Q))
         found = feedback.margins(self.test.problem.model).min()
         return found >= min(SAFE_MARGIN, finalist.margin - _SLACK)

@@ -26,9 +26,9 @@ _HARD_STRENGTH = 1.4
 _HARD_DELAY = 0.2
 # The share of the room within the limits that holding a setpoint, or a load, may take.
 _ROOM = 0.7
-# The error that moving an action by its spread is worth. It keeps a plant with no limits from huge kicks.
-_WEAR = 0.02
-# Below this share of the steps' error, a smaller error under loads is worth little.
+# The cost of moving an action by its spread. It prevents huge moves where there are no limits.
+_MOVE_COST = 0.02
+# A floor on the error under loads, as a share of the error after setpoint steps.
 _NEGLIGIBLE = 0.1
 # A run ends once the transient takes at most this share of it.
 _TRANSIENT = 0.6
@@ -85,11 +85,9 @@ class StepTest:
         steps = np.eye(p)[stepped] * _fitting(actions[stepped], 1.0, limits)[:, None]
         setpoints = np.vstack([steps, np.zeros((n, p))])
         loads = np.vstack([np.zeros((len(steps), n)), np.diag(_fitting(-np.eye(n), _LOAD, limits))])
-        return cls(
-            problem, limits, centre, stepped, setpoints, loads, targets=setpoints @ reached, integral=integral
-        )
+        return cls(problem, limits, centre, stepped, setpoints, loads, setpoints @ reached, integral)
 
-    def hardened(self, dead_time: int) -> Self:
+    def harder(self, dead_time: int) -> Self:
         """Return the test with each case run again, with larger steps and on a later and stronger plant.
 
         A loop that behaves on its model may swing for good under any of those.
@@ -139,10 +137,10 @@ class StepTest:
                 while len(outputs) < length:
                     v[..., size : size + p] = y = (x @ model.C.T).reshape(count, -1, p)
                     result = v @ both
-                    wish = result[..., size:]
+                    unlimited = result[..., size:]
                     if slews:
-                        wish = np.minimum(np.maximum(wish, u - rate), u + rate)
-                    u = np.minimum(np.maximum(wish, low), high)
+                        unlimited = np.minimum(np.maximum(unlimited, u - rate), u + rate)
+                    u = np.minimum(np.maximum(unlimited, low), high)
                     v[..., :size] = result[..., :size] + u @ laws.actuation.mT
                     queue.append(u)
                     arriving = np.where(hard, _HARD_STRENGTH * queue.popleft(), u) + self.loads
@@ -151,9 +149,8 @@ class StepTest:
                     actions.append(u)
             responses = self._measure(np.array(outputs), np.array(actions))
             best = self.error(responses).argmin()
-            waiting = (responses.steps[best] > _TRANSIENT * length) & (
-                abs(responses.outputs[-1, best]).max(-1) < _RUNAWAY
-            )
+            bounded = abs(responses.outputs[-1, best]).max(-1) < _RUNAWAY
+            waiting = bounded & (responses.steps[best] > _TRANSIENT * length)
             waiting[self.usual_loads] &= self.integral
             if length == longest or not waiting[: self.usual_loads.stop].any():
                 return responses
@@ -166,14 +163,13 @@ class StepTest:
         """
         sizes = abs(self.setpoints).max(1).clip(1)
         is_load = self.loads.any(1)
-        # A step that is lost counts the same however far it runs, or the speed of the loss would decide.
-        errors = np.minimum(
-            abs(responses.outputs - self.targets), np.where(is_load, np.inf, 2 * sizes)[:, None]
-        )
+        # Cap the error of a diverging step, so that the rate of divergence does not decide the ranking.
+        cap = np.where(is_load, np.inf, 2 * sizes)[:, None]
+        errors = np.minimum(abs(responses.outputs - self.targets), cap)
         if noise is not None:  # Near the mean of |error + noise|, and equal to it where either one dominates.
             errors = np.sqrt(np.square(errors) + 2 / np.pi * _NOISE_WEIGHT**2 * noise[:, None])
-        wear = abs(np.diff(responses.actions, axis=0, prepend=0)).sum((0, -1))
-        totals = (errors.sum(0) @ self._weights + _WEAR * wear) / sizes
+        moves = abs(np.diff(responses.actions, axis=0, prepend=0)).sum((0, -1))
+        totals = (errors.sum(0) @ self._weights + _MOVE_COST * moves) / sizes
         steps, loads = totals[:, ~is_load].mean(1), totals[:, is_load].mean(1)
         return np.sqrt(steps * (loads + _NEGLIGIBLE * steps)) + 1e-300
 
@@ -207,7 +203,7 @@ def _unit_steps(problem: DesignProblem) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _fitting(actions: np.ndarray, size: float, limits: ActionLimits) -> np.ndarray:
-    """Return for each row of steady actions its largest multiple, up to `size` either way, that has room."""
+    """Return each row of steady actions' largest multiple, from -size to size, within the limits."""
 
     def largest(actions: np.ndarray) -> np.ndarray:
         room = np.where(actions > 0, limits.high, -limits.low)

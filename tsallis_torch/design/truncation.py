@@ -37,7 +37,8 @@ def reduced(design: Design, bootstrap_models: list[InnovationsModel]) -> Design:
         change = abs(_loop_responses(law, plant, angles) - whole).max((0, 1))
         if (change > _TOLERANCE * abs(whole).max((0, 1))).any():
             continue
-        if radius(law.advance[:, : len(law.advance)]) >= 1 or radius(_blind(law, len(problem.Q))) > 1.0001:
+        transition = law.advance[:, : len(law.advance)]
+        if radius(transition) >= 1 or radius(_in_outage(law, len(problem.Q))) > 1.0001:
             continue
         feedback = Feedback.of(law, len(problem.Q))
         kept = feedback.margins(model)
@@ -49,7 +50,7 @@ def reduced(design: Design, bootstrap_models: list[InnovationsModel]) -> Design:
 
 
 def _truncations(law: Law, outputs: int) -> Iterator[Law]:
-    """Yield balanced truncations (Moore, 1981), smallest first, each mended to keep every steady state."""
+    """Yield balanced truncations (Moore, 1981), smallest first, each corrected to keep every steady state."""
     from scipy.linalg import solve_discrete_lyapunov
 
     size = len(law.advance)
@@ -57,17 +58,17 @@ def _truncations(law: Law, outputs: int) -> Iterator[Law]:
     B = np.hstack([signals, law.actuation])
     C = np.vstack([law.action, law.error[-outputs:]])[:, :size]
     # A state is worth keeping if it matters with the readings, or in an outage.
-    motions = A, _OUTAGE_DISCOUNT * _blind(law, outputs)
-    reach = _root([solve_discrete_lyapunov(motion, B @ B.T, method="bilinear") for motion in motions])
-    sight = _root([solve_discrete_lyapunov(motion.T, C.T @ C, method="bilinear") for motion in motions])
-    left, values, right = np.linalg.svd(sight.T @ reach)
+    transitions = A, _OUTAGE_DISCOUNT * _in_outage(law, outputs)
+    reachable = _root([solve_discrete_lyapunov(F, B @ B.T, method="bilinear") for F in transitions])
+    observable = _root([solve_discrete_lyapunov(F.T, C.T @ C, method="bilinear") for F in transitions])
+    left, values, right = np.linalg.svd(observable.T @ reachable)
     rows = np.vstack([law.steady, law.error])
     at_rest = rows[:, :size] @ np.linalg.solve(np.eye(size) - A, B)
     for order in _SIZES:
         if order > 0.8 * size or values[order - 1] < 1e-10 * values[0]:
             return
-        down = (sight @ left[:, :order] / np.sqrt(values[:order])).T
-        up = reach @ right[:order].T / np.sqrt(values[:order])
+        down = (observable @ left[:, :order] / np.sqrt(values[:order])).T
+        up = reachable @ right[:order].T / np.sqrt(values[:order])
         states = np.linalg.solve(np.eye(order) - down @ A @ up, down @ B)
         on_states = rows[:, :size] @ up
         # Integral action is exact only if the steady states are.
@@ -87,8 +88,8 @@ def _loop_responses(law: Law, plant: np.ndarray, angles: np.ndarray) -> np.ndarr
     return np.linalg.solve(noise - feedback, np.dstack([noise, setpoint, forward + disturbed, driven]))
 
 
-def _blind(law: Law, p: int) -> np.ndarray:
-    """Return the matrix that carries the state on while the controller is fed its own predictions."""
+def _in_outage(law: Law, p: int) -> np.ndarray:
+    """Return the transition matrix in an outage, when the controller is fed its own predictions."""
     size = len(law.advance)
     A, B, *_ = law.matrices()
     predicted = np.linalg.lstsq(law.error[-p:, size : size + p], -law.error[-p:, :size])[0]

@@ -19,9 +19,9 @@ _THIN_MARGIN = 0.1
 THIN_LATE_MARGIN = 0.2
 _LATE_SHARE = 0.6
 MOST_OVERSHOOT = 0.3
-# A loop crawls if it takes this many times as long as the plant alone, or longer than the log did.
-_CRAWL = 4
-_NEVER_A_CRAWL = 200
+# A loop is too slow if it takes this many times as long as the open loop, or longer than the log.
+_TOO_SLOW = 4
+_ALWAYS_FAST_ENOUGH = 200
 
 
 class LoopFigures(NamedTuple):
@@ -87,7 +87,8 @@ def check_response(figures: LoopFigures, test: StepTest, rows: int, request: Con
             ControllerWarning,
         )
     remedy = _remedy(request, "a smaller R", "wider limits, or a longer log with larger moves")
-    patience = max(min(_CRAWL * _natural_steps(test), rows), _NEVER_A_CRAWL, 2 * (request.settling or 0))
+    patience = min(_TOO_SLOW * _natural_steps(test), rows)
+    patience = max(patience, _ALWAYS_FAST_ENOUGH, 2 * (request.settling or 0))
     if request.settling and figures.settling_steps > request.settling:
         warn(
             f"No safe controller meets {option('settling', request.settling)}: this one takes "

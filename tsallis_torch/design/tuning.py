@@ -1,4 +1,4 @@
-"""Choose the gain and the speed of the integral action: optimal, unless the log cannot vouch for that."""
+"""Choose the gain and the speed of the integral action: optimal, unless that is not robustly stable."""
 
 from typing import NamedTuple
 
@@ -22,12 +22,12 @@ from tsallis_torch.learning.linear.learner import Learner
 from tsallis_torch.learning.loop import Loop
 from tsallis_torch.learning.sources import Log
 
-_CAUTIONS = (4, 16, 100, 1000, 10_000, 100_000, 1_000_000)
+_R_FACTORS = (4, 16, 100, 1000, 10_000, 100_000, 1_000_000)
 AMPLE_SHARE = 0.95
 _RATES = (0.2, 0.1, 0.05, 0.025, 0.012, 0.006, 0.003, 0.0015)
-_BOLD_RATES = (0.4, 0.8)
-# A load that is gone in this many steps is gone in good time, however fast the loop.
-_PROMPT = 40
+_HIGH_RATES = (0.4, 0.8)
+# Recovery from a load in this many steps is fast enough, however fast the setpoint response.
+_FAST_RECOVERY = 40
 # The learner's sums grow as the fourth power of the size.
 _MOST_LEARNED = 32
 NO_CONTROLLER = (
@@ -83,17 +83,17 @@ def robust(problem: DesignProblem, bootstrap_models: list[InnovationsModel]) -> 
     """Return the optimal controller or, if it fails on many bootstrap models, a gentler one that does not."""
     if (best := stabilising(problem, bootstrap_models)) is None:
         raise ValueError(NO_CONTROLLER)
-    optimal, caution = best, 1
-    for factor in _CAUTIONS if best.share < TRUSTED_SHARE else ():
+    optimal, multiple = best, 1
+    for factor in _R_FACTORS if best.share < TRUSTED_SHARE else ():
         gentler = stabilising(problem._replace(R=factor * problem.R), bootstrap_models)
         if gentler and gentler.share > best.share + (0 if gentler.share >= AMPLE_SHARE else 0.2):
-            best, caution = gentler, factor
+            best, multiple = gentler, factor
         if best.share >= AMPLE_SHARE:
             break
     if best is not optimal:
         warn(
             f"The controller that is optimal for Q and R stabilises only {optimal.share:.0%} of the models "
-            f"that fit the log, so this is a gentler one, for {caution:,} times R. For a bolder one, give "
+            f"that fit the log, so this is a gentler one, for {multiple:,} times R. For a bolder one, give "
             "the plant more excitation: log for longer, with larger and quicker random moves of the inputs.",
             ControllerWarning,
         )
@@ -146,7 +146,7 @@ def keeps_integral(integrating: Design | None, plain: Design) -> bool:
 
 
 def with_integral(base: Design, bootstrap_models: list[InnovationsModel]) -> Design:
-    """Return the controller with the fastest integral action that costs little calm and little safety."""
+    """Return the controller with the fastest integral action that adds little noise and keeps the margin."""
     problem, theta = base.problem, base.theta
     slowest = design(problem, theta, bootstrap_models, _RATES[-1])
     if not keeps_integral(slowest, base) or slowest is None:
@@ -166,30 +166,30 @@ def with_integral(base: Design, bootstrap_models: list[InnovationsModel]) -> Des
     return slowest
 
 
-def hastened(slow: Design, test: StepTest, bootstrap_models: list[InnovationsModel]) -> Design:
+def with_faster_integral(slow: Design, test: StepTest, bootstrap_models: list[InnovationsModel]) -> Design:
     """Return the design with faster integral action, if it is far slower to answer a load than a setpoint.
 
-    That may cost some calm and a little margin, but a load that is never corrected costs more.
+    That may add noise and cost a little margin, but a load that is never corrected costs more.
     """
     if not slow.integral:
         return slow
     first = test.run(slow.law.at(None))
-    in_good_time = max(2 * first.steps[0, test.usual_steps].max(), _PROMPT)
-    if (lingers := first.steps[0, test.usual_loads].max()) <= in_good_time:
+    fast_enough = max(2 * first.steps[0, test.usual_steps].max(), _FAST_RECOVERY)
+    if (slow_recovery := first.steps[0, test.usual_loads].max()) <= fast_enough:
         return slow
     model = slow.problem.model
-    trials = (design(slow.problem, slow.theta, [model], rate) for rate in (*reversed(_RATES), *_BOLD_RATES))
+    trials = (design(slow.problem, slow.theta, [model], rate) for rate in (*reversed(_RATES), *_HIGH_RATES))
     designs = [slow, *filter(None, trials)]
     judge = Judge(test)
     chatter = judge.screen(np.array([trial.feedback.response(judge.angles) for trial in designs])).chatter
     responses = test.run(Law.stack([trial.law for trial in designs]), at_least=len(first.outputs))
-    recovery = np.maximum(responses.steps[:, test.usual_loads].max(1), in_good_time)
+    recovery = np.maximum(responses.steps[:, test.usual_loads].max(1), fast_enough)
     # A margin may lose a fifth, but one that is thin may lose nothing.
     margins = slow.feedback.margins(model)
     floors = np.minimum(margins, (0.8 * margins).clip(THIN_LATE_MARGIN, [SAFE_MARGIN, 0.8 * SAFE_MARGIN]))
     for at in np.argsort(recovery, kind="stable"):
         feedback = designs[at].feedback
-        worthwhile = recovery[at] < 0.8 * lingers and chatter[at] <= max(1, 1.5 * chatter[0])
+        worthwhile = recovery[at] < 0.8 * slow_recovery and chatter[at] <= max(1, 1.5 * chatter[0])
         if worthwhile and (feedback.margins(model) >= floors).all():
             share = feedback.stable_share(bootstrap_models)
             if share >= min(slow.share - 0.02, AMPLE_SHARE):

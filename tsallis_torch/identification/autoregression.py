@@ -53,7 +53,7 @@ def choose_lags(record: ScaledLog) -> int:
 
         return min(range(1, most + 1), key=score)
 
-    # The longest lags cost the first rows, which in a step test may be all that matters. So look again.
+    # Long lags discard the first rows, which may hold a step test's only step. So repeat with fewer.
     most = most_lags(record)
     return best(min(2 * best(most) + 4, most))
 
@@ -99,22 +99,22 @@ class Autoregression:
         return InnovationsModel(A, gains[:, p:], C, K, drift=K @ coefficients[0], offset=coefficients[0])
 
     def evidence(self, column: int) -> np.ndarray:
-        """Return what each lag of a column adds to Wald's statistic. For an idle lag its mean is p."""
+        """Return what each lag of a column adds to Wald's statistic: p on average, if it has no effect."""
         own = slice(1 + column, None, len(self.record.centre))
         root = np.transpose(np.linalg.qr(self.inverse_factor[own].T, mode="r"))
         return np.square(np.linalg.solve(root, self.coefficients[own] @ whitener(self.covariance).T)).sum(1)
 
     def longest_delays(self) -> list[int]:
         """Return for each input how many of its first lags seem to do nothing."""
-        bar = 2 * self.record.p + 4
+        threshold = 2 * self.record.p + 4
         columns = range(len(self.record.centre))[self.record.inputs]
-        return [int(np.argmax(np.cumsum([0, *(bar - self.evidence(column)[:-1])]))) for column in columns]
+        return [int(np.argmax(np.cumsum([0, *(threshold - self.evidence(at)[:-1])]))) for at in columns]
 
     def resample(self, count: int) -> list[InnovationsModel]:
         """Return models that fit the record about as well, by the wild bootstrap.
 
-        Each row's error keeps its own size, so noise that grows with the signals counts. A direction that
-        the rows say little about takes the typical size.
+        Each residual keeps its size and gets a random sign, which allows for heteroscedastic noise. Rows of
+        high leverage have residuals that are too small, so Gaussian noise makes up the missing variance.
         """
         rng = np.random.default_rng(0)
         size, p = self.coefficients.shape

@@ -17,8 +17,8 @@ from tsallis_torch.identification.record import ScaledLog
 _NEAR_ONE = 30
 # The inputs' effect counts as chance if the loss rises by less than this without it.
 _CHANCE = 25
-# Integral action cancels what lasts. A drift's own pole must then fade, or the two would share it out slowly.
-_HANDED_OVER = 0.98
+# With integral action, a drift's pole moves here. Two near-integrators would make a very slow observer.
+_POLE_WITH_INTEGRAL = 0.98
 
 
 class _Mode(NamedTuple):
@@ -32,7 +32,7 @@ class _Mode(NamedTuple):
 def without_drifts(
     fitted: Prediction, record: ScaledLog, bootstrap_models: list[InnovationsModel], integral: bool
 ) -> tuple[InnovationsModel, list[InnovationsModel]]:
-    """Return the model and its resamples, with any drift made stable and put beyond the inputs' reach."""
+    """Return the model and its resamples, with any drift made stable and decoupled from the inputs."""
     model = fitted.model
     mean = fitted.states.mean(0)
     slowest = 1 - 1 / len(record.rows)
@@ -44,7 +44,7 @@ def without_drifts(
         return result._replace(drift=result.drift + (mode.right * imbalance).real)
 
     for mode in _drifts(fitted, fitted.model, record):
-        trial, final = cut(mode, slowest), cut(mode, _HANDED_OVER if integral else slowest)
+        trial, final = cut(mode, slowest), cut(mode, _POLE_WITH_INTEGRAL if integral else slowest)
         stable = max(radius(trial.predictor), radius(final.predictor)) < 1
         if stable and predict(trial, record, whitener(fitted.covariance)).loss < fitted.loss + _CHANCE:
             model = final
@@ -62,9 +62,9 @@ def _drifts(fitted: Prediction, model: InnovationsModel, record: ScaledLog) -> I
     """Yield each mode near 1 that the noise drives more than the inputs do."""
     rows, n = len(record.rows), len(record.names.inputs)
     poles, rights = np.linalg.eig(model.A)
-    twins, lefts = np.linalg.eig(model.A.T)
+    left_poles, lefts = np.linalg.eig(model.A.T)
     for at in np.flatnonzero(abs(poles - 1) < min(_NEAR_ONE / rows, 0.02)):
-        right, left = rights[:, at], lefts[:, abs(twins - poles[at]).argmin()]
+        right, left = rights[:, at], lefts[:, abs(left_poles - poles[at]).argmin()]
         noise = abs(left @ model.K @ fitted.covariance @ model.K.T @ left.conj())
         if np.square(abs(left @ model.B[:, :n])).mean() < noise / 2:
             yield _Mode(poles[at], right, left / (left @ right))

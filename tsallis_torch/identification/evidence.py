@@ -6,12 +6,7 @@ import numpy as np
 import torch
 
 from tsallis_torch._common.messages import counted
-from tsallis_torch._common.warnings import (
-    AccuracyWarning,
-    AssumptionWarning,
-    DataWarning,
-    warn,
-)
+from tsallis_torch._common.warnings import AccuracyWarning, AssumptionWarning, DataWarning, warn
 from tsallis_torch.identification.autoregression import Autoregression, triangular_factor
 from tsallis_torch.identification.model import InnovationsModel, free_response, log_volume, radius, whitener
 from tsallis_torch.identification.prediction import Prediction
@@ -22,7 +17,7 @@ _LEVEL = 1e-4
 _WHITENESS_LAGS = 20
 _LONGEST_HORIZON = 20
 _FEWEST_MOVES = 6
-# Of the inputs' effect in variance, so a fifth of it in size.
+# Warn if nonlinear terms explain this share of the variance that the inputs do: a fifth, in RMS.
 _NONLINEAR_SHARE = 0.04
 _TESTED_ROWS = 10_000
 LEAST_SKILL = 0.1
@@ -44,9 +39,8 @@ def held_out(trained: Prediction, record: ScaledLog, seen: ScaledLog) -> HeldOut
     model, p = trained.model, record.p
     # An unstable plant's errors grow, so look no further ahead than it takes them to treble.
     growth = np.log(max(radius(model.A), 1.001))
-    horizon = int(
-        np.clip(np.log(3) / growth, 1, min(_LONGEST_HORIZON, np.median(np.diff(record.bounds)) / 4))
-    )
+    longest = min(_LONGEST_HORIZON, np.median(np.diff(record.bounds)) / 4)
+    horizon = int(np.clip(np.log(3) / growth, 1, longest))
     driven = record.rows[:, p:] @ model.B.T + model.drift
     states = trained.states.copy()
     continues = record.age[1:, None] > 0
@@ -58,29 +52,28 @@ def held_out(trained: Prediction, record: ScaledLog, seen: ScaledLog) -> HeldOut
 
 
 def skill(test: HeldOut, model: InnovationsModel, record: ScaledLog, delays: tuple[int, ...]) -> np.ndarray:
-    """Return 1 less the held-out error, over that of the better prediction that knows no moves of the inputs.
+    """Return the skill score: 1 - the held-out error / that of the better of two baselines.
 
-    One is the model's, with each input held from before the moves that reach the plant within the horizon.
-    The other is that nothing changes.
+    One baseline is the model with its inputs frozen over the horizon. The other predicts no change.
     """
     rows = np.flatnonzero(test.unseen)
 
     def earlier(column: np.ndarray, steps: int) -> np.ndarray:
         return column[rows - np.minimum(steps, record.age[rows])]
 
-    blind = test.ahead[rows]
+    frozen = test.ahead[rows]
     impulses = free_response(model.A, model.C, max(delays) + test.horizon) @ model.B
     for i, (u, delay) in enumerate(zip(record.rows[:, record.inputs].T, delays, strict=True)):
         held = earlier(u, delay + test.horizon + 1)
         for lag, impulse in enumerate(impulses[: delay + test.horizon, :, i], 1):
-            blind -= np.outer(earlier(u, lag) - held, impulse)
-    predictions = np.array([test.ahead[rows], blind, earlier(test.measured, test.horizon)])
+            frozen -= np.outer(earlier(u, lag) - held, impulse)
+    predictions = np.array([test.ahead[rows], frozen, earlier(test.measured, test.horizon)])
     errors = np.sqrt(np.square(predictions - test.measured[rows]).mean(1)) + 1e-12
     return 1 - errors[0] / errors[1:].min(0)
 
 
 def whiteness(errors: np.ndarray) -> tuple[float, float]:
-    """Return the p-value of "no error foretells a later one", and the largest such correlation.
+    """Return the p-value of "the errors are white", and their largest autocorrelation.
 
     It is the Box-Pierce test, in the form that allows the noise's size to vary (Lobato, Nankervis and Savin).
     """
@@ -110,7 +103,7 @@ def check_excitation(regression: Autoregression) -> None:
     past, now = record.past(regression.lags)
     for column, name in enumerate(record.names.inputs, record.p):
         moves = np.diff(record.rows[:, column])[record.age[1:] > 0] ** 2
-        # How many moves of equal size would be as concentrated as these.
+        # The effective number of moves, by Kish's formula.
         count = moves.sum() ** 2 / (np.square(moves).sum() + 1e-300)
         others = np.hstack([past, np.delete(now, column, 1)])
         unforeseen = abs(triangular_factor(others, now[:, [column]])[-1, -1]) / np.sqrt(len(now))
@@ -217,7 +210,7 @@ def _basis(columns: np.ndarray, size: float | None = None) -> np.ndarray:
 
 
 def _score_test(features: np.ndarray, errors: np.ndarray) -> float:
-    """Return the p-value of "the features foretell no column of errors", whatever the errors' sizes."""
+    """Return the p-value of "the features predict no column of errors", robust to heteroscedasticity."""
     statistics = [np.square(_basis(features * column[:, None]).sum(0)).sum() for column in errors.T]
     return len(statistics) * _tail(max(statistics), features.shape[1])
 

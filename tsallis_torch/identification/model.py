@@ -24,7 +24,7 @@ class InnovationsModel(NamedTuple):
 
     @property
     def predictor(self) -> np.ndarray:
-        """The matrix that carries the predictor's state on. It must be stable, even if A is not."""
+        """The predictor's state transition matrix. It must be stable, even if A is not."""
         return self.A - self.K @ self.C
 
     def forcing(self, rows: np.ndarray) -> np.ndarray:
@@ -50,7 +50,7 @@ def radius(matrix: np.ndarray) -> float:
 
 
 def run(A: np.ndarray, forcing: np.ndarray) -> np.ndarray:
-    """Return the states of x+ = Ax + forcing from x = 0, one for each row. Each pass doubles the reach."""
+    """Return the states of x+ = Ax + forcing from x = 0, one for each row, by a parallel prefix scan."""
     x = np.vstack([np.zeros_like(forcing[:1]), forcing[:-1]])
     reach = 1
     while reach < len(x) and abs(A).max() > 1e-18:

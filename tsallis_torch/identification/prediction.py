@@ -20,7 +20,7 @@ from tsallis_torch.identification.model import (
 )
 from tsallis_torch.identification.record import ScaledLog
 
-# A predictor that forgets more slowly than this is tracing the noise, or would never recover from a knock.
+# A predictor that forgets more slowly than this is fitting the noise, or would never recover from an upset.
 SLOWEST_PREDICTOR = 0.9995
 _MOST_STEPS = 25
 
@@ -53,8 +53,8 @@ def predict(model: InnovationsModel, record: ScaledLog, whiten: np.ndarray) -> P
             first = inverse @ (basis.T @ errors[start:end].ravel()[: len(basis)])
             corrections[start] += first
             corrections[end] -= np.linalg.matrix_power(A, end - start) @ first
-            # The given rows' own errors are not scored. What they leave open about the first state is
-            # charged for, or a predictor that forgets slowly would gain by bending to the noise.
+            # Condition on the first rows, and integrate the initial state out (the diffuse likelihood).
+            # Without its log determinant, a slow predictor could fit noise with its initial state.
             left, values, _ = np.linalg.svd(basis[: given * p], full_matrices=False)
             head = errors[start : min(start + given, end)].flatten()
             head[: len(left)] -= left @ (left.T @ head[: len(left)])
@@ -72,15 +72,15 @@ def predict(model: InnovationsModel, record: ScaledLog, whiten: np.ndarray) -> P
     return Prediction(model, states, errors, covariance, loss)
 
 
-def refine(best: Prediction, record: ScaledLog, bar: float = np.inf) -> Prediction:
+def refine(best: Prediction, record: ScaledLog, to_beat: float = np.inf) -> Prediction:
     """Return the nearby model of least prediction error, which is the Gaussian maximum likelihood.
 
-    It gives up early if the loss falls too slowly to get under `bar`.
+    It gives up early if the loss falls too slowly to get under `to_beat`.
     """
     if record.given:  # Those rows are left out of comparisons, but they are worth learning from.
         whole = replace(record, given=0)
         start = predict(best.model, whole, whitener(best.covariance))
-        best = refine(start, whole, bar + start.loss - best.loss)
+        best = refine(start, whole, to_beat + start.loss - best.loss)
         return predict(best.model, record, whitener(best.covariance))
     damping = 1e-6
     for _ in range(_MOST_STEPS):
@@ -99,7 +99,7 @@ def refine(best: Prediction, record: ScaledLog, bar: float = np.inf) -> Predicti
                 break
             damping *= 10
         # A fall of 1 is one standard error in one direction.
-        if before - best.loss < max(0.1, len(slope) / 200, (best.loss - bar) / 10):
+        if before - best.loss < max(0.1, len(slope) / 200, (best.loss - to_beat) / 10):
             break
     return best
 

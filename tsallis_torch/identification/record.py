@@ -27,7 +27,7 @@ class Names(NamedTuple):
 class ScaledLog:
     """Unbroken pieces of a log. Each row is [y; u; d], less `centre` and over `spread`.
 
-    Models that are to be compared must take the same number of each piece's first rows as `given`.
+    The likelihood is conditional on each piece's first `given` rows, so that models can be compared.
     """
 
     pieces: list[np.ndarray]
@@ -82,23 +82,19 @@ class ScaledLog:
         pieces = [piece for piece in self.pieces if len(piece) > skip + 1]
         return replace(self, pieces=[v[np.arange(skip, len(v))[:, None] - shift, columns] for v in pieces])
 
-    def blurred(self, size: float) -> Self:
+    def with_noise(self, size: float) -> Self:
         """Return the record with white noise of this size added to every output."""
         rng = np.random.default_rng(0)
         mask = size * (np.arange(len(self.centre)) < self.p)
-        return replace(
-            self, pieces=[piece + mask * rng.standard_normal(piece.shape) for piece in self.pieces]
-        )
+        return replace(self, pieces=[rows + mask * rng.standard_normal(rows.shape) for rows in self.pieces])
 
     def head(self, share: float) -> Self:
         """Return the first part of each piece."""
         return replace(self, pieces=[piece[: round(share * len(piece))] for piece in self.pieces])
 
-    def liveliest(self, rows: int) -> Self:
+    def most_excited(self, rows: int) -> Self:
         """Return the pieces in which the inputs moved most, up to about this many rows."""
-        movement = np.array(
-            [np.square(np.diff(piece[:, self.inputs], axis=0)).sum(0) for piece in self.pieces]
-        )
+        movement = np.array([np.square(np.diff(part[:, self.inputs], axis=0)).sum(0) for part in self.pieces])
         lengths = np.diff(self.bounds)
         ranked = np.argsort(-(movement / (movement.sum(0) + 1e-300)).sum(1) / lengths, kind="stable")
         kept = ranked[lengths[ranked].cumsum() - lengths[ranked] < rows]

@@ -67,15 +67,15 @@ def identify(regression: Autoregression, order: int | None) -> tuple[Structure |
     search = _Search(regression)
     best = search.best_order(search.longest)
     for i in range(len(none)):
-        # A slow start can pass for delay.
+        # A lag can be mistaken for dead time, so try shorter delays.
         order, delays = best
         shorter = (Structure(order, (*delays[:i], k, *delays[i + 1 :])) for k in range(delays[i], -1, -1))
         best = search.descend(shorter, patience=2)
     candidates = (search.best_order(delays, best.order + 2) for delays in (best.delays, none))
     best = min(best, *candidates, key=search.score)
     spare = max(regression.coefficients.size - search.parameters * best.order, 0)
-    # The regression's lags were chosen to flatter it, so its spare coefficients count twice.
-    if search.whole.loss + spare + search.price(spare) < search.fits[best].loss:
+    # The regression's lags were selected on these rows, so its extra coefficients are penalised twice.
+    if search.whole.loss + spare + search.penalty(spare) < search.fits[best].loss:
         return None, search.whole.model
     return best, search.fits[best].model
 
@@ -87,17 +87,17 @@ class _Search:
         self.lags = regression.lags
         self.record = replace(regression.record, given=regression.lags)
         self.longest = tuple(regression.longest_delays())
-        self.parameters = len(self.record.centre) + self.record.p  # That one more state brings.
+        self.parameters = len(self.record.centre) + self.record.p  # For each state.
         self.reductions: dict[tuple[int, ...], Reduction] = {}
         self.fits: dict[Structure, Prediction] = {}
         self.lowest = math.inf
         common = self.record.delayed([0] * len(self.longest), max(self.longest))
         self.whole = predict(regression.model(), common, whitener(regression.covariance))
 
-    def price(self, parameters: int) -> float:
-        """Return a fall in the loss that this many idle parameters seldom bring (Laurent and Massart, 2000).
+    def penalty(self, parameters: int) -> float:
+        """Return the penalty on this many parameters: a chi-squared tail bound (Laurent and Massart, 2000).
 
-        AIC's price buys states that cancel each other, and BIC's misses weak ones in a wide log.
+        AIC's penalty admits poles and zeros that cancel, and BIC's misses weak states in a wide log.
         """
         rarity = 2 / 3 * math.log(len(self.whole.errors))
         return parameters + 2 * math.sqrt(parameters * rarity) + 2 * rarity
@@ -109,11 +109,11 @@ class _Search:
         return self.reductions[delays]
 
     def score(self, structure: Structure) -> float:
-        """Return the loss plus the price of the states. A delay must earn a little too."""
+        """Return the loss plus the penalty on the states, and a small one on any delay."""
         source = self.reduction(structure.delays)
         if structure.order > source.most:
             return math.inf
-        cost = structure.order * self.price(self.parameters) + 6 * any(structure.delays)
+        cost = structure.order * self.penalty(self.parameters) + 6 * any(structure.delays)
         if structure not in self.fits:
             self.fits[structure] = refine(source.start(structure.order), source.record, self.lowest - cost)
         self.lowest = min(self.lowest, self.fits[structure].loss + cost)
@@ -124,9 +124,9 @@ class _Search:
         source = self.reduction(delays)
         most = min(most, source.most)
         losses = []
-        # Refining is dear, so begin at the first order that is roughly as good as the regression.
+        # Refining is slow, so begin at the first order that is roughly as good as the regression.
         for order in range(1, most + 1):
-            losses.append(source.start(order).loss + order * self.price(self.parameters))
+            losses.append(source.start(order).loss + order * self.penalty(self.parameters))
             if losses[-1] < self.whole.loss + 0.2 * self.whole.errors.size:
                 break
         first = 1 + int(np.argmin(losses))
