@@ -1,8 +1,10 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
 
-from tsallis_torch import MPC, AccuracyWarning, fit_dynamics
+from tsallis_torch import MPC, AccuracyWarning, DynamicsEnsemble, fit_dynamics
 
 
 def transitions(rows, seed=0, noise=0.0):
@@ -78,3 +80,14 @@ def test_rows_that_do_not_line_up_are_warned_of():
 def test_bad_input_is_named(change, message):
     with pytest.raises(ValueError, match=message):
         fit_dynamics(**dict(zip(["x", "u", "x_next"], transitions(20), strict=True)) | change)
+
+
+def test_a_pickle_and_a_state_dict_of_release_0_3_give_the_same_model():
+    sample = torch.load(Path(__file__).parents[1] / "samples" / "ensemble-0.3.pickle", weights_only=False)
+    blank = DynamicsEnsemble(2, 2).double()
+    MPC(blank, blank.cost, steps=3, limits=(-1, 1)).load_state_dict(sample["state_dict"])
+    x, u = sample["z"].split(2)
+    for model in (sample["mpc"].dynamics, blank):
+        torch.testing.assert_close(model(x, u), sample["next"])
+        torch.testing.assert_close(model.cost(x, u), sample["cost"])
+        torch.testing.assert_close(model.final_cost(x), sample["final_cost"])

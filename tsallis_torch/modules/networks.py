@@ -86,8 +86,9 @@ class Predictor(Networks):
         super().__init__(members, inputs, outputs, hidden)
         for name in ("centre", "precision"):
             self.register_buffer(name, torch.zeros(inputs))
-        for name in ("offset", "scale", "error"):
-            self.register_buffer(name, torch.zeros(outputs))
+        self.register_buffer("offset", torch.zeros(outputs))
+        self.register_buffer("scale", torch.ones(outputs))
+        self.register_buffer("error", torch.zeros(outputs))
 
     def scale_inputs(self, rows: Tensor) -> None:
         """Take the inputs' scaling from a table of them. A constant column is ignored from then on."""
@@ -99,6 +100,12 @@ class Predictor(Networks):
         """Return inputs, (..., inputs), as the networks take them, (1, rows, inputs)."""
         centre, precision = like(z, self.centre, self.precision)
         return ((z - centre) * precision).reshape(1, -1, z.shape[-1])
+
+    def predict(self, z: Tensor) -> Tensor:
+        """Take (..., inputs) to (..., outputs), in the data's units. The members share the rows in turn."""
+        outputs = self(self.standardise(z).view(self.members, -1, z.shape[-1]))
+        offset, scale = like(z, self.offset, self.scale)
+        return offset + scale * outputs.view(*z.shape[:-1], len(scale))
 
 
 def like(z: Tensor, *tensors: Any) -> Sequence[Tensor]:

@@ -56,7 +56,7 @@ def _mpc_entries(mpc: MPC) -> dict[str, Any]:
         )
     stored = {
         "format_version": _MPC_VERSION,
-        "model": {name: value.to("cpu", copy=True) for name, value in model.state_dict().items()},
+        "model": model.stored(),
         "limits": [mpc.low.to("cpu", copy=True), mpc.high.to("cpu", copy=True)],
         "final_cost": mpc.final_cost is not None,
         **{name: getattr(mpc, name) for name in _MPC_OPTIONS},

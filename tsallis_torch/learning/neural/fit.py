@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,8 +12,10 @@ from tsallis_torch._common.arguments import TensorLike, as_tensors, as_transitio
 from tsallis_torch._common.progress import report
 from tsallis_torch._common.warnings import AccuracyWarning, warn
 from tsallis_torch.control.bellman import backup, greedy_gain, state_value
+from tsallis_torch.learning.batch import Batch
 from tsallis_torch.learning.rollouts import stream
-from tsallis_torch.modules.dynamics import DynamicsEnsemble, Networks
+from tsallis_torch.modules.dynamics import DynamicsEnsemble
+from tsallis_torch.modules.networks import Networks
 
 FEWEST_ROWS = 10
 _FOLDS = 10  # Each member leaves one of these out.
@@ -25,25 +26,15 @@ _WEIGHT_DECAY = 0.025
 # Hitting a stop gives outliers, so all but the smallest errors count by their size, and not by its square.
 _ROBUST_LOSS = partial(smooth_l1_loss, beta=0.02)
 # A reward or an ending mostly depends on a few of the inputs.
-_MOTION_SPARSITY = 1e-3
+_DYNAMICS_SPARSITY = 1e-3
 _OUTCOME_SPARSITY = 1e-2
 # An ending forfeits this many rewards, at this quantile of all: what a good policy would have earned.
-_STAKE = 10
-_GOOD = 0.9
-# The cost to go of the caution is that of this many steps, at this discount.
-_BACKUPS = 50
+_FORFEITED_STEPS = 10
+_GOOD_QUANTILE = 0.9
+# For the terminal cost of the termination penalty.
+_RICCATI_ITERATIONS = 50
 _DISCOUNT = 0.95
 _DOUBTFUL = 0.7  # A held-out error, over the spread of what is predicted.
-
-
-class Experience(NamedTuple):
-    """Transitions, one a row, each with its reward and whether it ended the episode."""
-
-    x: Tensor
-    u: Tensor
-    x_next: Tensor
-    reward: Tensor
-    terminated: Tensor
 
 
 def fit_dynamics(
@@ -87,7 +78,9 @@ def fit_dynamics(
     if not ((ended == 0) | (ended == 1)).all():
         raise ValueError("terminated holds values other than 0 and 1; pass a flag for each row.")
     earned = 1 - ended if reward is None else _column("reward", reward, len(x))
-    data = Experience._make([*(part.cpu().double() for part in (x, u, x_next, earned)), ended.bool()])
+    data = Batch(
+        x.cpu().double(), u.cpu().double(), x_next.cpu().double(), earned.cpu().double(), ended.bool()
+    )
     with torch.inference_mode(False), torch.device("cpu"):
         model = fit_experience(data, updates, stream(seed, 0))
         model.has_cost.fill_(reward is not None or terminated is not None)
@@ -108,73 +101,72 @@ def _column(name: str, value: TensorLike, rows: int) -> Tensor:
     return column.reshape(rows)
 
 
-def unexplained(model: DynamicsEnsemble, data: Experience) -> float:
+def unexplained(model: DynamicsEnsemble, data: Batch) -> float:
     """Return the held-out error over the spread of the state's change, for the median state that moves."""
     spread = (data.x_next - data.x).std(0)
-    shares = (model.held_out_error / spread)[spread > 1e-3 * model.change_scale]
+    shares = (model.held_out_error / spread)[spread > 1e-3 * model.dynamics.scale]
     return float(shares.median()) if len(shares) else 0.0
 
 
 @torch.no_grad()
 def fit_experience(
-    data: Experience, updates: int, generator: torch.Generator, start: DynamicsEnsemble | None = None
+    data: Batch, updates: int, generator: torch.Generator, start: DynamicsEnsemble | None = None
 ) -> DynamicsEnsemble:
     """Return a float64 model of checked float64 data, from random weights or from those of `start`."""
     m = data.x.shape[1]
+    model = (DynamicsEnsemble(m, data.u.shape[1]) if start is None else copy.deepcopy(start)).double()
+    dynamics, reward, termination = model.dynamics, model.reward, model.termination
     if start is None:
-        model = DynamicsEnsemble(m, data.u.shape[1]).double()
-        for networks in (model.motion, model.reward, model.ending):
-            networks.randomise(generator)
-    else:
-        model = copy.deepcopy(start).double()
-    z = torch.cat([data.x, data.u], 1)
-    spread = z.std(0)
-    model.centre.copy_(z.mean(0))
-    model.precision.copy_(torch.where(spread > 1e-12 * z.abs().amax(0), 1 / spread, 0))
-    inputs = model.standardise(z)[0]
+        for part in (dynamics, reward, termination):
+            part.randomise(generator)
+    z = data.z
+    dynamics.scale_inputs(z)
+    reward.scale_inputs(z)
+    inputs = dynamics.standardise(z)[0]
     descend = partial(_descend, updates=updates, generator=generator)
 
     change = data.x_next - data.x
-    model.change_scale.copy_(change.abs().mean(0))
-    error = descend(model.motion, inputs, (change / model.change_scale).nan_to_num(0), _MOTION_SPARSITY)
-    model.held_out_error.copy_(model.change_scale * error)
+    dynamics.scale.copy_(change.abs().mean(0))
+    error = descend(dynamics, inputs, (change / dynamics.scale).nan_to_num(0), _DYNAMICS_SPARSITY)
+    dynamics.error.copy_(dynamics.scale * error)
 
     # What an ending pays is often far from the other rewards, so it goes into the ending's cost.
     ended = data.terminated & ~data.terminated.all()
-    reward = data.reward[~ended, None]
-    model.reward_centre.copy_(reward.mean())
-    model.reward_scale.copy_((reward - model.reward_centre).abs().mean())
-    if model.reward_scale > 0:
-        targets = (reward - model.reward_centre) / model.reward_scale
-        error = descend(model.reward, inputs[~ended], targets, _OUTCOME_SPARSITY)
-        model.held_out_reward_error.copy_(model.reward_scale * error[0])
+    earned = data.reward[~ended, None]
+    reward.offset.copy_(earned.mean())
+    reward.scale.copy_((earned - reward.offset).abs().mean())
+    if reward.scale > 0:
+        error = descend(reward, inputs[~ended], (earned - reward.offset) / reward.scale, _OUTCOME_SPARSITY)
+        reward.error.copy_(reward.scale * error)
     if ended.any():
-        reached = model.standardise(torch.cat([data.x_next, data.u], 1))[0, :, :m]
         loss = binary_cross_entropy_with_logits
-        descend(model.ending, reached, ended[:, None], _OUTCOME_SPARSITY, loss=loss, updates=updates // 2)
-        model.ending_cost.copy_(_STAKE * reward.quantile(_GOOD) - data.reward[ended].mean())
-        _add_caution(model, z, ended)
+        reached = dynamics.standardise(torch.cat([data.x_next, data.u], 1))[0, :, :m]
+        descend(termination, reached, ended[:, None], _OUTCOME_SPARSITY, loss, updates=updates // 2)
+        forfeit = _FORFEITED_STEPS * earned.quantile(_GOOD_QUANTILE) - data.reward[ended].mean()
+        model.penalty.forfeit.copy_(forfeit)
+        _fit_penalty(model, z, ended)
     return model
 
 
-def _add_caution(model: DynamicsEnsemble, z: Tensor, ended: Tensor) -> None:
+def _fit_penalty(model: DynamicsEnsemble, z: Tensor, ended: Tensor) -> None:
     """Spread the mean cost of the endings over a quadratic around the usual state and action.
 
-    The risk of an ending is flat far from it, and so cannot tell a plan where to keep. This term can. It
-    fades as endings grow rare, and is 0 where they are welcome.
+    The risk of an ending is flat far from it, and so gives a plan no gradient. This term does. It fades as
+    endings grow rare, and is 0 where they are welcome.
     """
-    model.safe.copy_(z[~ended].median(0).values)
-    squares = (z - model.safe).square()
-    weights = torch.where(model.precision > 0, 1 / (squares[ended].mean(0) + squares.mean(0)), 0)
-    model.caution.copy_(model.ending_cost.clamp(min=0) * ended.double().mean() * weights / len(weights))
-    maps = model.jacobians(model.safe)
-    P = torch.zeros_like(model.caution_to_go)
-    for _ in range(_BACKUPS):
-        theta = backup(P, maps, model.caution.diag(), _DISCOUNT)
+    penalty = model.penalty
+    penalty.centre.copy_(z[~ended].median(0).values)
+    squares = (z - penalty.centre).square()
+    weights = torch.where(model.dynamics.precision > 0, 1 / (squares[ended].mean(0) + squares.mean(0)), 0)
+    penalty.weights.copy_(penalty.forfeit.clamp(min=0) * ended.double().mean() * weights / len(weights))
+    maps = model.jacobians(penalty.centre)
+    P = torch.zeros_like(penalty.P)
+    for _ in range(_RICCATI_ITERATIONS):
+        theta = backup(P, maps, penalty.weights.diag(), _DISCOUNT)
         if (K := greedy_gain(theta, model.state_dim)) is None:
             break
         P = state_value(theta, K)
-    model.caution_to_go.copy_(P)
+    penalty.P.copy_(P)
 
 
 def _descend(
@@ -182,10 +174,10 @@ def _descend(
     inputs: Tensor,
     targets: Tensor,
     sparsity: float,
+    loss: Callable[[Tensor, Tensor], Tensor] = _ROBUST_LOSS,
     *,
     updates: int,
     generator: torch.Generator,
-    loss: Callable[[Tensor, Tensor], Tensor] = _ROBUST_LOSS,
 ) -> Tensor:
     """Train the networks in float32, and return each output's root mean square error on held-out rows."""
     inputs, targets = inputs.float(), targets.float()
@@ -194,15 +186,16 @@ def _descend(
     held = folds == torch.arange(networks.members)[:, None]
     used = [(~mask).nonzero()[:, 0] for mask in held]
     picks = [rows[torch.randint(len(rows), (updates, _BATCH), generator=generator)] for rows in used]
-    parameters = networks.float().parameters()
+    trained = copy.deepcopy(networks).float()
+    parameters = trained.parameters()
     optimiser = torch.optim.AdamW(parameters, betas=(0.9, 0.99), weight_decay=_WEIGHT_DECAY, fused=True)
     for update, rows in enumerate(torch.stack(picks, 1)):
         report(f"fitting the model {update / updates:.0%}")
         optimiser.param_groups[0]["lr"] = _RATE * min(1, 1.5 * (1 - update / updates))
         with torch.enable_grad():
-            (loss(networks(inputs[rows]), targets[rows]) + sparsity * networks.input_use()).backward()
+            (loss(trained(inputs[rows]), targets[rows]) + sparsity * trained.group_lasso()).backward()
         optimiser.step()
         optimiser.zero_grad()
-    errors = [networks(inputs[None, mask])[member] - targets[mask] for member, mask in enumerate(held)]
-    networks.double()
+    errors = [trained(inputs[None, mask])[member] - targets[mask] for member, mask in enumerate(held)]
+    networks.load_state_dict(dict(trained.named_parameters()), strict=False)
     return torch.cat(errors).square().mean(0).sqrt()

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from tsallis_torch._common.arguments import check_finite
+from tsallis_torch.learning.batch import Batch as Experience
 from tsallis_torch.learning.exploration import Exploration
-from tsallis_torch.learning.neural.fit import FEWEST_ROWS, Experience, fit_experience
+from tsallis_torch.learning.neural.fit import FEWEST_ROWS, fit_experience
 from tsallis_torch.learning.workers import ALONE, Workers
 from tsallis_torch.modules import MPC, DynamicsEnsemble
 from tsallis_torch.modules._planning import half_range
@@ -98,7 +99,7 @@ class NeuralLoop:
             "iteration": self.iteration,
             "states": [None] * workers.size,  # No episode carries on.
             "data": None if self.data is None else self.data._asdict(),
-            "model": None if self.model is None else self.model.state_dict(),
+            "model": None if self.model is None else self.model.stored(),
         }
 
     def load_state_dict(self, state: dict[str, Any], workers: Workers = ALONE) -> None:
@@ -116,7 +117,7 @@ class NeuralLoop:
             model.cost,
             steps=self.lookahead,
             limits=self.source.limits,
-            final_cost=model.final_cost if model.caution_to_go.any() else None,
+            final_cost=model.final_cost if model.penalty.P.any() else None,
             # With no entropy, the policy explores on the tightest support there is.
             q=exploration.q or 0.0,
             tau="auto" if exploration.q is None else exploration.tau,

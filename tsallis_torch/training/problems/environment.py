@@ -12,7 +12,6 @@ from torch import Tensor
 
 from tsallis_torch._common.progress import report
 from tsallis_torch.learning.batch import Batch
-from tsallis_torch.learning.neural.fit import Experience
 from tsallis_torch.learning.neural.loop import Actor, Walk
 from tsallis_torch.learning.sources import Request, Source
 from tsallis_torch.modules._planning import half_range
@@ -129,7 +128,7 @@ class Environment(Source):
             if ended[t] or truncated or (abs(state) > self.region).any():
                 state = self._start()
                 age = 0
-        return Walk(Experience(*map(torch.from_numpy, (x, u, x_next, rewards, ended))), episodes)
+        return Walk(Batch(*map(torch.from_numpy, (x, u, x_next, rewards, ended))), episodes)
 
     def _start(self, seed: int | None = None) -> np.ndarray:
         """Reset the environment until it starts inside the region, and return that state."""
