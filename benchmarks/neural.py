@@ -14,9 +14,9 @@ import torch
 from matplotlib.figure import Figure
 
 from tsallis_torch import MPC, load_policy, save_policy
-from tsallis_torch.training.experiment import NeuralExperiment
-from tsallis_torch.training.problems.environment import Environment
+from tsallis_torch.learning.environment import Environment
 from tsallis_torch.training.problems.episodes import Episodes
+from tsallis_torch.training.runs.registry import build_experiment
 from tsallis_torch.training.settings import compose_config, read_settings
 
 STEPS = {
@@ -35,11 +35,11 @@ def learn(out, task, seed, steps, entropy="tsallis"):
     folder = out / task.rpartition(":")[2] / entropy / str(seed)
     if not (folder / f"{steps}.json").exists():
         overrides = "problem=gym", "model=neural", f"data={task}", f"seed={seed}", f"entropy={entropy}"
-        experiment = NeuralExperiment(read_settings(compose_config(*overrides)))
+        experiment = build_experiment(read_settings(compose_config(*overrides)))
         start = time.process_time()
         for done in range(experiment.samples, steps + 1, experiment.samples):
             experiment.advance()
-            save_policy(experiment.policy, folder / f"{done}.pt")
+            save_policy(experiment.agent.policy(), folder / f"{done}.pt")
             (folder / f"{done}.json").write_text(json.dumps(time.process_time() - start))
     return folder / f"{steps}.pt", json.loads((folder / f"{steps}.json").read_text())
 

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from stable_baselines3 import SAC
 
-from tsallis_torch.training.experiment import Experiment
 from tsallis_torch.training.problems import portfolio
-from tsallis_torch.training.problems.scoring import Scorer
+from tsallis_torch.training.runs.linear.scoring import Scorer
+from tsallis_torch.training.runs.registry import build_experiment
 from tsallis_torch.training.settings import compose_config, read_settings
 
 MARKET = portfolio()
@@ -56,7 +56,7 @@ def race(advance, gain):
 
 
 def ours(seed):
-    experiment = Experiment(read_settings(compose_config(f"seed={seed}", f"samples={CHECK_EVERY}")))
+    experiment = build_experiment(read_settings(compose_config(f"seed={seed}", f"samples={CHECK_EVERY}")))
     return race(experiment.advance, lambda: experiment.learner.estimate.gain)
 
 

@@ -13,9 +13,9 @@ from linearmodels.datasets import french
 from examples.french_industries import INDUSTRIES
 from study.bound import cramer_rao, draw
 from tsallis_torch import LinearSystem, fit_policy
-from tsallis_torch.training.experiment import Experiment
 from tsallis_torch.training.problems import portfolio
-from tsallis_torch.training.problems.scoring import Scorer
+from tsallis_torch.training.runs.linear.scoring import Scorer
+from tsallis_torch.training.runs.registry import build_experiment
 from tsallis_torch.training.settings import compose_config, read_settings
 
 
@@ -88,7 +88,7 @@ def trained(overrides, seeds):
     """Return the final suboptimality of each seed of a training config."""
     settings, scores = read_settings(compose_config(*overrides)), []
     for seed in range(seeds):
-        experiment = Experiment(replace(settings, seed=seed))
+        experiment = build_experiment(replace(settings, seed=seed))
         while experiment.iteration < experiment.iterations:
             experiment.advance()
         problem, learner = experiment.problem, experiment.learner

@@ -11,8 +11,8 @@ from omegaconf import OmegaConf
 from tqdm import tqdm
 
 from tsallis_torch import evaluate_gain, stability_radius
-from tsallis_torch.training.experiment import Experiment
-from tsallis_torch.training.problems.scoring import Scorer
+from tsallis_torch.training.runs.linear.scoring import Scorer
+from tsallis_torch.training.runs.registry import build_experiment
 from tsallis_torch.training.settings import CONFIG_FOLDER, Settings, compose_config, read_settings
 
 EXPERIMENTS = ("entropies", "q", "gamma", "modes", "estimators", "equal_covariance")
@@ -59,8 +59,8 @@ def variants(name: str, iterations: int) -> dict[str, Settings]:
 @torch.inference_mode()
 def run(settings: Settings) -> np.ndarray:
     """Return one run's rows of `Runs`."""
-    experiment = Experiment(settings)
-    experiment.eager = settings.iterations  # The paper refits at every iteration, and measures each step.
+    experiment = build_experiment(settings)
+    experiment.agent.eager = settings.iterations  # The paper refits at every iteration.
     problem, learner = experiment.problem, experiment.learner
     gains, extremes = [learner.estimate.gain], []
     for _ in range(settings.iterations):

@@ -19,7 +19,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tsallis_torch.learning.batch import Batch
 from tsallis_torch.learning.sources import Request
 from tsallis_torch.learning.workers import Workers
-from tsallis_torch.training.experiment import Experiment
+from tsallis_torch.training.runs.registry import build_experiment
 from tsallis_torch.training.settings import compose_config, read_settings
 
 PROGRAM = [sys.executable, str(Path(__file__).parents[2] / "train.py")]
@@ -200,15 +200,15 @@ def test_two_workers_agree_with_each_other_and_with_one_fed_the_same_samples(tmp
     first, second = (torch.load(tmp_path / f"theta-{rank}.pt") for rank in range(2))
     assert torch.equal(first, second)
 
-    alone = Experiment(read_settings(compose_config(*settings)))
+    alone = build_experiment(read_settings(compose_config(*settings)))
     for step in range(12):
-        act = alone.learner.behaviour()
+        act = alone.agent.act
         requests = [
             Request(act, Workers(rank, 2).share(1201), alone.streams(step, rank)) for rank in range(2)
         ]
         shares = [alone.source.collect(request) for request in requests]
         assert shares[0].x[0] != shares[1].x[0]
-        alone.learner.update(Batch(*map(torch.cat, zip(*shares, strict=True))))
+        alone.agent.learn(Batch.joined(shares), Workers())
     torch.testing.assert_close(first, alone.learner.estimate.theta, rtol=1e-10, atol=0)
     result = json.loads((tmp_path / "result.json").read_text())
     assert (result["samples"], result["theta"]) == (12 * 1201, first.tolist())

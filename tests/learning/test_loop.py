@@ -11,6 +11,7 @@ import torch
 from tsallis_torch import learn_policy
 from tsallis_torch._common import progress
 from tsallis_torch.learning.exploration import Exploration
+from tsallis_torch.learning.linear.agent import LinearAgent
 from tsallis_torch.learning.linear.learner import Learner
 from tsallis_torch.learning.loop import Loop
 from tsallis_torch.learning.rollouts import Rollouts
@@ -21,7 +22,14 @@ from tsallis_torch.learning.workers import Workers
 def make_loop(p, iterations, *, samples=60, eager=3, online=True, **options):
     learner = Learner(p.Q, p.R, gamma=p.gamma, exploration=Exploration(), **options)
     source = Rollouts(p.system, p.m, horizon=2, carry_on=True)
-    return Loop(learner, source, iterations, samples, online=online, eager=eager)
+    agent = LinearAgent(learner, source, samples, online=online)
+    agent.eager = eager
+    return Loop(agent, source, iterations, samples)
+
+
+def finished(loop):
+    loop.run()
+    return loop.agent.result()
 
 
 def stored(loop):
@@ -32,17 +40,17 @@ def stored(loop):
 @pytest.mark.parametrize("options", [{}, {"estimator": "iv"}, {"noise": "additive"}])
 def test_a_run_that_stops_between_refits_carries_on_as_if_unbroken(plant, options):
     p = plant(noise=0, additive=0.1, radius=0.8)
-    whole = make_loop(p, 27, **options).run()
+    whole = finished(make_loop(p, 27, **options))
     ended = make_loop(p, 14, **options)
-    assert ended.run().samples == 14 * 60
+    assert finished(ended).samples == 14 * 60
     killed = make_loop(p, 27, **options)
     for _ in range(14):
         killed.advance()
     for state in (stored(ended), stored(killed)):
-        for iterations, expected in ((27, whole), (14, ended.result())):
+        for iterations, expected in ((27, whole), (14, ended.agent.result())):
             resumed = make_loop(p, iterations, **options)
             resumed.load_state_dict(state)
-            fit = resumed.run()
+            fit = finished(resumed)
             assert torch.equal(fit.policy.gain, expected.policy.gain)
             assert torch.equal(fit.gain_stderr, expected.gain_stderr)
 
@@ -53,13 +61,13 @@ def test_a_run_that_stops_between_refits_carries_on_as_if_unbroken(plant, option
 )
 def test_late_small_batches_share_refits(plant, options, refits):
     loop = make_loop(plant(m=1, n=1), 25, **options)
-    loop.finish()
-    assert loop.learner.accepted + loop.learner.rejected == refits + ("samples" in options)
+    loop.run()
+    assert loop.agent.learner.accepted + loop.agent.learner.rejected == refits + ("samples" in options)
 
 
 def test_sharing_refits_costs_no_accuracy(plant):
     p = plant(additive=0.1, radius=0.8)
-    shared, eager = (make_loop(p, 60, samples=200, eager=eager).run() for eager in (10, 60))
+    shared, eager = (finished(make_loop(p, 60, samples=200, eager=eager)) for eager in (10, 60))
     assert ((shared.policy.gain - eager.policy.gain).abs() < 0.5 * eager.gain_stderr).all()
     assert shared.estimated_suboptimality == pytest.approx(eager.estimated_suboptimality, rel=0.25)
 
@@ -111,9 +119,12 @@ def test_two_workers_fit_a_log_under_additive_noise_as_one_does(plant):
     data = p.data(1001)
 
     def work(workers):
-        loop = Loop(Learner(p.Q, p.R, gamma=p.gamma, exploration=Exploration(), noise="additive"), Log(*data))
-        loop.advance(workers)
-        return loop.result()
+        log = Log(*data)
+        agent = LinearAgent(
+            Learner(p.Q, p.R, gamma=p.gamma, exploration=Exploration(), noise="additive"), log
+        )
+        Loop(agent, log).advance(workers)
+        return agent.result()
 
     alone = p.fit(data, noise="additive")
     for fit in on_two_workers(work):
@@ -132,7 +143,7 @@ def test_two_workers_resume_between_refits(plant, noise):
                 rest.load_state_dict(part.state_dict(workers), workers)
             while loop.iteration < loop.iterations:
                 loop.advance(workers)
-        return whole.result(), rest.result()
+        return whole.agent.result(), rest.agent.result()
 
     first, *others = itertools.chain(*on_two_workers(work))
     assert first.samples == 13 * 61

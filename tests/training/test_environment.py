@@ -9,9 +9,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from examples import inverted_pendulum
 from tsallis_torch import load_policy
+from tsallis_torch.learning.environment import Environment
 from tsallis_torch.learning.rollouts import stream
 from tsallis_torch.learning.sources import Request
-from tsallis_torch.training.problems.environment import Environment
 from tsallis_torch.training.problems.episodes import Episodes, is_positive
 
 
@@ -37,7 +37,7 @@ def test_limits_and_episode_ends_leave_only_true_transitions():
         "Drift-v0", Drift, max_episode_steps=8, disable_env_checker=True
     )
     x, u, x_next, *_ = Environment(spec).collect(
-        Request(lambda x, g: 3 * torch.randn(1, 1, generator=g), 500, stream(0, 0))
+        Request(lambda x, g, age: 3 * torch.randn(1, 1, generator=g), 500, stream(0, 0))
     )
     assert (u.min(), u.max()) == (-0.5, 1)
     assert x.abs().max() <= 3 < x_next.abs().max()
@@ -52,9 +52,8 @@ def test_the_pendulum_example_holds_the_pole(seed):
 
 def test_gathering_stays_in_the_region():
     spec = gymnasium.envs.registration.EnvSpec("Drift-v0", Drift, disable_env_checker=True)
-    x, u, x_next, *_ = Environment(spec, region=[0.6]).collect(
-        Request(None, 300, stream(0, 0), informed=False)
-    )
+    source = Environment(spec, region=[0.6])
+    x, u, x_next, *_ = source.collect(Request(lambda *_: source.random_action(), 300, stream(0, 0)))
     assert x.abs().max() <= 0.6 < x_next.abs().max()
     torch.testing.assert_close(x_next, x + u)
 

@@ -9,12 +9,12 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from tsallis_torch import MPC, load_policy
-from tsallis_torch.learning.neural import loop
+from tsallis_torch.learning.environment import Environment
+from tsallis_torch.learning.neural import planning_agent
 from tsallis_torch.learning.workers import Workers
 from tsallis_torch.training.engine.curves import Curves, Progress
-from tsallis_torch.training.experiment import NeuralExperiment
-from tsallis_torch.training.problems.environment import Environment
 from tsallis_torch.training.problems.episodes import Episodes
+from tsallis_torch.training.runs.registry import build_experiment
 from tsallis_torch.training.settings import compose_config, read_settings
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -43,12 +43,12 @@ RIDGE = "problem=gym", "model=neural", "data=Ridge-v0", "samples=40", "lookahead
 
 @pytest.fixture(autouse=True)
 def short_fits(monkeypatch):
-    monkeypatch.setattr(loop, "_FIRST_UPDATES", 80)
-    monkeypatch.setattr(loop, "_LATER_UPDATES", 40)
+    monkeypatch.setattr(planning_agent, "_FIRST_UPDATES", 80)
+    monkeypatch.setattr(planning_agent, "_LATER_UPDATES", 40)
 
 
 def experiment(*overrides):
-    return NeuralExperiment(read_settings(compose_config(*RIDGE, *overrides)))
+    return build_experiment(read_settings(compose_config(*RIDGE, *overrides)))
 
 
 def test_the_program_learns_to_stay_on_the_ridge_and_resumes_exactly(train, tmp_path, capsys):
@@ -77,7 +77,7 @@ def test_a_version_3_checkpoint_opens_whole_and_carries_on(train, tmp_path):
     stored = torch.load(path, weights_only=True)["experiment"]
     train(tmp_path / "same", f"resume={path}")
     model = load_policy(tmp_path / "same/policy.pt").dynamics
-    torch.testing.assert_close(model.state_dict(), stored["model"], atol=0, rtol=0)
+    torch.testing.assert_close(model.stored(), stored["model"], atol=0, rtol=0)
     assert train(tmp_path / "longer", f"resume={path}", "iterations=2")["samples"] == 60
     longer = torch.load(tmp_path / "longer/checkpoints/last.ckpt", weights_only=True)
     assert longer["format_version"] == 3
@@ -101,15 +101,17 @@ def test_episodes_in_step_score_as_they_would_alone():
 def test_workers_gather_different_steps_and_fit_one_model():
     class Second(Workers):
         def gather(self, item):
-            walks[self.rank] = item
-            return [walk for walk in walks if walk is not None]
+            batches[self.rank] = item
+            return [batch for batch in batches if batch is not None]
 
-    walks, runs = [None, None], [experiment() for _ in range(3)]
+    batches, runs = [None, None], [experiment() for _ in range(3)]
     for run, rank in zip(runs, (0, 1, 0), strict=True):
         run.advance(Second(rank, 2))
-    assert len(runs[1].data.x) == 40
-    assert not walks[0].experience.x.equal(walks[1].experience.x)
-    torch.testing.assert_close(runs[1].model.state_dict(), runs[2].model.state_dict(), atol=0, rtol=0)
+    assert len(runs[1].agent.data.x) == 40
+    assert not batches[0].x.equal(batches[1].x)
+    torch.testing.assert_close(
+        runs[1].agent.model.state_dict(), runs[2].agent.model.state_dict(), atol=0, rtol=0
+    )
 
 
 @pytest.mark.parametrize(
@@ -123,10 +125,11 @@ def test_workers_gather_different_steps_and_fit_one_model():
 def test_the_entropy_chooses_the_noise(overrides, spread, bound):
     run = experiment(*overrides)
     run.advance()
-    x, planned = torch.tensor([5.0]), run.policy.plan(torch.tensor([5.0]))
-    run.policy.plan = lambda *_: planned
-    act = run._planning(run.policy, torch.Generator().manual_seed(0))
-    noise = torch.cat([act(x, 0) for _ in range(400)]) - planned[0]
+    x, mpc = torch.tensor([[5.0]]), run.agent.policy()
+    planned = mpc.plan(x[0])
+    mpc.plan = lambda *_: planned
+    generator = torch.Generator().manual_seed(0)
+    noise = torch.cat([run.agent.act(x, generator) for _ in range(400)]) - planned[0]
     assert noise.std().item() == pytest.approx(spread, rel=0.1)
     assert noise.abs().max() <= bound
 
@@ -135,7 +138,6 @@ def test_the_entropy_chooses_the_noise(overrides, spread, bound):
     ("overrides", "message"),
     [
         (["model=neural"], "add problem=gym"),
-        (["model=neural", "problem=series", "data=log.csv"], "add problem=gym"),
         (["model=neural", "problem=gym", "data=CartPole-v1"], "must be Box"),
         ([*RIDGE, "problem.states=[0]"], "drop problem.states"),
         ([*RIDGE, "samples=5"], "too few"),
@@ -150,7 +152,7 @@ def test_what_cannot_work_is_refused_before_anything_is_written(train, tmp_path,
 
 
 def test_a_workers_hidden_bar_takes_the_reports_of_a_long_iteration(capsys):
-    progress = Progress(Curves(None, None, 1))
+    progress = Progress(Curves(None, 1))
     progress.disable()
     progress.on_train_start(SimpleNamespace(max_steps=1, global_step=0), None)
     progress.quiet_until = 0

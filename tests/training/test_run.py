@@ -15,8 +15,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tsallis_torch import LinearSystem, fit_policy, load_policy
 from tsallis_torch.training import run
 from tsallis_torch.training.engine.module import PolicyIteration
-from tsallis_torch.training.experiment import Experiment
-from tsallis_torch.training.problems.scoring import Scorer
+from tsallis_torch.training.runs.linear.scoring import Scorer
+from tsallis_torch.training.runs.registry import build_experiment
 from tsallis_torch.training.settings import CONFIG_FOLDER, compose_config, read_settings
 
 MATRICES = ("A", "B", "Q", "R", "noise")
@@ -53,7 +53,7 @@ def test_the_default_run(train, tmp_path, reference, capsys):
 @pytest.mark.parametrize("entropy", ["tsallis", "shannon", "none"])
 def test_each_entropy_and_mode_learns(entropy, mode):
     overrides = f"entropy={entropy}", f"mode={mode}"
-    experiment = Experiment(read_settings(compose_config(*overrides)))
+    experiment = build_experiment(read_settings(compose_config(*overrides)))
     for _ in range(60):
         batch = experiment.advance()
     problem, learner = experiment.problem, experiment.learner
@@ -68,7 +68,7 @@ def test_each_entropy_and_mode_learns(entropy, mode):
 def test_the_guard_keeps_the_papers_algorithm_at_finite_cost():
     settings, scores, rejected = read_settings(compose_config("estimator=recursive")), [], 0
     for seed in range(16):
-        experiment = Experiment(replace(settings, seed=seed))
+        experiment = build_experiment(replace(settings, seed=seed))
         for _ in range(30):
             experiment.advance()
         problem, learner = experiment.problem, experiment.learner
@@ -127,7 +127,7 @@ def test_other_entropies_ignore_q_and_say_so(train, tmp_path, capsys, entropy):
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in CONFIG_FOLDER.glob("experiment/*.yaml")))
 def test_every_experiment_builds(name):
-    assert len(Experiment(read_settings(compose_config(f"experiment={name}"))).advance().x) == 1200
+    assert len(build_experiment(read_settings(compose_config(f"experiment={name}"))).advance().x) == 1200
 
 
 @pytest.mark.parametrize("rollouts", [[], ["horizon=20"], ["horizon=4", "carry_on=true"]])
@@ -261,7 +261,7 @@ def test_a_bad_setting_names_its_cause(train, tmp_path, monkeypatch, overrides, 
 
 def test_lightnings_private_step_counter_still_sets_the_global_step():
     """`PolicyIteration` advances that counter itself. If Lightning moves it, this says so first."""
-    module = PolicyIteration(Experiment(read_settings(compose_config("iterations=60"))), stride=25)
+    module = PolicyIteration(build_experiment(read_settings(compose_config("iterations=60"))), stride=25)
     trainer = Trainer(
         max_steps=60, accelerator="cpu", logger=False, enable_checkpointing=False, enable_progress_bar=False
     )

@@ -18,6 +18,7 @@ from tsallis_torch.identification.model import InnovationsModel
 from tsallis_torch.identification.prediction import Prediction
 from tsallis_torch.identification.record import ScaledLog
 from tsallis_torch.learning.exploration import Exploration
+from tsallis_torch.learning.linear.agent import LinearAgent
 from tsallis_torch.learning.linear.learner import Learner
 from tsallis_torch.learning.loop import Loop
 from tsallis_torch.learning.sources import Log
@@ -123,7 +124,7 @@ def with_learned_noise(
     try:
         with collecting():  # Its warnings would speak of states that the user never saw.
             learner = Learner(*costs, gamma=problem.gamma, exploration=Exploration())
-            Loop(learner, log).finish()
+            Loop(LinearAgent(learner, log), log).run()
     except ValueError:
         return base
     learned = design(problem, learner.estimate.theta.numpy(), bootstrap_models) if learner.accepted else None

@@ -1,4 +1,4 @@
-"""Where transitions come from: one protocol for a log, a simulator and an environment."""
+"""Where transitions come from: the protocol of a source, and a log as one."""
 
 import math
 from collections.abc import Callable
@@ -13,17 +13,13 @@ from tsallis_torch.learning.workers import Workers
 
 _BLOCK_ROWS = 65_536
 
-Behaviour = Callable[[Tensor, torch.Generator], Tensor]
-"""Draws an action for each row of a batch of states."""
-
 
 class Request(NamedTuple):
-    """One worker's share of one iteration. `informed` says whether `act` has learned anything yet."""
+    """One worker's share of one iteration, or of a part of one. `act` is the agent's."""
 
-    act: Behaviour
+    act: Callable[..., Tensor]
     size: int
     generator: torch.Generator
-    informed: bool = True
     iteration: int = 0
     workers: Workers = Workers()
 
@@ -36,7 +32,6 @@ class Source(Protocol):
     blocks: int | None = None
     radii: Tensor | float = 1.0  # The size of the states, until a batch shows it.
     states: Tensor | None = None  # What carries over between iterations. Checkpoints keep it.
-    largest_spread: Tensor | None = None  # For each action, a bound on the exploration's standard deviation.
 
     def collect(self, request: Request) -> Batch:
         """Return the transitions asked for."""

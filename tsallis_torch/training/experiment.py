@@ -1,78 +1,86 @@
-"""A problem and a learner, put together from settings and advanced an iteration at a time."""
+"""What the engine asks of every kind of run."""
 
+import math
 import random
+from abc import ABC, abstractmethod
+from dataclasses import asdict
 from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 
-from tsallis_torch.learning.linear.learner import Learner, check_size, uniform_theta, variable_names
+from tsallis_torch.learning.agent import Agent
+from tsallis_torch.learning.batch import Batch
 from tsallis_torch.learning.loop import Loop
-from tsallis_torch.learning.neural.loop import NeuralLoop
 from tsallis_torch.learning.rollouts import stream
-from tsallis_torch.training.problems import build_problem
+from tsallis_torch.training.problems import TrainingProblem
 from tsallis_torch.training.settings import Settings
 
 
-class Experiment(Loop):
-    """One run, without its logging or its files."""
+class Experiment(Loop, ABC):
+    """The loop of one run, with its curves and its result. The engine logs and saves them.
 
-    def __init__(self, settings: Settings) -> None:
+    Attributes:
+        checkpoint_version: the oldest `format_version` of last.ckpt that can hold this kind of run.
+        quick: whether iterations are so short that several share a training step.
+        logs_sparsely: whether `curves` is asked only as often as `trainer.log_every_n_steps` says.
+        threaded: whether the matrices are large enough to gain from threads.
+        headlines: tags with their formats. The progress bar shows the first that has been logged.
+        finals: the tags by whose last values TensorBoard's HPARAMS tab compares runs.
+    """
+
+    checkpoint_version: ClassVar[int] = 2
+    quick = False
+    logs_sparsely = False
+    threaded = False
+    headlines: ClassVar[dict[str, str]] = {}
+    finals: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self, settings: Settings, problem: TrainingProblem) -> None:
         self.settings = settings
-        # A simulator may draw its own parameters.
-        _seed_all(settings.seed, iteration=-1, rank=0)
-        self.problem = problem = build_problem(settings)
-        m, n = len(problem.Q), len(problem.R)
-        check_size(m, n, settings.noise)
-        gamma = problem.gamma if settings.gamma is None else settings.gamma
-        if gamma is None:
-            raise ValueError("This problem has no default for gamma; choose 0 < gamma <= 1.")
-        states = problem.state_names or variable_names("x", m)
-        actions = problem.action_names or variable_names("u", n)
-        learner = Learner(
-            problem.Q,
-            problem.R,
-            gamma=gamma,
-            exploration=settings.exploration,
-            estimator=settings.estimator,
-            theta=None if settings.initial_theta is None else uniform_theta(m + n, settings.initial_theta),
-            beta=settings.beta,
-            noise=settings.noise,
-            names=[*states, *actions],
-        )
+        self.problem = problem
+        self.streams = partial(seed_all, settings.seed)
         super().__init__(
-            learner,
-            problem.source,
-            iterations=settings.iterations,
-            samples=settings.samples,
-            streams=partial(_seed_all, settings.seed),
-            online=settings.mode == "online",
+            self.make_agent(), problem.source, settings.iterations, settings.samples, self.streams
         )
 
+    @abstractmethod
+    def make_agent(self) -> Agent:
+        """Return the agent that the settings ask for, or raise ValueError naming the one at fault."""
 
-class NeuralExperiment(NeuralLoop):
-    """One run of model=neural, without its logging or its files."""
+    @abstractmethod
+    def outcome(self) -> tuple[dict[str, Any], Any]:
+        """Return the entries of result.json, and the policy. The warnings that it gives are saved too."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
-        _seed_all(settings.seed, iteration=-1, rank=0)
-        self.problem = build_problem(settings)
-        for key in ("states", "region"):
-            if settings.problem.get(key) is not None:
-                raise ValueError(f"model=neural learns from every observation, anywhere; drop problem.{key}.")
-        if settings.mode == "offline":
-            raise ValueError("model=neural gathers its data by its latest plans; drop mode=offline.")
-        super().__init__(
-            self.problem.source,
-            settings.exploration,
-            iterations=settings.iterations,
-            samples=settings.samples,
-            lookahead=settings.lookahead,
-            streams=partial(_seed_all, settings.seed),
-        )
+    @abstractmethod
+    def summary(self, result: dict[str, Any]) -> list[str]:
+        """Return a result as lines for the terminal."""
+
+    def loss(self, result: dict[str, Any]) -> float:
+        """Return what a sweeper should minimise."""
+        return math.inf
+
+    def curves(self, latest: Batch) -> dict[str, float]:
+        """Return what to log after an iteration, whose steps on this worker were `latest`."""
+        return self.agent.metrics()
+
+    def scores(self) -> dict[str, float]:
+        """Return the curves that cost more than an iteration. They are logged at the last, and when due."""
+        return {}
+
+    def scores_are_due(self) -> bool:
+        return False
+
+    def hyperparameters(self) -> dict[str, Any]:
+        """Return the settings as the HPARAMS tab lists them."""
+        settings = asdict(self.settings)
+        settings["problem"] = settings["problem"]["_target_"].rpartition(".")[2]
+        del settings["trainer"]
+        return settings
 
 
-def _seed_all(seed: int, iteration: int, rank: int) -> torch.Generator:
+def seed_all(seed: int, iteration: int = -1, rank: int = 0) -> torch.Generator:
     """Return an iteration's stream, and seed the global ones from it for a simulator that ignores it."""
     generator = stream(seed, iteration + 1, rank)
     seed = int(torch.randint(2**32, (), generator=generator))

@@ -1,14 +1,19 @@
 """From a composed config to a finished run."""
 
+import pkgutil
 from collections.abc import Sequence
 from pathlib import Path
 
 from omegaconf import DictConfig
 
+from tsallis_torch._common.progress import showing_status
 from tsallis_torch.training.artifacts.folder import claimed
 from tsallis_torch.training.artifacts.resuming import resumed_settings
+from tsallis_torch.training.experiment import seed_all
 from tsallis_torch.training.launchers import check_launch
-from tsallis_torch.training.settings import SERIES, read_settings
+from tsallis_torch.training.runs import OneStepRun
+from tsallis_torch.training.runs.registry import build_experiment
+from tsallis_torch.training.settings import Settings, read_settings
 
 
 def train(config: DictConfig, folder: Path, overrides: Sequence[str] = ()) -> float:
@@ -18,24 +23,33 @@ def train(config: DictConfig, folder: Path, overrides: Sequence[str] = ()) -> fl
         overrides: the keys that the user typed. A resumed run takes all others from its checkpoint.
     """
     settings = read_settings(config)
-    # Each branch imports its own: a series needs no Lightning, and the rest need no plots.
-    if settings.problem.get("_target_") == SERIES:
-        from tsallis_torch.training.series import run_series
-
+    if isinstance(target := _target(settings), OneStepRun):
         if settings.resume:
-            raise ValueError("problem=series fits in one step, and has nothing to resume; drop resume=.")
+            raise ValueError("This problem is fitted in one step, and has nothing to resume; drop resume=.")
         settings.check_data()
         check_launch(settings, parallel=False)
         with claimed(folder, config):
-            return run_series(settings, folder, overrides)
+            return target.call(settings, folder, overrides)
     checkpoint = None
     if settings.resume:
         settings, checkpoint = resumed_settings(settings, overrides)
     check_launch(settings, parallel=True)
-    from tsallis_torch.training.engine.trainer import Run
+    from tsallis_torch.training.engine.trainer import Run  # Here, as only this needs Lightning.
 
-    run = Run(settings, folder, checkpoint)
+    with showing_status("Preparing the problem", enabled=settings.shows_progress):
+        experiment = build_experiment(settings)
+    run = Run(experiment, folder, checkpoint)
     if not run.trainer.is_global_zero:
         return run.fit()
     with claimed(folder, config, settings.resume):
         return run.fit()
+
+
+def _target(settings: Settings) -> object:
+    """Return what `problem._target_` names."""
+    seed_all(settings.seed)  # A user's module may draw numbers as it loads.
+    name = settings.problem.get("_target_")
+    try:
+        return pkgutil.resolve_name(str(name))
+    except Exception as error:
+        raise ValueError(f"problem._target_={name} failed: {error}") from error

@@ -14,14 +14,8 @@ from tsallis_torch._common.arguments import check_positive
 from tsallis_torch.learning.exploration import Exploration
 from tsallis_torch.training import CONFIG_FOLDER
 
-# The values of `problem._target_` that are treated apart.
-GYM = "tsallis_torch.training.problems.gym"
-SERIES = "tsallis_torch.training.series.run_series"
-_CHOICES = {
-    "entropy": ("tsallis", "shannon", "none"),
-    "mode": ("online", "offline"),
-    "model": ("linear", "neural"),
-}
+GYM = "tsallis_torch.training.problems.gym"  # Its data is an id, and no path.
+_CHOICES = {"entropy": ("tsallis", "shannon", "none"), "mode": ("online", "offline")}
 _NEEDED_BY_TRAINER = ("accelerator", "log_every_n_steps", "enable_progress_bar")
 
 
@@ -73,12 +67,7 @@ class Settings:
         return bool(self.trainer.get("enable_progress_bar", True))
 
     def check_data(self) -> None:
-        """Raise ValueError unless `data` is given just if the problem reads it, and the model suits it."""
-        if self.model == "neural" and self.problem.get("_target_") != GYM:
-            raise ValueError(
-                "model=neural learns by acting in a Gymnasium environment; add problem=gym data=ID, or drop "
-                "model=neural. For logged transitions, call fit_dynamics from Python."
-            )
+        """Raise ValueError unless `data` is given just if the problem reads it."""
         if self.data is not None and "data" not in self.problem:
             raise ValueError(
                 f"This problem would ignore data={self.data}; add problem=series, market, lq, logged or gym."

@@ -6,6 +6,7 @@ from functools import partial
 from tsallis_torch._common.arguments import TensorLike, as_tensors, check_positive, cost_matrix
 from tsallis_torch._common.devices import cpu_by_default
 from tsallis_torch.learning.exploration import Exploration
+from tsallis_torch.learning.linear.agent import LinearAgent
 from tsallis_torch.learning.linear.learner import Fit, Learner, check_size, uniform_theta
 from tsallis_torch.learning.loop import Loop
 from tsallis_torch.learning.rollouts import Rollouts, Simulator, stream
@@ -70,7 +71,9 @@ def fit_policy(
     learner = Learner(
         Q, R, gamma=gamma, exploration=exploration, estimator=estimator, noise=noise, theta=estimate
     )
-    fit = Loop(learner, log).run()
+    agent = LinearAgent(learner, log)
+    Loop(agent, log).run()
+    fit = agent.result()
     return replace(
         fit,
         policy=fit.policy.to(x.dtype),
@@ -113,4 +116,7 @@ def learn_policy(
     check_positive("iterations", iterations)
     Q, R = cost_matrix("Q", Q).cpu(), cost_matrix("R", R).cpu()
     learner = Learner(Q, R, gamma=gamma, exploration=Exploration(q, tau), noise=noise)
-    return Loop(learner, Rollouts(simulator, len(Q)), iterations, samples, partial(stream, seed)).run()
+    source = Rollouts(simulator, len(Q))
+    agent = LinearAgent(learner, source, samples)
+    Loop(agent, source, iterations, samples, partial(stream, seed)).run()
+    return agent.result()

@@ -1,4 +1,4 @@
-"""Guarded policy iteration from transitions: the one step that every way of learning shares."""
+"""Guarded policy iteration on a quadratic Q-function, from transitions alone."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,7 +16,6 @@ from tsallis_torch.learning.linear.estimators.additive import Additive
 from tsallis_torch.learning.linear.estimators.protocol import Estimator, QEstimate, Task
 from tsallis_torch.learning.linear.excitation import thinning
 from tsallis_torch.learning.linear.svec import svec_size, unsvec
-from tsallis_torch.learning.sources import Behaviour
 from tsallis_torch.learning.workers import ALONE, Workers
 from tsallis_torch.modules import QGaussianPolicy, QuadraticQ
 
@@ -151,13 +150,11 @@ class Learner:
         """Return the policy's covariance and its tau."""
         return self.exploration.covariance(*self.estimate, self.state_moment)
 
-    def behaviour(self, *, online: bool = True, largest_spread: Tensor | None = None) -> Behaviour:
-        """Return the policy to gather data with: around the current gain or, offline, the first."""
-        gain = (self.estimate if online else self.first).gain
-        root = torch.linalg.cholesky(self.covariance()[0])
-        if largest_spread is not None:
-            root = root * (largest_spread / root.norm(dim=1)).clamp(max=1)[:, None]
-        return lambda x, generator: self.exploration.sample(x @ -gain.T, root, generator)
+    def policy(self) -> QGaussianPolicy:
+        """Return the present policy. With no entropy it has the exploration's covariance, and q = 0."""
+        return QGaussianPolicy.from_gain(
+            self.estimate.gain, self.covariance()[0], q=self.exploration.q or 0.0
+        )
 
     def update(self, batch: Batch, workers: Workers = ALONE) -> None:
         """Take in this worker's part of a batch, and improve the policy if the data support it."""
@@ -216,17 +213,13 @@ class Learner:
                 "optimum, or infinite. Add samples, or explore more.",
                 AccuracyWarning,
             )
-        covariance, tau = self.covariance()
-        # With no entropy the policy records the exploration's covariance, on the tightest support there is.
-        policy = QGaussianPolicy.from_gain(estimate.gain, covariance, q=self.exploration.q or 0.0)
-        q_function = QuadraticQ.from_theta(estimate.theta, self.state_dim)
         return Fit(
-            policy,
-            q_function,
+            self.policy(),
+            QuadraticQ.from_theta(estimate.theta, self.state_dim),
             gain_stderr=stderr,
             estimated_suboptimality=excess,
             stability_radius=self.estimator.stability_radius(estimate),
-            tau=tau,
+            tau=self.covariance()[1],
             samples=count,
         )
 

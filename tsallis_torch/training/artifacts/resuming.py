@@ -19,7 +19,7 @@ from tsallis_torch.training import CONFIG_FOLDER
 from tsallis_torch.training.artifacts.folder import LAST
 from tsallis_torch.training.settings import GYM, Settings
 
-FORMAT_VERSIONS = {"linear": 2, "neural": 3}  # By model: a file has the oldest version that can hold it.
+_NEWEST_VERSION = 3
 
 # The keys that a resumed run may change. It keeps every other, or it would not be the same run.
 _FREE = ("iterations", "checkpoint_every", "trainer", "resume", "data")
@@ -36,11 +36,10 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     needed = {"experiment", "format_version", "settings", "fingerprint"}
     if not isinstance(checkpoint, dict) or not needed <= checkpoint.keys():
         raise ValueError(f"{path} is damaged, or is no training checkpoint; give resume= a run's last.ckpt.")
-    newest = max(FORMAT_VERSIONS.values())
-    if checkpoint["format_version"] not in range(1, newest + 1):
+    if checkpoint["format_version"] not in range(1, _NEWEST_VERSION + 1):
         raise ValueError(
             f"{path} has format_version {checkpoint['format_version']}, and this release reads up to "
-            f"{newest}; upgrade tsallis-torch."
+            f"{_NEWEST_VERSION}; upgrade tsallis-torch."
         )
     problem = checkpoint["settings"]["problem"]
     if checkpoint["format_version"] == 1 and problem.get("_target_") == GYM:

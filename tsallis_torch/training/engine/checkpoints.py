@@ -11,7 +11,7 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from tsallis_torch._common.files import atomic_write
 from tsallis_torch._common.torch_files import load_checked
 from tsallis_torch.training.artifacts.folder import LAST
-from tsallis_torch.training.artifacts.resuming import FORMAT_VERSIONS, fingerprint
+from tsallis_torch.training.artifacts.resuming import fingerprint
 from tsallis_torch.training.engine import signals
 from tsallis_torch.training.engine.module import PolicyIteration
 from tsallis_torch.training.settings import Settings
@@ -55,7 +55,7 @@ class Checkpoints(Callback):
         self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         checkpoint.update(
-            format_version=FORMAT_VERSIONS[self.settings.model],
+            format_version=cast(PolicyIteration, module).experiment.checkpoint_version,
             settings=asdict(self.settings),
             fingerprint=self.fingerprint,
         )

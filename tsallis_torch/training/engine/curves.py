@@ -1,8 +1,6 @@
 """Show a run while it goes: TensorBoard curves and a progress bar."""
 
-import math
 import time
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, cast
 
@@ -14,16 +12,11 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import SummaryWriter
 from tqdm.auto import tqdm
 
-from tsallis_torch.learning.linear.learner import Learner
-from tsallis_torch.training.artifacts.events import MAIN, events_folder
+from tsallis_torch.training.artifacts.events import events_folder
 from tsallis_torch.training.engine.module import FIRST_LOGGED, PolicyIteration
-from tsallis_torch.training.problems.episodes import Episodes
-from tsallis_torch.training.problems.scoring import Scorer
+from tsallis_torch.training.experiment import Experiment
 
 _LONG_ITERATION = 1.0  # seconds
-_RETURNS = ("episode_return", "random_return")
-_FINAL = ("score/suboptimality", "learning/estimated_stability_radius", *(f"score/{key}" for key in _RETURNS))
-_ROUND_OFF = 1e-16
 
 
 class Events(TensorBoardLogger):
@@ -56,24 +49,25 @@ class Events(TensorBoardLogger):
 
 
 class Curves(Callback):
-    """Logs the first ten iterations, the last, and every `log_every_n_steps`-th.
+    """Logs every iteration or, if the run asks, the first ten, the last, and every `every`-th."""
 
-    The main curve is the run's score. Where no model gives it, it costs more than an iteration does, and is
-    found only at the powers of two and at the last.
-    """
-
-    def __init__(self, scorer: Scorer | None, episodes: Episodes | None, every: int) -> None:
-        self.scorer = scorer
-        self.episodes = episodes
+    def __init__(self, experiment: Experiment, every: int) -> None:
+        self.experiment = experiment
         self.every = every
         self.values: dict[str, float] = {}
-        self._measured_refits = -1
-        self._measured: dict[str, float] = {}
 
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
         if not trainer.is_global_zero:
             return
-        values = self.measure(trainer, cast(PolicyIteration, module))
+        experiment = self.experiment
+        step = trainer.global_step
+        last = step == trainer.max_steps
+        scheduled = step <= FIRST_LOGGED or (self.every and step % self.every == 0)
+        values: dict[str, float] = {}
+        if last or scheduled or not experiment.logs_sparsely:
+            values |= experiment.curves(cast(PolicyIteration, module).latest)
+        if last or (experiment.scores_are_due() and not trainer.should_stop):
+            values |= experiment.scores()
         self.values |= values
         if values and isinstance(trainer.logger, TensorBoardLogger):  # fast_dev_run has a dummy.
             # One event, straight to the writer: Lightning's own path costs more than an iteration does.
@@ -83,78 +77,17 @@ class Curves(Callback):
             trainer.logger.experiment.file_writer.add_summary(summary, trainer.global_step)
 
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
-        experiment = cast(PolicyIteration, module).experiment
-        settings = asdict(experiment.settings)
-        if settings["model"] == "linear":
-            settings["gamma"] = experiment.learner.gamma
-        settings["problem"] = experiment.settings.problem["_target_"].rpartition(".")[2]
-        del settings["trainer"]
-        final = {
-            f"final/{tag.partition('/')[2]}": value for tag, value in self.values.items() if tag in _FINAL
-        }
-        cast(TensorBoardLogger, trainer.logger).log_hyperparams(settings, final, step=trainer.global_step)
+        logged = [tag for tag in self.experiment.finals if tag in self.values]
+        final = {f"final/{tag.partition('/')[2]}": self.values[tag] for tag in logged}
+        logger = cast(TensorBoardLogger, trainer.logger)
+        logger.log_hyperparams(self.experiment.hyperparameters(), final, step=trainer.global_step)
 
-    def measure(self, trainer: Trainer, module: PolicyIteration) -> dict[str, float]:
-        """Return what to log of the iteration that has just ended."""
-        learner = module.experiment.learner
-        step = trainer.global_step
-        values = {}
-        last = step == trainer.max_steps
-        if last or step <= FIRST_LOGGED or (self.every and step % self.every == 0):
-            assert module.latest is not None
-            # Late iterations share a refit, and only this value changes between refits.
-            values = {"learning/sample_bellman_residual": learner.bellman_residual(module.latest)}
-            refits = learner.accepted + learner.rejected
-            if refits != self._measured_refits or last:
-                self._measured_refits = refits
-                self._measured = self._measure(learner)
-            values |= self._measured
-        if last or (step.bit_count() == 1 and not trainer.should_stop):
-            values |= self._costly_scores(learner)
-        return values
-
-    def returns(self, policy: Any) -> dict[str, float]:
-        """Return the curves of a policy's episodes."""
-        assert self.episodes is not None
-        scores = self.episodes.scores(policy)
-        values = {f"score/{key}": scores[key] for key in _RETURNS}
-        return values | {f"{MAIN}/episode_return": scores["episode_return"]}
-
-    def _measure(self, learner: Learner) -> dict[str, float]:
-        covariance, tau = learner.covariance()
-        values = {
-            "policy/entropy": learner.exploration.entropy(covariance),
-            "policy/exploration_size": float(covariance.trace().sqrt()),
-            "learning/estimated_stability_radius": learner.estimator.stability_radius(learner.estimate),
-            "learning/conditioning": learner.estimator.conditioning(),
-            "learning/rejected_updates": learner.rejected,
-        }
-        if tau is not None:
-            values["policy/tau"] = tau
-        if self.scorer is not None:
-            scores = self.scorer.scores(*learner.estimate)
-            values |= {f"score/{name}": value for name, value in scores.items()}
-            values[f"{MAIN}/log10_suboptimality"] = _log10(scores["suboptimality"])
-        return values
-
-    def _costly_scores(self, learner: Learner) -> dict[str, float]:
-        estimate = learner.estimate
-        if self.episodes is not None:
-            return self.returns(estimate.gain)
-        if (
-            self.scorer is None
-            and learner.accepted
-            and learner.estimator.has_finite_cost(estimate.gain, estimate)
-        ):
-            _, suboptimality = learner.estimator.uncertainty(estimate) or (None, None)
-            if suboptimality is not None:
-                return {f"{MAIN}/log10_estimated_suboptimality": _log10(suboptimality)}
-        return {}
-
-
-def _log10(suboptimality: float) -> float:
-    """Return the power of ten. A suboptimality falls by several, and TensorBoard shows 0.00001 as 0."""
-    return math.log10(max(suboptimality, _ROUND_OFF))
+    def headline(self) -> str:
+        """Return the run's main figure so far, in words."""
+        for tag, form in self.experiment.headlines.items():
+            if tag in self.values:
+                return form.format(self.values[tag])
+        return ""
 
 
 class Progress(ProgressBar):
@@ -175,15 +108,7 @@ class Progress(ProgressBar):
         )
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        values = self.curves.values
-        text = ""
-        if "score/suboptimality" in values:
-            text = f"suboptimality {values['score/suboptimality']:.1e}"
-        if f"{MAIN}/exploring_return" in values:
-            text = f"return while exploring {values[f'{MAIN}/exploring_return']:.5g}"
-        if "score/episode_return" in values:
-            text = f"return {values['score/episode_return']:.5g}"
-        self.bar.set_postfix_str(text, refresh=False)
+        self.bar.set_postfix_str(self.curves.headline(), refresh=False)
         self.quiet_until = time.monotonic() + _LONG_ITERATION
         self.bar.update(trainer.global_step - self.bar.n)
 

@@ -12,6 +12,7 @@ from lightning.pytorch import LightningModule
 from tsallis_torch.learning.batch import Batch
 from tsallis_torch.learning.workers import Workers
 from tsallis_torch.training.engine import signals
+from tsallis_torch.training.experiment import Experiment
 
 FIRST_LOGGED = 10  # iterations
 _LONGEST_STEP = 0.2  # seconds
@@ -21,18 +22,18 @@ class PolicyIteration(LightningModule):
     """Lets a Trainer drive an experiment, on one process or on many.
 
     Args:
-        experiment: an `Experiment` or a `NeuralExperiment`.
         stride: quick iterations share a training step, up to the next multiple of this. Lightning's work
             for a step is a third of theirs.
     """
 
-    def __init__(self, experiment: Any, stride: int = 1) -> None:
+    latest: Batch
+
+    def __init__(self, experiment: Experiment, stride: int = 1) -> None:
         super().__init__()
         self.experiment = experiment
         self.stride = stride
-        self.latest: Batch | None = None
         self.automatic_optimization = False
-        # Nothing is learned by gradient, but DDP wants a parameter and Lightning an optimizer.
+        # An agent has its own optimizers, if any, but DDP wants a parameter and Lightning an optimizer.
         self.idle = torch.nn.Parameter(torch.zeros(()))
 
     @property

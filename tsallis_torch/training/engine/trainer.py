@@ -18,42 +18,25 @@ from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEn
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 
-from tsallis_torch._common.progress import listening, showing_status
-from tsallis_torch.training.artifacts.results import Results
+from tsallis_torch._common.progress import listening
 from tsallis_torch.training.engine import signals
 from tsallis_torch.training.engine.checkpoints import AtomicCheckpointIO, Checkpoints, Stopping
 from tsallis_torch.training.engine.curves import Curves, Events, Progress
 from tsallis_torch.training.engine.module import PolicyIteration
-from tsallis_torch.training.experiment import Experiment, NeuralExperiment
-from tsallis_torch.training.neural import NeuralCurves, NeuralResults
-from tsallis_torch.training.problems.environment import Environment
-from tsallis_torch.training.problems.episodes import Episodes
-from tsallis_torch.training.problems.scoring import Scorer
-from tsallis_torch.training.settings import Settings
+from tsallis_torch.training.engine.results import Results
+from tsallis_torch.training.experiment import Experiment
 
-# Below this many variables, threads cost more to wake than they save.
-_THREADED_SIZE = 20
 _OWN_KEYS = {"accelerator", "devices", "num_nodes", "strategy", "log_every_n_steps", "enable_progress_bar"}
 
 
 class Run:
     """An experiment and its Trainer. Making one checks the settings, and writes nothing."""
 
-    def __init__(self, settings: Settings, folder: Path, checkpoint: dict[str, Any] | None) -> None:
-        self.settings = settings
+    def __init__(self, experiment: Experiment, folder: Path, checkpoint: dict[str, Any] | None) -> None:
+        self.experiment = experiment
+        self.settings = settings = experiment.settings
         for name in ("lightning.pytorch", "lightning.fabric"):
             logging.getLogger(name).setLevel(logging.WARNING)
-        neural = settings.model == "neural"
-        with showing_status("Preparing the problem", enabled=settings.shows_progress):
-            experiment: Any = NeuralExperiment(settings) if neural else Experiment(settings)
-            self.experiment = experiment
-            problem = experiment.problem
-            scorer = None
-            if problem.system is not None:
-                scorer = Scorer(problem.system, problem.Q, problem.R, experiment.learner.gamma)
-        episodes = None
-        if isinstance(problem.source, Environment):
-            episodes = Episodes(problem.source, settings.seed)
         arguments = instantiate(settings.trainer, _convert_="all")
         if arguments["accelerator"] != "cpu":
             raise ValueError(
@@ -64,14 +47,14 @@ class Run:
             raise ValueError(
                 f"trainer.log_every_n_steps={every} is not usable; choose a whole number from 0 up."
             )
-        curves = (NeuralCurves if neural else Curves)(scorer, episodes, every)
+        curves = Curves(experiment, every)
         stopping = Stopping()
         self.progress = Progress(curves)
         callbacks: list[Callback] = [
             stopping,
             curves,
             Checkpoints(folder, settings),
-            (NeuralResults if neural else Results)(folder, scorer, episodes, stopping),
+            Results(folder, stopping),
         ]
         if arguments["enable_progress_bar"]:
             callbacks.append(self.progress)
@@ -93,8 +76,7 @@ class Run:
     def fit(self) -> float:
         """Train, and return the score. Raise SystemExit if a signal came."""
         trainer = self.trainer
-        small = self.settings.model == "neural" or len(self.experiment.learner.H) < _THREADED_SIZE
-        if small and "OMP_NUM_THREADS" not in os.environ:
+        if not self.experiment.threaded and "OMP_NUM_THREADS" not in os.environ:
             torch.set_num_threads(1)
         if trainer.is_global_zero:
             self._announce()
@@ -114,7 +96,7 @@ class Run:
         """Return how many iterations may pass with no callback looking. A user's may want to see each."""
         settings = self.settings
         own = settings.trainer.keys() <= _OWN_KEYS
-        if not own or self.trainer.world_size > 1 or isinstance(self.experiment.source, Environment):
+        if not own or self.trainer.world_size > 1 or not self.experiment.quick:
             return 1
         return math.gcd(settings.checkpoint_every, settings.trainer["log_every_n_steps"] or 0)
 

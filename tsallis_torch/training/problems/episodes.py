@@ -7,11 +7,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
 from tsallis_torch._common.progress import report
-from tsallis_torch.modules import MPC
-from tsallis_torch.training.problems.environment import Environment
+from tsallis_torch.learning.environment import Environment
 
 _ENDLESS = 10_000  # Steps, after which an episode with no time limit of its own is cut off.
 _CONFIDENCE = 0.99
@@ -26,9 +25,9 @@ class Episodes:
     def __init__(self, environment: Environment, seed: int) -> None:
         self.environment = environment
         self.seeds = np.random.SeedSequence(seed).generate_state(environment.episodes).tolist()
-        self._latest: tuple[Tensor | MPC, dict[str, Any]] | None = None
+        self._latest: tuple[Tensor | nn.Module, dict[str, Any]] | None = None
 
-    def scores(self, policy: Tensor | MPC) -> dict[str, Any]:
+    def scores(self, policy: Tensor | nn.Module) -> dict[str, Any]:
         """Return the entries of result.json that compare an MPC, or the action -Kx, with random actions."""
         if self._latest is None or not _same(self._latest[0], policy):
             returns, lengths = self.play(policy)
@@ -43,7 +42,7 @@ class Episodes:
             self._latest = policy, scores
         return self._latest[1]
 
-    def play(self, policy: Tensor | MPC) -> np.ndarray:
+    def play(self, policy: Tensor | nn.Module) -> np.ndarray:
         """Return the undiscounted return and the length of each episode, as two rows."""
         if isinstance(policy, Tensor):
             gain = policy.numpy()
@@ -96,7 +95,7 @@ class Episodes:
         return played
 
 
-def _same(old: Tensor | MPC, new: Tensor | MPC) -> bool:
+def _same(old: Tensor | nn.Module, new: Tensor | nn.Module) -> bool:
     return old.equal(new) if isinstance(old, Tensor) and isinstance(new, Tensor) else old is new
 
 

@@ -19,6 +19,7 @@ from tsallis_torch.identification.record import Names, read_record
 from tsallis_torch.modules import export_c, save_policy
 from tsallis_torch.readers.series import PlantLog, read_series, series_option
 from tsallis_torch.training.artifacts.events import MAIN, events_folder
+from tsallis_torch.training.runs import OneStepRun
 from tsallis_torch.training.runs.series.picture import draw
 from tsallis_torch.training.runs.series.verdict import summarise
 from tsallis_torch.training.settings import Settings
@@ -40,8 +41,11 @@ _LOOP_FIGURES = (
 _CURVE_POINTS = 1000
 
 
+@OneStepRun
 def run_series(settings: Settings, folder: Path, overrides: Sequence[str] = ()) -> float:
     """Leave the run in `folder`, and return the held-out prediction error over the outputs' spread."""
+    if settings.model != "linear":
+        raise ValueError(f"model={settings.model} learns in an environment; add problem=gym, or drop it.")
     keys = settings.problem
     for prefix, given, known in (("problem", keys, _KEYS), ("problem.read", keys["read"], _READ_KEYS)):
         for key in set(given) - known:

@@ -12,14 +12,9 @@ from torch import Tensor
 
 from tsallis_torch._common.progress import report
 from tsallis_torch.learning.batch import Batch
-from tsallis_torch.learning.neural.loop import Actor, Walk
 from tsallis_torch.learning.sources import Request, Source
-from tsallis_torch.modules._planning import half_range
 
 _RESETS = 2000
-# The size of the random actions, in turn, until some support a policy. Large ones can drive a plant so far
-# from linear that the misfit looks like noise which no gain could tame.
-_BLIND_SHARES = (1.0, 0.3, 0.1, 0.03)
 
 
 class Environment(Source):
@@ -78,43 +73,34 @@ class Environment(Source):
         return low.flatten(), high.flatten()
 
     @property
-    def largest_spread(self) -> Tensor | None:  # type: ignore[override]
-        """Once random actions had to shrink before they gave a policy, exploring stays as gentle as they."""
-        return self.states
+    def middle(self) -> Tensor:
+        """The middle of each action's range or, if it has none, the allowed action nearest to 0."""
+        low, high = self.limits
+        return ((low + high) / 2).nan_to_num(0, 0, 0).clamp(low, high)
+
+    def random_action(self) -> Tensor:
+        """Return a sample of the action space."""
+        return torch.tensor(self.actions.sample(), dtype=torch.float64).flatten()
 
     def collect(self, request: Request) -> Batch:
-        """Return transitions from fresh episodes. Until there is a policy, the actions are random."""
-        share = _BLIND_SHARES[request.iteration % len(_BLIND_SHARES)]
-        low, high = self.limits
-        middle = ((low + high) / 2).nan_to_num(0, 0, 0).clamp(low, high)
-        if not request.informed:
-            self.states = None if share == 1 else share * half_range(low, high) / math.sqrt(3)
-
-        def act(x: Tensor, age: int) -> Tensor:
-            if request.informed:
-                return request.act(x[None], request.generator)
-            return middle.lerp(torch.tensor(self.actions.sample(), dtype=torch.float64).flatten(), share)
-
-        return Batch(*self.walk(act, request.size, request.generator).experience[:3])
-
-    def walk(self, act: Actor, count: int, generator: torch.Generator) -> Walk:
-        """Take `count` steps, from the start of a new episode.
+        """Take the steps from the start of a new episode.
 
         Actions are recorded as they were applied, within their limits. No transition spans a reset.
         """
+        count, generator = request.size, request.generator
         seed, action_seed = torch.randint(2**31, (2,), generator=generator).tolist()
         self.actions.seed(action_seed)
         x, x_next = np.empty((2, count, self.state_dim))
         u = np.empty((count, self.action_dim))
         rewards = np.empty(count)
-        ended = np.empty(count, bool)
+        ended, first = np.empty((2, count), bool)
         state = self._start(seed)
-        age = episodes = 0
+        age = 0
         for t in range(count):
             report(f"gathering {t / count:.0%}")
-            episodes += age == 0
+            first[t] = age == 0
             x[t] = state
-            action = self.action(act(torch.from_numpy(x[t]), age).numpy())
+            action = self.action(request.act(torch.from_numpy(x[t : t + 1]), generator, age).numpy())
             u[t] = action.ravel()
             observation, reward, ended[t], truncated, _ = self.env.step(action)
             rewards[t] = np.sum(reward)  # type: ignore[call-overload]
@@ -128,7 +114,7 @@ class Environment(Source):
             if ended[t] or truncated or (abs(state) > self.region).any():
                 state = self._start()
                 age = 0
-        return Walk(Batch(*map(torch.from_numpy, (x, u, x_next, rewards, ended))), episodes)
+        return Batch(*map(torch.from_numpy, (x, u, x_next, rewards, ended, first)))
 
     def _start(self, seed: int | None = None) -> np.ndarray:
         """Reset the environment until it starts inside the region, and return that state."""

@@ -1,0 +1,22 @@
+"""The kind of run that each value of `model` names."""
+
+from collections.abc import Callable
+
+from tsallis_torch.training.experiment import Experiment, seed_all
+from tsallis_torch.training.problems import TrainingProblem, build_problem
+from tsallis_torch.training.runs.linear import linear_run
+from tsallis_torch.training.runs.neural import NeuralRun
+from tsallis_torch.training.settings import Settings
+
+RUNS: dict[str, Callable[[Settings, TrainingProblem], Experiment]] = {
+    "linear": linear_run,
+    "neural": NeuralRun,
+}
+
+
+def build_experiment(settings: Settings) -> Experiment:
+    """Return the run that the settings describe. It has written nothing."""
+    if settings.model not in RUNS:
+        raise ValueError(f"model={settings.model} is unknown; choose one of {', '.join(RUNS)}.")
+    seed_all(settings.seed)  # A simulator may draw its own parameters.
+    return RUNS[settings.model](settings, build_problem(settings))
