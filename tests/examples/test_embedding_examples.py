@@ -1,7 +1,25 @@
+import inspect
+from pathlib import Path
+
 import pytest
 import torch
 
-from examples import cost_from_demonstrations, pendulum_actor_critic, policy_head
+from examples import cost_from_demonstrations, paper, pendulum_actor_critic, policy_head
+from tsallis_torch.training.problems import portfolio
+from tsallis_torch.training.runs.linear.scoring import Scorer
+
+
+@pytest.mark.parametrize("q", [0.8, 1.0, None])
+def test_the_papers_iteration_nears_the_optimum(q):
+    torch.manual_seed(0)
+    market = portfolio()
+    gain = paper.policy_iteration(q).double()
+    assert Scorer(market.system, market.Q, market.R, paper.gamma).suboptimality(gain) < 1e-3
+
+
+def test_the_manual_shows_the_papers_iteration_as_it_is():
+    manual = (Path(__file__).parents[2] / "docs/mathematics.md").read_text("utf-8")
+    assert inspect.getsource(paper.policy_iteration) in manual
 
 
 @pytest.mark.parametrize("q", [0.3, 1.2])

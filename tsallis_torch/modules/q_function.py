@@ -6,11 +6,13 @@ import torch
 from torch import Tensor, nn
 from torch.types import Device
 
-from tsallis_torch._common.arguments import TensorLike, as_tensors, check_finite
+from tsallis_torch._common.arguments import TensorLike, as_tensors, as_transitions, check_finite, check_gamma
 from tsallis_torch.control.bellman import factored_gain
 from tsallis_torch.entropy.factors import cholesky
 from tsallis_torch.entropy.products import widen
 from tsallis_torch.modules._shapes import check_dims, check_width
+
+_SINGULAR = 1e-12  # A singular value below this share of the largest counts as 0.
 
 
 class QuadraticQ(nn.Module):
@@ -64,6 +66,57 @@ class QuadraticQ(nn.Module):
         check_width("u", u, self.action_dim)
         z = nn.functional.pad(x, (0, self.action_dim)) + nn.functional.pad(u, (self.state_dim, 0))
         return (z @ self.theta * z).sum(-1)
+
+    @torch.no_grad()
+    def fit(
+        self,
+        x: TensorLike,
+        u: TensorLike,
+        cost: TensorLike,
+        x_next: TensorLike,
+        *,
+        gain: TensorLike,
+        gamma: float,
+    ) -> Self:
+        """Fit the Q-function of the policy with mean action -gain @ x, and return this module.
+
+        This is the paper's estimate by instrumental variables, theta = (sum g a')^-1 sum g b. Any policy may
+        have gathered the N rows of `x`, `u`, `cost` and `x_next`, if it explored.
+
+        Examples:
+            >>> import numpy as np
+            >>> from tsallis_torch import QuadraticQ
+            >>> x, u = np.random.default_rng(0).standard_normal((2, 20))
+            >>> QuadraticQ(1, 1).fit(x, u, x**2 + u**2, x + u, gain=[[1]], gamma=1).theta.round().tolist()
+            [[3.0, 2.0], [2.0, 3.0]]
+        """
+        check_gamma(gamma)
+        x, u, b, x_next, K = (t.double() for t in as_tensors(x=x, u=u, cost=cost, x_next=x_next, gain=gain))
+        x, u, x_next = as_transitions(x, u, x_next)
+        check_width("x", x, self.state_dim)
+        check_width("u", u, self.action_dim)
+        for name, value, shape in (("cost", b, (len(x),)), ("gain", K, (self.action_dim, self.state_dim))):
+            if value.shape != shape:
+                raise ValueError(f"{name} has shape {tuple(value.shape)}; pass one of shape {shape}.")
+            check_finite(name, value)
+        z = torch.cat([x, u], 1)
+        z_next = torch.cat([x_next, -x_next @ K.T], 1)
+        i, j = torch.triu_indices(z.shape[1], z.shape[1], device=z.device)
+        ones = z.new_ones(len(z), 1)  # This feature takes up the entropy and any additive noise.
+        g = torch.cat([z[:, i] * z[:, j], ones], 1)
+        a = torch.cat([g[:, :-1] - gamma * z_next[:, i] * z_next[:, j], ones], 1)
+        size = g.norm(dim=0)  # Dividing by it makes the test of rank blind to units.
+        system = (g.T @ a / size / size[:, None]).nan_to_num(0, 0, 0)
+        if (rank := torch.linalg.matrix_rank(system, rtol=_SINGULAR)) < len(size):
+            raise ValueError(
+                f"The {len(z)} rows determine only {rank} of the {len(size)} unknowns that fix Theta. "
+                "Pass more rows, with varied states and noise on every action, and a gain of finite cost."
+            )
+        # The coefficients of the products z_i z_j make a triangle, whose symmetric part is theta.
+        coefficients = torch.linalg.solve(system, g.T @ b / size) / size
+        self.weight.zero_()
+        self.weight[i, j] = coefficients[:-1].to(self.weight)
+        return self
 
     def greedy_gain(self) -> Tensor:
         """Return the K whose action u = -Kx costs least. Raise ValueError if the cost has no minimum in u."""
