@@ -1,6 +1,6 @@
 """The returns of model=neural at its defaults, on reset seeds 1000 to 1009, beside SAC's curves.
 
-Policies and returns are kept under --out, so a run that was stopped carries on, and `study.neural` reuses
+Policies and returns are kept under --out, so a run that was stopped carries on, and `neural_entropies` reuses
 them. SAC's curves are drawn if `benchmarks.neural_sac` has left them there.
 """
 

@@ -132,7 +132,7 @@ class Learner:
         self.estimate = self.first = first
         build = Additive if noise == "additive" else ESTIMATORS[estimator]
         self.estimator: Estimator = build(Task(self.H, self.gamma, first, beta, self.names))
-        # Fixed by the first batch: were it to follow the states, exploring would feed on itself.
+        # Fixed by the first batch. Otherwise more noise would give larger states, and those yet more noise.
         self.state_moment = torch.eye(m).to(Q) / (m + 2)
         self.accepted = self.rejected = 0
 

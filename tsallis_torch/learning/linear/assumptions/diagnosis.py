@@ -85,7 +85,7 @@ def _steps_that_predict(data: LaggedRows) -> int:
     late = significant(beyond(torch.cat(data.actions, 1), basis), residual, basis).nonzero()
     if len(late):
         return int(late.max()) // n + 1
-    # The last step's surprise adds nothing to the span, but it gathers a diffuse signal in few scores.
+    # The last step's residual adds nothing to the span, but it concentrates a weak signal in few scores.
     last = torch.cat([data.states[0], data.actions[0]], 1)
     surprise = beyond(data.x, extended(basis[:, :1], last))
     candidates = torch.cat([beyond(last, basis), beyond(surprise, basis)], 1)

@@ -60,7 +60,7 @@ class Additive:
         self.count += int(count)
         self._fit()
         stride = thinning(len(batch.x), size)
-        self._audit(self._weighted([part[::stride] for part in batch[:3]]), workers)
+        self._test_residuals(self._weighted([part[::stride] for part in batch[:3]]), workers)
 
     def improve(self, estimate: QEstimate, warm: bool, workers: Workers) -> tuple[QEstimate, bool]:
         report("solving the Riccati equation")
@@ -170,7 +170,7 @@ class Additive:
         self._F = F.masked_fill(F.abs() < 1e-13 * F.abs().amax(1, keepdim=True), 0)
         self._known_radius: tuple[Tensor, float] | None = None
 
-    def _audit(self, rows: Tensor, workers: Workers) -> None:
+    def _test_residuals(self, rows: Tensor, workers: Workers) -> None:
         """Add what the residuals of these absorbed rows say of the noise."""
         z, x_next = rows.tensor_split([len(self.task.H)], 1)
         # A fit to few rows passes close to each, which shrinks the residuals.

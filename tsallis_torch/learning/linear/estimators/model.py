@@ -82,9 +82,9 @@ class MomentModel:
     def evaluate(self, K: Tensor, H: Tensor, gamma: float, P: Tensor, repair: Tensor) -> Tensor | None:
         """Return the value matrix of K, with the noise repaired at P, or None if its cost is infinite."""
         costs = torch.stack([state_value(H, K), torch.eye(len(P), dtype=P.dtype, device=P.device)])
-        value, witness = self.accumulate(costs, self.closed_loop(K, P, repair), gamma)
-        # The witness exposes a growing mode that the cost does not see.
-        certificate = value + (1e-9 * value.trace().abs() + 1e-300) * witness
+        value, state_sum = self.accumulate(costs, self.closed_loop(K, P, repair), gamma)
+        # The sum of x'x is found too, as it exposes a growing mode that the cost does not see.
+        certificate = value + (1e-9 * value.trace().abs() + 1e-300) * state_sum
         stable = not torch.linalg.cholesky_ex(certificate).info and certificate.isfinite().all()
         return value if stable else None
 

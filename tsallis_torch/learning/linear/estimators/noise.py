@@ -19,13 +19,13 @@ class NoiseFit(NamedTuple):
     Attributes:
         factor: the Cholesky factor of the sum of gg'.
         confounded: whether some combination of the features never varied.
-        pull: how far the coefficients were shrunk, from 0 to 1, toward the span of `basis`.
+        shrinkage: how far the coefficients were shrunk, from 0 to 1, toward the span of `basis`.
     """
 
     coefficients: Tensor
     factor: Tensor
     confounded: bool
-    pull: float = 0.0
+    shrinkage: float = 0.0
     basis: Tensor | None = None
 
     def simplify(self, coefficients: Tensor, basis: Tensor) -> Tensor:
@@ -40,8 +40,8 @@ class NoiseFit(NamedTuple):
         errors = torch.cholesky_solve(scores, self.factor)
         if self.basis is None:
             return errors
-        # A pull leaves 1 - pull of the variance, as in a posterior. A strong one may be luck: keep half.
-        return errors.lerp(self.simplify(errors, self.basis), 1 - math.sqrt(1 - min(self.pull, 0.5)))
+        # Shrinking by s scales the variance by 1 - s. Cap s at 0.5, to keep the standard errors conservative.
+        return errors.lerp(self.simplify(errors, self.basis), 1 - math.sqrt(1 - min(self.shrinkage, 0.5)))
 
     def form(self, P: Tensor) -> Tensor:
         """Return E[r'Pr | z] as a quadratic form in [1; z]."""
@@ -71,13 +71,13 @@ def simpler_models(whiten: Tensor, state_dim: int) -> list[Tensor]:
 
 
 def shrink(fit: NoiseFit, bases: list[Tensor], fourth: Tensor, count: int) -> NoiseFit:
-    """Pull the fit toward a simpler model that the data cannot tell from it, by the James-Stein rule.
+    """Shrink the fit toward a simpler model that the data cannot tell from it, by the James-Stein rule.
 
-    With p coefficients dropped and Wald statistic W, the pull is min(1, 2 sqrt(p) / W). That biases no
+    With p coefficients dropped and Wald statistic W, the shrinkage is min(1, 2 sqrt(p) / W). That biases no
     direction by much over one standard error, and fades as 1 / count where the simpler model is wrong.
 
     Args:
-        fourth: for each state, the sum of its residual's fourth power. Every state must agree to a pull,
+        fourth: for each state, the sum of its residual's fourth power. Every state must agree to a shrinkage,
             so that a noisy one cannot hide a quiet one's noise.
     """
     squares = svec(torch.eye(len(fourth), dtype=fourth.dtype, device=fourth.device)) > 0
@@ -90,9 +90,11 @@ def shrink(fit: NoiseFit, bases: list[Tensor], fourth: Tensor, count: int) -> No
     for basis in bases:
         simple = fit.simplify(fit.coefficients, basis)
         wald = (explained(fit.coefficients - simple) / dispersion).max()
-        pull = float((2 * math.sqrt(len(basis) - basis.shape[1]) / wald).clamp(max=1))
-        if pull > best.pull:
-            best = fit._replace(coefficients=fit.coefficients.lerp(simple, pull), pull=pull, basis=basis)
+        shrinkage = float((2 * math.sqrt(len(basis) - basis.shape[1]) / wald).clamp(max=1))
+        if shrinkage > best.shrinkage:
+            best = fit._replace(
+                coefficients=fit.coefficients.lerp(simple, shrinkage), shrinkage=shrinkage, basis=basis
+            )
     return best
 
 

@@ -21,7 +21,7 @@ class Recursive(Baseline):
         self.state = dict.fromkeys(("settled", "pending"), prior / task.beta)
 
     def add(self, products: Tensor) -> None:
-        # The last block is settled under the gain that it was last evaluated for.
+        # The last block joins the sums under the gain that it was last evaluated for.
         self.state.update(settled=self.state["pending"], block=products[1 : 1 + len(self.cost), 1:])
 
     def evaluate(self, K: Tensor) -> Tensor:

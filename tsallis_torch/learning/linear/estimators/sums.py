@@ -149,7 +149,7 @@ class PooledSums:
         return float(torch.linalg.cond(correlation(root @ root.T)[0]))
 
     def check_squares(self, names: Sequence[str]) -> None:
-        """Complain if some square never varied, as when an action takes only the values -1 and 1."""
+        """Warn if some square never varied, as when an action takes only the values -1 and 1."""
         if not self._noise.confounded:
             return
         matrix, size = correlation(self.second[:, : len(self.second)])
@@ -174,7 +174,7 @@ class PooledSums:
         return columns[self._next].addmm_(self._mean, columns[self._z], alpha=-1)
 
     def _try_weights(self, columns: Tensor) -> None:
-        """Fit the weights to these columns, and leave the sums of no further use."""
+        """Fit the weights to these columns. The sums must be discarded afterwards."""
         if self._simpler:
             self.absorb(columns)
             return
