@@ -39,7 +39,7 @@ bench-learning: .venv/with-bench
 bench-neural: .venv/with-dev
 	$(BIN)/python -m benchmarks.neural_sac
 	$(BIN)/python -m benchmarks.neural
-	$(BIN)/python -m study.neural
+	$(BIN)/python -m benchmarks.neural_entropies
 
 bench-sac: .venv/with-sac
 	$(BIN)/python -m benchmarks.sac
