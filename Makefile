@@ -1,7 +1,7 @@
 PYTHON ?= python3
-BIN := .venv/bin
+BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-.PHONY: train test lint docs study bench bench-learning bench-neural bench-sac bench-tsallis-sac fuzz
+.PHONY: train test lint docs study bench bench-learning bench-neural bench-actor bench-sac bench-tsallis-sac fuzz
 
 train: .venv/with-core
 	$(BIN)/python train.py $(ARGS)
@@ -41,6 +41,10 @@ bench-neural: .venv/with-dev
 	$(BIN)/python -m benchmarks.neural
 	$(BIN)/python -m benchmarks.neural_entropies
 
+bench-actor: .venv/with-sac .venv/with-dm-control
+	$(BIN)/python -m benchmarks.actor
+	$(BIN)/python -m study.actor
+
 bench-sac: .venv/with-sac
 	$(BIN)/python -m benchmarks.sac
 
@@ -51,9 +55,10 @@ fuzz: .venv/with-dev
 	$(BIN)/python -m benchmarks.fuzz --minutes 10
 
 $(BIN)/python:
+	@$(PYTHON) -c "import sys; sys.version_info >= (3, 11) or sys.exit('Python 3.11 or later is needed; name it, as in make PYTHON=python3.12.')"
 	$(PYTHON) -m venv .venv
 
 # Each stamp stands for the project with one extra installed; "core" is the project alone.
 .venv/with-%: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) -c constraints.txt -e ".$(filter-out [core],[$*])"
+	$(BIN)/python .ci/install.py $* $(PIP_FLAGS)
 	@touch $@
