@@ -23,6 +23,24 @@ LAYOUTS = {
     "open orders": f"{POSITIONS}\nSymbol,Side,Quantity,Status\nBRK-B,Buy,5,Open\n",
     "dividends": "Fund,Pay Date,Units,Amount\nBRK-B,1/2/24,5,50\n\nFund,Value\nSPY,5000\nAGG,2000\ncash,300",
     "a plan beside the amounts": "asset,amount,action\nSPY,5000,hold\nAGG,2000,buy\ncash,300,keep\n",
+    "lots under their dates": """Symbol,Quantity,Price,Value
+SPY,10,500,5000
+  03/14/2019,4,500,2000
+  07/22/2021,6,500,3000
+AGG,20,100,2000
+  11/05/2020,20,100,2000
+Cash,,,300
+Total,,,7300
+""",
+    "lots that repeat the symbol": """Symbol,Acquired,Quantity,Value
+SPY,Various,10,5000
+SPY,2019-03-14,4,2000
+SPY,2021-07-22,6,3000
+AGG,2020-11-05,10,1000
+AGG,2020-12-05,10,1000
+Cash,,,300
+""",
+    "two equal accounts": "Symbol,Quantity,Value\nSPY,5,2500\nSPY,5,2500\nAGG,20,2000\nCash,,300\n",
     "a margin loan": f"{POSITIONS}Sweep,,,200\nMargin balance,,,-200\n",
     "a money market fund": """Account Number,Investment Name,Symbol,Shares,Share Price,Total Value,
 77,INDEX 500,SPY,10,500,5000.00,

@@ -55,7 +55,7 @@ def test_log_returns_are_known_by_their_name(monthly, check):
 
 def test_doubtful_values_are_refused_or_warned_of(monthly, prices):
     with pytest.raises(ValueError, match="kind=gross-returns"):
-        read_market(1 + monthly)
+        read_market(1 + monthly / 100)  # as calm as a price that is pegged to 1
     with pytest.raises(ValueError, match="Level would be prices"):
         read_market(monthly.assign(Level=np.linspace(100, 150, 48)))
     cumulative = pd.Series(np.linspace(-0.1, 0.2, 60), prices.index, name="AAA")

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from tsallis_torch.readers.market import read_market
 
@@ -62,3 +64,41 @@ def test_a_monthly_index_beside_daily_prices_with_a_holiday(prices):
     prices.loc["2024-02-14", "BBB"] = np.nan
     found = read_market([prices, level]).complete().inflation("CPI")
     assert (1 + found["2024-02"]).prod() == pytest.approx(103 / 101)
+
+
+@pytest.mark.parametrize("start", [1, 12, 100])
+@pytest.mark.parametrize("pace", [0.001, 0.004, 0.01])
+def test_a_level_that_is_called_inflation(start, pace):
+    months = pd.date_range("2000-01-31", periods=120, freq="ME")
+    rises, returns = np.random.default_rng(5).normal([pace, 0.01], [0.001, 0.04], (120, 2)).T
+    table = pd.DataFrame({"AAA": returns, "Inflation": start * (1 + rises).cumprod()}, months)
+    np.testing.assert_allclose(read_market(table).inflation("Inflation")[1:], rises[1:])
+
+
+@given(st.integers(0, 2**32 - 1), st.floats(2, 25))
+@settings(max_examples=25, deadline=None, derandomize=True)
+def test_a_wandering_rate_is_no_level(seed, usual):
+    random = np.random.default_rng(seed)
+    rates = usual * np.exp(random.normal(0, 0.05, 120).cumsum())
+    table = pd.DataFrame({"AAA": random.normal(0.01, 0.04, 120), "Inflation rate": rates})
+    found = read_market(table, periods_per_year=12, roles={2: "price index"}).inflation("Inflation rate")
+    np.testing.assert_allclose((1 + found) ** 12 - 1, rates / 100)
+
+
+def test_inflation_that_markets_have_not_shown(monthly, rises):
+    assert read_market(monthly.assign(Inflation=rises)).warnings == ()
+    (warning,) = read_market(monthly.assign(Inflation=rises + 0.02)).warnings
+    assert warning.startswith(f"Prices rise by {12 * (rises.mean() + 0.02):.1%} a year by Inflation")
+
+
+def test_returns_in_real_terms_are_marked(monthly, rises, write):
+    table = monthly.set_axis(["Real Shares", "Bonds (real)", "Real Estate"], axis=1)
+    market = read_market(table.assign(**{"Real Bills": rises - 0.003}))
+    assert market.real == ("Real Shares", "Bonds (real)", "Real Bills")
+    np.testing.assert_allclose(market.risk_free, rises - 0.003)
+    assert read_market(write(f"Real total returns\n\n{monthly.to_csv()}")).real == tuple(monthly)
+
+
+@pytest.mark.parametrize("name", ["Real assets", "Real Return Fund", "Realty"])
+def test_a_funds_name_does_not_make_its_returns_real(monthly, name):
+    assert read_market(monthly.rename(columns={"AAA": name})).real == ()

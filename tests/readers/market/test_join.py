@@ -132,3 +132,24 @@ def test_files_of_one_name_in_two_folders(prices, write):
 def test_a_table_without_dates_cannot_be_joined(monthly):
     with pytest.raises(ValueError, match="DataFrame 2: there is no column of dates"):
         read_market([monthly[["AAA"]], monthly[["BBB"]].reset_index(drop=True)])
+
+
+@pytest.mark.parametrize("name", ["Rate", "Bank Rate"])
+@pytest.mark.parametrize("scale", [1, 100])
+def test_a_rate_that_is_listed_when_it_changes(monthly, check, name, scale):
+    changes = pd.to_datetime(["2014-03-06", "2015-05-14", "2015-06-18", "2015-09-24", "2016-11-17"])
+    rate = pd.Series([0.05, 0.04, 0.045, 0.02, 0.01], changes, name=name)
+    market = read_market([monthly, scale * rate[::-1]])
+    check(market, returns=monthly)
+    assert market.periods_per_year == 12
+    in_force = rate.reindex(pd.date_range("2014-03-06", "2018-12-31"), method="ffill")
+    accrued = np.log1p(in_force).shift().resample("ME").sum() / 365.25
+    np.testing.assert_allclose(market.risk_free[1:], np.expm1(accrued["2015-02":]))
+    assert f"averages {in_force[:'2016-11-16'].mean():.2%} a year" in " ".join(market.notes)
+
+
+def test_a_file_for_each_day(prices, check):
+    days = [prices[at : at + 1].rename_axis(columns="symbol").stack().rename("close") for at in range(4)]
+    market = read_market(days)
+    check(market, prices=prices[:4])
+    assert market.periods_per_year == 252

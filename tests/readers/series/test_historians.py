@@ -117,6 +117,38 @@ def test_the_runs_of_a_long_table_stay_apart(read):
     assert_holds(read(table), slice(50), slice(50, None))
 
 
+def two_rooms(names=("attic", "cellar"), later="0s"):
+    return pd.concat([wide(room=names[0], Time=WHEN + pd.Timedelta(later), PV=Y + 50), wide(room=names[1])])
+
+
+@pytest.mark.parametrize("names", [("attic", "cellar"), (7, 8)])
+@pytest.mark.parametrize("later", ["0s", "3h"])
+@pytest.mark.parametrize("order", [["room", "Tag"], ["Time", "room"]])
+def test_plants_that_share_their_tags_stay_apart(read, names, later, order):
+    table = two_rooms(names, later).melt(["Time", "room"], var_name="Tag", value_name="Value")
+    table = table.sort_values(order, kind="stable")
+    with pytest.raises(ValueError, match=f"room={names[0]}/OP"):
+        read(table)
+    assert_holds(read(table, f"{names[1]}/OP", f"{names[1]}/PV"))
+
+
+def test_a_state_of_one_plant_does_not_split_its_tags(read):
+    assert_holds(read(long().assign(Mode=lambda table: np.where(table["Time"] < WHEN[50], "Hand", "Auto"))))
+    assert_holds(read(long().assign(Alarm=np.tile(np.repeat(["low", "high"], 30), 4))))
+
+
+def test_two_plants_in_a_wide_table_get_a_warning(read):
+    assert "room is attic and cellar" in read(two_rooms()).warnings[0]
+    assert read(wide(room="attic")).warnings == []
+
+
+@pytest.mark.parametrize("name", ["Status", "Quality"])
+@pytest.mark.parametrize(("good", "bad"), [(216, 24), (193, 68)])
+def test_opc_quality_is_a_bit_field_whichever_code_is_commoner(read, name, good, bad):
+    assert_holds(read(wide(**{name: np.where(SPOILT, bad, good)})), slice(52), slice(57, None))
+    assert_holds(read(wide(**{name: np.where(np.arange(ROWS) < 40, good, bad)})), slice(40))
+
+
 def test_of_two_values_at_one_time_the_last_counts(read):
     log = read(pd.concat([long()[7:8].assign(Value=0), long()]))
     assert_holds(log)

@@ -104,3 +104,37 @@ def test_a_struct_array_of_runs_stays_experiments(tmp_path):
     runs = [{"name": "run", "data": np.c_[T, U, Y][rows]} for rows in (slice(25), slice(25, None))]
     savemat(tmp_path / "a.mat", {"runs": structs(*runs)})
     assert list(map(len, read_series(tmp_path / "a.mat", 2, 3).y)) == [25, 35]
+
+
+def one_header_lvm(path, x_columns, samples, steps, rows):
+    header = {"Channels": [2], "Samples": samples, "X0": [0, 0], "Delta_X": steps}
+    lines = [["LabVIEW Measurement", ""], ["X_Columns", x_columns], ["***End_of_Header***", ""]]
+    lines += [[key, *values] for key, values in header.items()]
+    lines += [["***End_of_Header***", ""], ["X_Value", "valve", "level", "Comment"], *rows]
+    path.write_text("\n".join("\t".join(map(str, line)) for line in lines))
+    return read_series(path, "valve", "level")
+
+
+@pytest.mark.parametrize("block", [120, 20])
+def test_labviews_one_x_column_belongs_to_the_longest_channel(tmp_path, block):
+    levels = iter(Y)
+    rows = [[at / 8, U[at // 2], next(levels) if at % block < block / 2 else ""] for at in range(120)]
+    assert_holds(one_header_lvm(tmp_path / "a.lvm", "One", [block, block // 2], [0.125, 0.25], rows))
+
+
+@pytest.mark.parametrize(("samples", "period"), [(1, None), (60, 1)])
+def test_labviews_step_of_1_is_a_placeholder_for_single_values(tmp_path, samples, period):
+    rows = [["", u, y] for u, y in zip(U, Y, strict=True)]
+    log = one_header_lvm(tmp_path / "a.lvm", "No", [samples] * 2, [1.0, 1.0], rows)
+    assert (log.sample_time, log.y[0][:, 0].tolist()) == (period, Y.tolist())
+
+
+@pytest.mark.parametrize(
+    ("fast", "valve", "clock"), [(T / 2, U, 2), (np.arange(120) / 8, np.repeat(U, 2), 1)]
+)
+def test_a_signal_names_its_clock(tmp_path, fast, valve, clock):
+    signals = structs(
+        {"Name": "valve", "Data": valve, "XIndex": clock}, {"Name": "level", "Data": Y, "XIndex": 2}
+    )
+    savemat(tmp_path / "a.mat", {"rec": {"X": channels(**{"": fast, " ": T}), "Y": signals}})
+    assert_holds(read_series(tmp_path / "a.mat", "valve", "level"))

@@ -12,8 +12,10 @@ from tsallis_torch.readers.holdings.positions import Position, RowReader
 from tsallis_torch.readers.holdings.rows import CASH, Row
 from tsallis_torch.readers.holdings.sections import Section
 from tsallis_torch.readers.holdings.vocabulary import fold
+from tsallis_torch.readers.tables.dates import is_date
 
 _MOST_GROUPS = 200  # that a total is compared with
+_CENT, _UNIT = 0.011, 0.51  # the rounding of a number with decimals, and of a whole one
 
 
 class Ledger:
@@ -25,7 +27,7 @@ class Ledger:
         self._totals: list[tuple[Row, float, int]] = []  # each with the number of positions above it
         self._sums = [0.0]  # of the values of the first so many positions
         self._starts = [0]  # of groups of positions: after a title, a total or a blank line
-        self._rounding = 0.51  # of each value
+        self._rounding = _UNIT  # of each value
 
     @property
     def total(self) -> float:
@@ -42,12 +44,10 @@ class Ledger:
     def read(self, section: Section) -> None:
         """Add the rows of a table."""
         reader = RowReader(section, self.messages)
-        # Some downloads list a position's lots under its summary.
-        summarised = any("summary" in map(fold, row.texts) for row in section.data)
-        lots = {row.line for row in section.data if summarised and "lot" in map(fold, row.texts)}
-        if lots:
+        found = list(filter(None, map(reader.position, section.rows)))
+        if lots := _lots(found):
             self.messages.note("Lots are counted once, in their summary.")
-        found = list(filter(None, (reader.position(row) for row in section.rows if row.line not in lots)))
+            found = [position for position in found if position.row.line not in lots]
         subtotals = _subtotals(found)
         last_line = -1
         for position in found:
@@ -63,7 +63,7 @@ class Ledger:
                     self._starts.append(len(self.positions))
                 self.positions.append(position)
                 self._sums.append(self.total + np.nan_to_num(position.value))
-                self._rounding = 0.011 if position.value % 1 > 0 else self._rounding
+                self._rounding = _CENT if position.value % 1 > 0 else self._rounding
             last_line = row.line
 
     def _is_total(self, position: Position) -> bool:
@@ -100,6 +100,29 @@ class Ledger:
                 )
 
 
+def _lots(positions: list[Position]) -> set[int]:
+    """Return the lines of lots: rows that add up to the position above them, and name no other asset."""
+    marks = list(map(_lot_marks, positions))
+    lines: set[int] = set()
+    for at, whole in enumerate(positions):
+        rest = np.array([whole.quantity, whole.value])  # of which either may be NaN
+        for below in range(at + 1, len(positions)):
+            lot = positions[below]
+            if lot.asset not in (None, whole.asset) or marks[below] <= marks[at]:
+                break
+            rest -= (lot.quantity, lot.value)
+            if np.fmax(*(abs(rest) - (_CENT, _UNIT * (below - at)))) <= 0:
+                lines.update(position.row.line for position in positions[at + 1 : below + 1])
+                break
+    return lines
+
+
+def _lot_marks(position: Position) -> int:
+    """Count what tells a lot from a second account: a date, the word "lot", and the lack of a name."""
+    marks = [text for text in position.row.texts if is_date(text) or re.search(r"\blot\b", fold(text))]
+    return len(marks) + (not position.label)
+
+
 def _subtotals(positions: list[Position]) -> set[int]:
     """Return the lines, such as Equities, that have no shares and are worth the shares beside them."""
     lines = set()
@@ -108,7 +131,7 @@ def _subtotals(positions: list[Position]) -> set[int]:
         values = [position.value for position in group]
         end = start + len(values)
         for beside in [*positions[max(start - 1, 0) : start], *positions[end : end + 1]]:
-            if counted and beside.asset is None and abs(beside.value - sum(values)) < 0.011 * len(values):
+            if counted and beside.asset is None and abs(beside.value - sum(values)) < _CENT * len(values):
                 lines.add(beside.row.line)
         start = end
     return lines

@@ -9,10 +9,7 @@ from tsallis_torch.readers.holdings import vocabulary
 from tsallis_torch.readers.holdings.rows import Assets, Row, number, read_rows
 from tsallis_torch.readers.holdings.vocabulary import VALUES, currency_in, fold, role_of
 from tsallis_torch.readers.tables import Document
-from tsallis_torch.readers.tables.cells import (
-    decimal_votes,
-    is_number,
-)
+from tsallis_torch.readers.tables.cells import decimal_votes, is_number
 from tsallis_torch.readers.tables.dates import parse_dates
 
 

@@ -11,6 +11,20 @@ from tsallis_torch.readers.market.evidence import FEW, median, share, spread
 from tsallis_torch.readers.market.risk_free import HIGHEST_RATE
 
 _SIGNS = {"$": "USD", "US$": "USD", "€": "EUR", "£": "GBP", "GBp": "GBP", "GBX": "GBP", "円": "JPY"}
+_JUMP_MEDIANS = 11.84  # times the median size of a return, which is 8 standard deviations
+# In log size, a 3-for-2 split is 0.41 and stands out in a calm asset. 2-for-1 is 0.69, and always does.
+_JUMP_BOUNDS = (0.4, 0.65)
+_LONG_PERIOD_JUMP = 1.2  # for rows longer than a month
+# What markets have shown in a year. None has made 12% for long without risk.
+_LOWEST_RATE, _RATE_VOLATILITY = -0.02, 0.1
+_HIGHEST_GROWTH = 0.25
+_RISKLESS_GROWTH, _RISKLESS_VOLATILITY = 0.12, 0.02
+_WILD_VOLATILITY, _WILD_WITHOUT_JUMPS = 1.5, 1.2
+_STILL_VOLATILITY, _LOSING_SHARE = 0.0025, 0.3  # as when fractions are taken for percent
+_LUCK = 3  # standard errors
+_ACTIVE_SHARE = 0.8  # of the rows, in which a traded asset moves
+_FILLER_ROWS = 10
+_HOLIDAY_DAYS, _PAUSE_PERIODS = 14, 1.7  # A pause is longer than both.
 
 
 def jump_warnings(returns: pd.DataFrame, periods_per_year: float) -> list[str]:
@@ -18,9 +32,8 @@ def jump_warnings(returns: pd.DataFrame, periods_per_year: float) -> list[str]:
     found = []
     for name, column in zip(returns, returns.to_numpy().T, strict=True):
         sizes = abs(np.log1p(np.maximum(column, -1 + 1e-12)))
-        usual = 1.48 * median(sizes[~np.isnan(sizes)])
-        # A 3-for-2 split has size 0.41 and stands out in a calm asset; 2-for-1 has 0.69 and always does.
-        limit = np.clip(8 * usual, 0.4, 0.65) if periods_per_year >= 12 else 1.2
+        unusual = _JUMP_MEDIANS * median(sizes[~np.isnan(sizes)])
+        limit = np.clip(unusual, *_JUMP_BOUNDS) if periods_per_year >= 12 else _LONG_PERIOD_JUMP
         if count := int((sizes > limit).sum()):
             row = np.nanargmax(sizes)
             more = f", and {count - 1:,} more" if count > 1 else ""
@@ -48,17 +61,27 @@ def plausibility_warnings(
             f"Markets have hardly shown returns like those of {listing(found, 10)}; check that each is an "
             "asset, and its unit and frequency."
         )
-    if rate is None or rate.count() < 2:
-        return warnings
-    mean = rate.mean() * periods_per_year
-    volatility = rate.std() * periods_per_year**0.5
-    if not -0.02 <= mean <= HIGHEST_RATE or volatility > 0.1:
+    if rate is not None and (figures := _implausible_rate(rate, periods_per_year)):
         warnings.append(
-            f"Cash earns {mean:.1%} a year by {rate.name}, with a volatility of {volatility:.1%}, as it "
-            "hardly ever has; check that column, and "
+            f"Cash earns {figures}, as it hardly ever has; check that column, and "
             f"set {option('risk_free_unit', 'UNIT')} or {option('risk_free_column', 'none')}."
         )
     return warnings
+
+
+def inflation_warnings(indexes: pd.DataFrame, periods_per_year: float) -> list[str]:
+    """Name the price indexes whose inflation is far outside what markets have shown."""
+    found = filter(None, (_implausible_rate(rises, periods_per_year) for _, rises in indexes.items()))
+    remedy = "head a column of levels CPI, and write rates with percent signs"
+    return [f"Prices rise by {figures}, as they hardly ever have; {remedy}." for figures in found]
+
+
+def _implausible_rate(rate: pd.Series, periods_per_year: float) -> str:
+    """Return the figures of a rate of interest or of inflation, if they are hard to believe."""
+    mean = rate.mean() * periods_per_year
+    volatility = rate.std() * periods_per_year**0.5
+    plausible = rate.count() < 2 or (_LOWEST_RATE <= mean <= HIGHEST_RATE and volatility <= _RATE_VOLATILITY)
+    return "" if plausible else f"{mean:.1%} a year by {rate.name}, with a volatility of {volatility:.1%}"
 
 
 def _implausible(returns: np.ndarray, periods_per_year: float) -> str:
@@ -69,12 +92,12 @@ def _implausible(returns: np.ndarray, periods_per_year: float) -> str:
     growth = logs.mean() * periods_per_year
     volatility = logs.std() * periods_per_year**0.5
     years = len(returns) / periods_per_year
-    beyond_luck = abs(growth) - 3 * volatility / years**0.5
-    # The best funds have grown by 25% a year for long, and none has made 12% without risk.
-    if beyond_luck > 0.25 or (beyond_luck > 0.12 and volatility < 0.02 and years >= 1):
+    beyond_luck = abs(growth) - _LUCK * volatility / years**0.5
+    riskless = volatility < _RISKLESS_VOLATILITY and years >= 1
+    if beyond_luck > (_RISKLESS_GROWTH if riskless else _HIGHEST_GROWTH):
         return f"a mean of {returns.mean() * periods_per_year:.0%} a year"
-    wild = volatility > 1.5 and spread(logs) * periods_per_year**0.5 > 1.2  # and not by one jump
-    still = volatility < 0.0025 and share(returns < 0) > 0.3  # as when fractions are taken for percent
+    wild = volatility > _WILD_VOLATILITY and spread(logs) * periods_per_year**0.5 > _WILD_WITHOUT_JUMPS
+    still = volatility < _STILL_VOLATILITY and share(returns < 0) > _LOSING_SHARE
     return f"a volatility of {volatility:.1%} a year" if wild or still else ""
 
 
@@ -99,9 +122,9 @@ def padding_warnings(returns: pd.DataFrame) -> list[str]:
         known = column[~np.isnan(column)]
         moves = np.flatnonzero(known)
         # Cash, and a price that seldom trades, stand still in the middle too.
-        if len(moves) and len(moves) > 0.8 * (moves[-1] - moves[0]):
+        if len(moves) and len(moves) > _ACTIVE_SHARE * (moves[-1] - moves[0]):
             ends = {"first": moves[0], "last": len(known) - 1 - moves[-1]}
-            found += [f"the {end} {rows:,} rows of {name}" for end, rows in ends.items() if rows >= 10]
+            found += [f"the {end} {n:,} rows of {name}" for end, n in ends.items() if n >= _FILLER_ROWS]
     text = f"The return is exactly 0 in {listing(found)}; if those cells are only filler, empty them."
     return [text] if found else []
 
@@ -110,7 +133,8 @@ def gap_warnings(returns: pd.DataFrame, deferred: pd.DataFrame, periods_per_year
     """Name the pauses that are too long to be holidays: in every asset at once, or in one."""
     if not is_dated(returns):
         return []
-    numbers, longest = days(returns.index), max(14, 1.7 * DAYS_A_YEAR / periods_per_year)
+    numbers = days(returns.index)
+    longest = max(_HOLIDAY_DAYS, _PAUSE_PERIODS * DAYS_A_YEAR / periods_per_year)
 
     def pause(rows: np.ndarray) -> str | None:
         gaps = np.diff(numbers[rows])

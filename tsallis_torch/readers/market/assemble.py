@@ -56,6 +56,8 @@ def assemble(
     returns = returns[rows]
     messages.warnings += anomalies.jump_warnings(returns, periods) + anomalies.padding_warnings(returns)
     messages.warnings += anomalies.plausibility_warnings(returns, rate, periods)
+    indexes = [column.asset or column.name for column in columns if column.role == Role.INDEX]
+    messages.warnings += anomalies.inflation_warnings(inflation.filter(indexes), periods)
     messages.warnings += anomalies.currency_warnings({column.asset: column.currency for column in assets})
     summary = (
         f"Read {counted(len(returns), 'return')} of {counted(len(names), 'asset')} ({listing(names)}), "
@@ -67,6 +69,7 @@ def assemble(
         risk_free=None if rate is None else rate[rows].set_axis(index),
         periods_per_year=periods,
         excess=_excess(histories, names, excess, messages),
+        real=tuple(dict.fromkeys(name for history in histories for name in history.real)),
         notes=(summary, *messages.notes),
         warnings=tuple(messages.warnings),
         _deferred=deferred[rows].set_axis(index),
@@ -78,31 +81,22 @@ def assemble(
 
 def list_roles(found: dict[str, list[Column]]) -> tuple[ColumnRole, ...]:
     """Return what is kept of each column that has a role."""
-    return tuple(
-        ColumnRole(
-            c.heading, str(c.role), c.why or _looks(c), c.asset or c.name, c.position + 1, Path(label).name
-        )
-        for label, columns in found.items()
-        for c in columns
-        if c.role
-    )
-
-
-def _looks(column: Column) -> str:
-    return "like returns" if column.numbers.like_returns else "like prices"
+    roles = []
+    for label, columns in found.items():
+        for c in filter(lambda column: column.role, columns):
+            why = c.why or ("like returns" if c.numbers.like_returns else "like prices")
+            name = c.asset or c.name
+            roles.append(ColumnRole(c.heading, str(c.role), why, name, c.position + 1, Path(label).name))
+    return tuple(roles)
 
 
 def _check_names(columns: list[Column], options: Options) -> None:
     """Raise ValueError if an option names something that no file holds, or if no asset is left."""
     asked = {name for column in columns for name in column.asked}
     known = dict.fromkeys(column.asset or column.heading for column in columns)
-    for keyword, names in {
-        "assets": options.assets or (),
-        "exclude": options.exclude,
-        "risk_free_column": [
-            name for name in [options.risk_free_column] if name and not among(name, ["none"])
-        ],
-    }.items():
+    rate = [name for name in [options.risk_free_column] if name and not among(name, ["none"])]
+    given = {"assets": options.assets or (), "exclude": options.exclude, "risk_free_column": rate}
+    for keyword, names in given.items():
         check_known(keyword, [name for name in names if name.casefold() not in asked], known)
     for name, role in options.roles.items():
         if name.casefold() not in asked:
@@ -133,17 +127,14 @@ def _usable(returns: pd.DataFrame, assets: list[Column], options: Options, messa
         )
     order = {name.casefold(): at for at, name in enumerate(options.assets or ())}
     places = {column.asset: order[name] for column in assets for name in column.asked if name in order}
-    return sorted(
-        (name for name in returns if name not in lone), key=lambda name: places.get(name, len(order))
-    )
+    names = dict.fromkeys(column.asset for column in assets if column.asset not in lone)
+    return sorted(names, key=lambda name: places.get(name, len(order)))
 
 
 def _last_prices(histories: list[TableHistory]) -> pd.Series:
-    quotes = [
-        (date, name, price) for history in histories for name, (date, price) in history.last_prices.items()
-    ]
-    quotes.sort(key=lambda quote: quote[0])
-    return pd.Series({name: price for _, name, price in quotes}, dtype=float)
+    quotes = [quote for history in histories for quote in history.last_prices.items()]
+    quotes.sort(key=lambda quote: quote[1][0])
+    return pd.Series({name: price for name, (_, price) in quotes}, dtype=float)
 
 
 def _inflation(columns: list[Column], index: pd.Index, periods: float) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,10 @@ from tsallis_torch.readers.market.calendar import (
 from tsallis_torch.readers.market.options import check_grid
 from tsallis_torch.readers.market.table_history import TableHistory, merge_rows
 
-_LONGEST_HOLIDAY = 14  # days
+_LONGEST_HOLIDAY, _LONGEST_WEEK = 14, 9  # days between daily rows, and between weekly ones
+_EDGE_SLACK = 5  # days by which a history may miss the start or the end of a period
+_FEWEST_DATES = 20  # shared by all assets, to tell the frequency by
+_GIVEN_SLACK, _FEWEST_COUNTED = 0.25, 24  # a given frequency's log error, and the rows that can show it
 _SLACK = 0.08  # exchanges open on 240 to 261 days a year, and all count as 252
 
 
@@ -34,28 +38,24 @@ def add_payouts(histories: list[TableHistory]) -> list[TableHistory]:
             pieces[name].append(factors)
     growth = {name: pd.concat(parts).groupby(level=0).max().cumprod() for name, parts in pieces.items()}
 
-    def with_payouts(history: TableHistory) -> TableHistory:
+    adjusted = []
+    for history in histories:
         values = history.values
-        scales = {
-            name: growth[name].reindex(values.index, method="ffill").fillna(1)
-            for name in values
-            if name in growth
-        }
-        if not (history.prices and scales):
-            return history
-        return replace(
-            history, values=values * pd.DataFrame(scales).reindex(columns=values.columns, fill_value=1)
-        )
-
-    return list(map(with_payouts, histories))
+        if history.prices and (paying := [name for name in values if name in growth]):
+            values = values.copy()
+            for name in paying:
+                values[name] *= growth[name].reindex(values.index, method="ffill").fillna(1)
+        adjusted.append(replace(history, values=values))
+    return adjusted
 
 
 def align_periods(histories: list[TableHistory], messages: Messages) -> list[TableHistory]:
     """Date each row by the end of its month, quarter or year, if the assets date those differently."""
     tables = [history.values.dropna(how="all") for history in histories if not history.values.empty]
-    if not is_dated(tables[0]):
+    # A table of one date, such as a day's price list, has no frequency.
+    speeds = [asset_frequencies(table).max() for table in tables if len(table) > 1]
+    if not speeds or not is_dated(tables[0]):
         return histories
-    speeds = [asset_frequencies(table).max() for table in tables]
     slowest = min(speeds)
     if slowest == 52 < max(speeds):
         messages.warn(
@@ -80,9 +80,7 @@ def _union(indexes: list[pd.Index]) -> pd.Index:
 
 
 def _by_period(history: TableHistory, code: str, periods_per_year: float) -> TableHistory:
-    def ends(index: pd.Index) -> pd.Index:
-        return period_ends(index, periods_per_year)
-
+    ends = partial(period_ends, periods_per_year=periods_per_year)
     rate = history.rate
     if rate and not rate.yearly and ends(rate.values.index).is_unique:
         history = replace(history, rate=replace(rate, values=rate.values.set_axis(ends(rate.values.index))))
@@ -96,7 +94,7 @@ def _by_period(history: TableHistory, code: str, periods_per_year: float) -> Tab
         return replace(history, values=(1 + values).groupby(ends(values.index)).prod(min_count=1) - 1)
     # A finer history may begin or stop in the middle of a period, whose return is then unknown.
     merged = merge_rows(values, ends(values.index), history.prices)
-    slack = max(5, 365 / own)
+    slack = max(_EDGE_SLACK, 365 / own)
     first = values.index[0]
     last = values.index[-1]
     head = int(not history.prices and (first - first.to_period(code).start_time).days > slack)
@@ -131,7 +129,7 @@ def _holidays(own: pd.Index, index: pd.Index) -> np.ndarray:
         return np.zeros(len(index), bool)
     after = own.searchsorted(index)
     pause = np.r_[np.inf, np.diff(days(own)), np.inf][after]
-    return ~index.isin(own) & (pause <= (_LONGEST_HOLIDAY if frequency(own) > 52 else 9))
+    return ~index.isin(own) & (pause <= (_LONGEST_HOLIDAY if frequency(own) > 52 else _LONGEST_WEEK))
 
 
 def _combine(frames: list[pd.DataFrame], index: pd.Index) -> pd.DataFrame:
@@ -167,11 +165,11 @@ def shared_frequency(
             )
         return given or 12
     shared = returns.index[returns.notna().all(axis=1)]
-    dates = shared if len(shared) > 20 and deferred.any(axis=None) else returns.index
+    dates = shared if len(shared) > _FEWEST_DATES and deferred.any(axis=None) else returns.index
     periods = frequency(dates)
     count = rows_a_year(dates, periods) or periods
     if given:
-        if abs(np.log(given / count)) > 0.25 and len(dates) > 24:
+        if abs(np.log(given / count)) > _GIVEN_SLACK and len(dates) > _FEWEST_COUNTED:
             messages.warn(
                 f"The dates have {count:.0f} rows a year, far from the {given:g} periods that were given."
             )
@@ -186,10 +184,9 @@ def shared_frequency(
         )
     else:
         # The returns of prices span the absent rows, whereas an absent row of returns is only unknown.
-        usual, periods = (
-            periods,
-            round(count, None if count > 26 else 1) if prices or count > periods else periods,
-        )
+        usual = periods
+        if prices or count > periods:
+            periods = round(count, None if count > 26 else 1)
         messages.warn(
             f"The dates are mostly {NAMES[usual]}, but there are {count:.{int(count < 26)}f} rows a year and "
             f"not {usual}, as when the calendar changes or rows are missing. A year was taken to have "

@@ -38,6 +38,7 @@ class Market:
         excess: The assets whose returns are already excess or long-short returns.
         notes: One sentence for each decision made in reading.
         warnings: One sentence for each thing that the user should check.
+        real: The assets whose returns are adjusted for inflation, and the name of `risk_free` if it is.
 
     Examples:
         >>> import pandas as pd
@@ -53,6 +54,7 @@ class Market:
     excess: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    real: tuple[str, ...] = field(default=(), kw_only=True)
     # True where a return is NaN only because the asset's next return includes that period's move.
     _deferred: pd.DataFrame | None = field(default=None, repr=False)
     _last_prices: pd.Series | None = field(default=None, repr=False)

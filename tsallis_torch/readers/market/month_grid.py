@@ -29,11 +29,8 @@ def _months(names: Sequence[str]) -> dict[int, int]:
     """Return the month at each position, if the names are the months of a year, or most of them by name."""
     months = {at: month for at, name in enumerate(names) if (month := _month(name))}
     named = sum(names[at].isalpha() for at in months) > 6 and len(set(months.values())) == len(months)
-    return (
-        months
-        if sorted(months.values()) == list(range(1, 13)) or (named and max(months.values()) <= 12)
-        else {}
-    )
+    whole_year = sorted(months.values()) == list(range(1, 13))
+    return months if whole_year or (named and max(months.values()) <= 12) else {}
 
 
 def _year(cell: str) -> str:
@@ -111,10 +108,5 @@ def _stack(
         frame["name"] = [cells[row, label] for row, _ in places]
     frame["" if label is None else "monthly figure"] = [cells[place] for place in places]
     stacked = from_frame(frame, table.decimal)
-    return replace(
-        table,
-        header=stacked.header,
-        sample=stacked.sample,
-        parse=stacked.parse,
-        lines=np.array([lines[place] for place in places]),
-    )
+    lines = np.array([lines[place] for place in places])
+    return replace(table, header=stacked.header, sample=stacked.sample, parse=stacked.parse, lines=lines)

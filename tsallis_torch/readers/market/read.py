@@ -19,7 +19,7 @@ from tsallis_torch.readers.market.month_grid import by_month
 from tsallis_torch.readers.market.options import Options
 from tsallis_torch.readers.market.roles import report_roles
 from tsallis_torch.readers.market.sources import Source, choose_table, list_sources
-from tsallis_torch.readers.market.table_history import TableHistory, read_history
+from tsallis_torch.readers.market.table_history import TableHistory, read_histories
 from tsallis_torch.readers.market_choices import Role
 from tsallis_torch.readers.tables import Table, read_tables
 from tsallis_torch.readers.tables.files import check_size
@@ -160,7 +160,7 @@ def _read_each(
             read_columns(table, layout, default_name, options, messages)
             messages.include(table.messages)
             report_roles(layout.columns, options, messages)
-            histories.append(read_history(table, layout.columns, default_name, options, messages))
+            histories += read_histories(table, layout.columns, default_name, options, messages)
     return histories, said
 
 

@@ -8,13 +8,18 @@ import pandas as pd
 
 from tsallis_torch._common.messages import counted, option
 from tsallis_torch._common.warnings import Messages
-from tsallis_torch.readers.market.calendar import DAYS_A_YEAR, days, frequency
+from tsallis_torch.readers.market.calendar import DAYS_A_YEAR, NAMES, days, frequency
 from tsallis_torch.readers.market.column import Column
+from tsallis_torch.readers.market.evidence import Numbers, median, share
 from tsallis_torch.readers.market.options import Options
 from tsallis_torch.readers.market.vocabulary import names_quoted_rate
 
 _USUAL_RATE = 0.03
 HIGHEST_RATE = 0.16  # yearly, on average over a history
+LARGEST_FRACTION = 0.3  # A yearly rate above this is in percent.
+_LONG_WEEKEND, _WEEK = 5, 7  # days
+_GAP_TOLERANCE = 0.15  # of the median gap between dates. Months differ by less.
+_REGULAR_SHARE = 0.6  # of the gaps, which are within that tolerance in a calendar with some rows missing
 
 
 @dataclass(frozen=True)
@@ -23,6 +28,17 @@ class Rate:
 
     values: pd.Series
     yearly: bool
+    open_ended: bool = False  # whether the last quote is still in force
+
+
+def is_listed_on_change(numbers: Numbers) -> bool:
+    """Return whether values come weeks apart and on no calendar, as a central bank's decisions do."""
+    dates = numbers.series.dropna().index
+    if not isinstance(dates, pd.DatetimeIndex) or len(dates) < 2:
+        return False
+    gaps = np.diff(days(dates))
+    regular = share(abs(gaps / median(gaps) - 1) < _GAP_TOLERANCE) > _REGULAR_SHARE
+    return median(gaps) > _WEEK and not (regular and numbers.periods in NAMES)
 
 
 def read_rate(source: Column, table_unit: str | None, options: Options, messages: Messages) -> Rate:
@@ -44,7 +60,10 @@ def read_rate(source: Column, table_unit: str | None, options: Options, messages
         unit: column.abs().mean() * scale for unit, scale in scales.items() if not signed or "percent" in unit
     }
     expected = "percent" if signed else table_unit or "fraction"
-    if re.search(r"(?i)yield|yld|annuali|p\.a\b|bor\b", source.heading):
+    on_change = table_unit is None and is_listed_on_change(source.numbers)
+    if on_change and column.abs().max() > LARGEST_FRACTION:
+        expected = "percent"
+    if on_change or re.search(r"(?i)yield|yld|annuali|p\.a\b|bor\b", source.heading):
         expected = f"yearly-{expected}"  # A yield is no return.
         yearly = {unit: mean for unit, mean in yearly.items() if "yearly" in unit}
     unit = options.risk_free_unit or ("yearly-percent" if names_quoted_rate(source.asset) else None)
@@ -56,9 +75,14 @@ def read_rate(source: Column, table_unit: str | None, options: Options, messages
     reading = "percent" if "percent" in unit else "a fraction"
     reading += " a year" if quoted else " for each period"
     source.why += f"; {reading}"
+    open_ended = on_change and quoted
+    mean = column.mean()
+    if open_ended:
+        mean = np.average(column.ffill()[:-1], weights=np.diff(days(column.index)))
+        messages.note(f"Each value of {column.name} holds until the next, and the last to the history's end.")
     (messages.note if sure else messages.warn)(
         f"{column.name} is the risk-free rate, read as {reading}, which averages "
-        f"{column.mean() * scales[unit]:.2%} a year; {remedy}"
+        f"{mean * scales[unit]:.2%} a year; {remedy}"
     )
     if (gaps := int(column.isna().sum())) and not quoted:
         messages.note(f"In {counted(gaps, 'row')} without a value of {column.name}, the last one stands.")
@@ -68,7 +92,7 @@ def read_rate(source: Column, table_unit: str | None, options: Options, messages
             f"{column.name} falls to {values.min():.0%}, too low for a risk-free rate; "
             f"set {option('risk_free_unit', 'UNIT')}."
         )
-    return Rate(values, quoted)
+    return Rate(values, quoted, open_ended)
 
 
 def rate_on(rate: Rate, index: pd.Index, periods_per_year: float) -> pd.Series:
@@ -84,8 +108,9 @@ def rate_on(rate: Rate, index: pd.Index, periods_per_year: float) -> pd.Series:
     spacing = np.ceil(DAYS_A_YEAR / frequency(values.index))
     if rate.yearly:
         # A quote holds until the next. The first and the last also serve for one period beyond them.
-        reach = max(spacing, 5)
-        knots = np.r_[knots[0] - reach, knots, knots[-1] + reach]
+        reach = _LONG_WEEKEND if rate.open_ended else max(spacing, _LONG_WEEKEND)
+        end = max(knots[-1], days(index)[-1]) if rate.open_ended else knots[-1]
+        knots = np.r_[knots[0] - reach, knots, end + reach]
         growth = np.r_[growth[0], growth] * np.diff(knots) / DAYS_A_YEAR
     else:
         knots = np.r_[knots[0] - spacing, knots]

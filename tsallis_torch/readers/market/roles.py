@@ -15,7 +15,18 @@ from tsallis_torch.readers.market.derived import find_parts, find_real_twins, fi
 from tsallis_torch.readers.market.evidence import like_inflation, median, persistence, roughness, share, size
 from tsallis_torch.readers.market.fields import gather_fields
 from tsallis_torch.readers.market.options import Options, among, check_known, role_option
+from tsallis_torch.readers.market.risk_free import is_listed_on_change
 from tsallis_torch.readers.market_choices import DETAILS, Role
+
+_HIGHEST_RATE, _HIGHEST_INFLATION = 25, 15  # medians, in percent
+_HIGHEST_YIELD, _HIGHEST_RF = 10, 8  # percent. Above these, a column that moves like a price may be one.
+_LARGE_PRICE = 50
+_FEWEST_ROWS = 6  # to judge a column by
+_FLIPS, _FALLS, _NEGATIVE = 0.25, 0.3, 0.1  # shares of the rows that are too many for a rate or an index
+_MOVING, _UNCHANGED = 0.8, 0.08  # shares of the rows, in a price and in a rounded rate
+_CALM, _SHARES, _WILD_FUND, _WILD_PRICE = 0.02, 0.12, 0.35, 0.45  # yearly volatilities
+_PERCENT_SIZE = 0.15  # Rates of inflation that are usually larger are in percent.
+_PERSISTENT, _SMOOTH = 0.8, 0.3  # a yield's autocorrelation, and its relative change from row to row
 
 
 def assign_roles(columns: list[Column], default_name: str, options: Options, long: bool = False) -> None:
@@ -23,7 +34,7 @@ def assign_roles(columns: list[Column], default_name: str, options: Options, lon
     values = _obey_headings(columns, options)
     for column in undecided(columns):
         if column.counts and column not in values:
-            priced = column.numbers.walks and size(column.numbers.known) > 50
+            priced = column.numbers.walks and size(column.numbers.known) > _LARGE_PRICE
             column.ignore("counts the rows or the days", doubtful=priced)
     if options.assets is None and not values:
         find_workings(columns)
@@ -41,7 +52,7 @@ def assign_series(columns: list[Column], options: Options) -> None:
         if column.asset.casefold() in options.wishes:
             _obey(column, column.asset.casefold(), options)
     _find_cash(columns, options)
-    # What is no asset beside others is taken for one if there is nothing else.
+    # If a rule would exclude every remaining column, undo it.
     for rule in (_find_price_indexes, find_parts, _find_exchange_rates, _find_yields):
         before = undecided(columns)
         rule(columns)
@@ -91,11 +102,12 @@ def _obey(column: Column, name: str, options: Options) -> None:
 def _find_cash(columns: list[Column], options: Options) -> None:
     if options.risk_free_column is not None:
         return
-    named = [
-        c for c in undecided(columns) if words.may_name_rate(c.asset) and (c.fault or len(c.numbers.known))
-    ]
+    filled = [column for column in undecided(columns) if column.fault or len(column.numbers.known)]
+    named = [column for column in filled if words.may_name_rate(column.asset)]
     taken = Role.CASH in options.wishes.values()
-    for column in sorted(named, key=lambda column: words.names_yield(column.heading)):  # returns first
+    # Nominal comes before real, and a return before a yield.
+    named.sort(key=lambda column: (words.is_real(column.heading), words.names_yield(column.heading)))
+    for column in named:
         if why := _unlike_cash(column):
             column.decide(None, f"named like a cash rate, but {why}", doubtful=words.names_rate(column.asset))
         elif taken:
@@ -106,6 +118,9 @@ def _find_cash(columns: list[Column], options: Options) -> None:
         else:
             column.decide(Role.CASH, "named so, and hardly ever loses")
         taken |= column.role == Role.CASH
+    for column in [] if taken else undecided(columns):
+        if words.PLAIN_RATE.fullmatch(column.asset) and is_listed_on_change(column.numbers):
+            return column.decide(Role.CASH, "a rate that is listed when it changes", doubtful=True)
 
 
 def _unlike_cash(column: Column) -> str:
@@ -113,13 +128,16 @@ def _unlike_cash(column: Column) -> str:
     known = column.numbers.known
     if column.numbers.accrues:
         return ""
-    if median(known) > 25:
+    if median(known) > _HIGHEST_RATE:
         return "too large for one"
-    if len(known) < 6 or words.names_quoted_rate(column.asset):
+    if words.is_real(column.heading):  # After inflation, cash often loses.
+        return "moves like a price" if column.numbers.walks and not column.numbers.like_returns else ""
+    if len(known) < _FEWEST_ROWS or words.names_quoted_rate(column.asset):
         return ""
-    if share(known[1:] * known[:-1] < 0) > 0.25:
+    if share(known[1:] * known[:-1] < 0) > _FLIPS:
         return "often loses"
-    return "moves like a price" if column.asset == "RF" and known.max() > 8 and _like_price(column, 2) else ""
+    traded = column.asset == "RF" and known.max() > _HIGHEST_RF and _like_price(column, lowest=2)
+    return "moves like a price" if traded else ""
 
 
 def _may_be_fund(column: Column) -> bool:
@@ -128,13 +146,13 @@ def _may_be_fund(column: Column) -> bool:
     if numbers.like_returns or not numbers.walks:
         return False
     quoted = np.allclose(numbers.known, numbers.known.round(3), rtol=0, atol=2e-6)
-    return _like_price(column, 4 if quoted or numbers.volatility > 0.35 else 0.5)
+    return _like_price(column, lowest=4 if quoted or numbers.volatility > _WILD_FUND else 0.5)
 
 
 def _like_price(column: Column, lowest: float) -> bool:
     """Rates are often low, and often unchanged."""
-    numbers = column.numbers
-    return numbers.known.min() > lowest and share(np.diff(numbers.known) != 0) > 0.8 and not numbers.accrues
+    known = column.numbers.known
+    return known.min() > lowest and share(np.diff(known) != 0) > _MOVING and not column.numbers.accrues
 
 
 def _find_price_indexes(columns: list[Column]) -> None:
@@ -142,12 +160,13 @@ def _find_price_indexes(columns: list[Column]) -> None:
         if not words.names_price_index(column.asset, *column.cells):
             continue
         numbers = column.numbers
-        rates = not numbers.like_returns and median(numbers.known) < 15
-        steady = len(numbers.steps) < 5 or not numbers.like_asset or (rates and _jolts(column))
-        calm = numbers.periods <= 26 and numbers.volatility < 0.02 * (100 if _in_percent(column) else 1)
-        if steady or calm or (numbers.periods <= 26 and like_inflation(numbers.steps)):
+        rates = not numbers.like_returns and median(numbers.known) < _HIGHEST_INFLATION
+        steady = len(numbers.steps) + 1 < _FEWEST_ROWS or not numbers.like_asset or (rates and _jolts(column))
+        in_percent = numbers.like_returns and size(numbers.known) > _PERCENT_SIZE
+        calm = numbers.volatility < _CALM * (100 if in_percent else 1)
+        if steady or (numbers.periods <= 26 and (calm or like_inflation(numbers.steps))):
             column.decide(Role.INDEX, "named so, and behaves so")
-        elif share(numbers.steps < 0) > 0.3 and _surely_traded(column):
+        elif share(numbers.steps < 0) > _FALLS and _surely_traded(column):
             column.decide(None, "named like a price index, but moves like an asset", doubtful=True)
         else:
             column.decide(Role.INDEX, "named so, but moves like an asset", doubtful=True)
@@ -156,18 +175,17 @@ def _find_price_indexes(columns: list[Column]) -> None:
 def _jolts(column: Column) -> bool:
     """Inflation in percent wanders as a price does, but far more widely or in coarse steps."""
     numbers = column.numbers
-    return numbers.volatility > 0.45 or (numbers.periods <= 26 and share(numbers.steps == 0) > 0.08)
-
-
-def _in_percent(column: Column) -> bool:
-    return column.numbers.like_returns and size(column.numbers.known) > 0.15
+    return numbers.volatility > _WILD_PRICE or (
+        numbers.periods <= 26 and share(numbers.steps == 0) > _UNCHANGED
+    )
 
 
 def _surely_traded(column: Column) -> bool:
     """CPI is a ticker. Long ago consumer prices swung widely, but never daily or as much as shares."""
     numbers = column.numbers
-    possible = words.like_ticker(column.asset) or (not numbers.like_returns and median(numbers.known) > 15)
-    return possible and (numbers.periods > 26 or numbers.volatility > 0.12 / numbers.periods**0.4)
+    level = not numbers.like_returns and median(numbers.known) > _HIGHEST_INFLATION
+    volatile = numbers.periods > 26 or numbers.volatility > _SHARES / numbers.periods**0.4
+    return volatile and (level or words.like_ticker(column.asset))
 
 
 def _find_yields(columns: list[Column]) -> None:
@@ -178,12 +196,13 @@ def _find_yields(columns: list[Column]) -> None:
     usual = median(np.array([size(numbers.known) for numbers in others]))
     for column in named:
         known = column.numbers.known
-        smooth = persistence(known) > 0.8 or (roughness(known) < 0.3 and share(known < 0) < 0.1)
-        if not (smooth and median(known) <= 25):
+        smooth = roughness(known) < _SMOOTH and share(known < 0) < _NEGATIVE
+        if not ((smooth or persistence(known) > _PERSISTENT) and median(known) <= _HIGHEST_RATE):
             continue
+        low = known.max() < _HIGHEST_YIELD and not usual < 4 * size(known)
         if among_returns or column.numbers.percent:
             column.ignore("a yield, which is no return")
-        elif words.names_statistic(column.asset) or (known.max() < 10 and not usual < 4 * size(known)):
+        elif low or words.names_statistic(column.asset):
             column.ignore("named like a yield, which is no price", doubtful=True)
         else:
             column.decide(None, "named like a yield, but may be a price", doubtful=True)
@@ -242,9 +261,7 @@ def report_roles(columns: list[Column], options: Options, messages: Messages) ->
 
 def _note_roles(columns: list[Column], messages: Messages) -> None:
     assets = [column for column in columns if column.role == Role.ASSET]
-    if fields := dict.fromkeys(
-        column.title for column in assets if column.field is not None and column.cells
-    ):
+    if fields := dict.fromkeys(c.title for c in assets if c.field is not None and c.cells):
         messages.note(f"The values come from the column {listing(fields)}.")
     if indexes := [column.heading for column in columns if column.role == Role.INDEX]:
         messages.note(f"{listing(indexes)} measures inflation, and is no asset.")

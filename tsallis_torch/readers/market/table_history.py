@@ -12,11 +12,12 @@ from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.market.calendar import is_dated
 from tsallis_torch.readers.market.captions import excess_assets, seems_price_only
 from tsallis_torch.readers.market.column import Column
+from tsallis_torch.readers.market.gross import is_gross, make_cash_net
 from tsallis_torch.readers.market.options import Options
 from tsallis_torch.readers.market.risk_free import Rate, read_rate
 from tsallis_torch.readers.market.total_return import payout_factors
 from tsallis_torch.readers.market.values import check_prices, decide_kind, decide_unit, simple_returns
-from tsallis_torch.readers.market.vocabulary import Field, excess_names, fold, is_real, names_statistic
+from tsallis_torch.readers.market.vocabulary import Field, excess_names, fold, names_statistic, says_real
 from tsallis_torch.readers.market_choices import Role
 from tsallis_torch.readers.tables import Table
 
@@ -29,6 +30,7 @@ class TableHistory:
     prices: bool
     rate: Rate | None
     excess: list[str]
+    real: list[str]  # the assets, and maybe the rate, that are adjusted for inflation
     payouts: dict[str, pd.Series]  # the factors for dividends and splits that the prices lack
     last_prices: dict[str, tuple[Any, float]]  # the date and amount of each asset's latest traded price
 
@@ -42,48 +44,62 @@ def merge_rows(values: pd.DataFrame, dates: pd.Index, prices: bool) -> pd.DataFr
     return ((1 + values).groupby(dates).prod() - 1).mask(values.isna().groupby(dates).any())
 
 
-def read_history(
+def read_histories(
     table: Table, columns: list[Column], default_name: str, options: Options, messages: Messages
-) -> TableHistory:
-    """Read the assets and the rate among a table's columns, and add to each one's reason how it was read."""
-    assets = [column for column in columns if column.role == Role.ASSET]
-    values = pd.DataFrame(index=max((column.numbers.dates for column in columns), key=len))
-    kind = "prices"
-    levels: list[Column] = []
-    if assets:
-        block = np.array([column.numbers.values for column in assets]).T
-        values = pd.DataFrame(block, values.index, [column.asset for column in assets], copy=False)
-        kind, levels = decide_kind(assets, table.title, options, messages)
+) -> list[TableHistory]:
+    """Return a history for each kind of values in a table, and add to each asset's reason how it was read."""
+    dates = max((column.numbers.dates for column in columns), key=len)
+    real = _real(columns, table, messages)
+    kinds = _by_kind(columns, table.title, options, messages)
+    histories = []
     unit = None
-    payouts = {}
-    excess = []
-    priced = set(assets if kind == "prices" else levels)
-    if kind == "prices":
-        check_prices(values)
-        payouts = _payouts(assets, options, messages)
-        _check_meaning(assets, columns, bool(payouts), [default_name, table.sheet, *table.captions], messages)
-    else:
-        returns = [column for column in assets if column not in priced]
-        unit = decide_unit(returns, kind, options, messages)
-        values = _as_returns(values, returns, kind, unit)
-        excess = _excess(assets, columns, table, messages)
-    for column in assets:
-        reading = f"{kind}, {'in percent' if unit == 'percent' or column.numbers.percent else 'as fractions'}"
-        if column in priced:
-            reading = "prices, with dividends or splits" if column.asset in payouts else "prices"
-        column.why = "; ".join(filter(None, [column.why, reading]))
-    rate = _rate(columns, unit, options, messages)
-    history = TableHistory(values, kind == "prices", rate, excess, payouts, _last_prices(assets, priced))
-    return _by_day(history, messages)
+    for kind, assets in kinds.items():
+        block = np.array([column.numbers.values for column in assets]).reshape(len(assets), len(dates)).T
+        values = pd.DataFrame(block, dates, [column.asset for column in assets], copy=False)
+        prices = kind == "prices"
+        payouts = {}
+        excess = []
+        if prices:
+            check_prices(values)
+            payouts = _payouts(assets, options, messages)
+            labels = [default_name, table.sheet, *table.captions]
+            _check_meaning(assets, columns, bool(payouts), labels, messages)
+        else:
+            unit = decide_unit(assets, kind, options, messages)
+            values = simple_returns(values, kind, unit, [column.numbers.percent for column in assets])
+            excess = _excess(assets, columns, table, messages)
+        for column in assets:
+            percent = unit == "percent" or column.numbers.percent
+            reading = f"{kind}, {'in percent' if percent else 'as fractions'}"
+            if prices:
+                reading = "prices, with dividends or splits" if column.asset in payouts else "prices"
+            column.why = "; ".join(filter(None, [column.why, reading]))
+        last_prices = _last_prices(assets, prices)
+        histories.append(TableHistory(values, prices, None, excess, real, payouts, last_prices))
+    if "gross-returns" in kinds and options.risk_free_unit is None:
+        make_cash_net(columns)
+    histories[0] = replace(histories[0], rate=_rate(columns, unit, options, messages))
+    return [_by_day(history, messages) for history in histories]
 
 
-def _as_returns(values: pd.DataFrame, returns: list[Column], kind: str, unit: str) -> pd.DataFrame:
-    """Return the columns `returns` as fractions, and the returns of the others, which are prices."""
-    names = [column.asset for column in returns]
-    levels = values.drop(columns=names)
-    check_prices(levels)
-    found = simple_returns(values[names], kind, unit, [column.numbers.percent for column in returns])
-    return found if levels.empty else found.join(levels / levels.shift() - 1)[list(values)]
+def _by_kind(
+    columns: list[Column], title: str, options: Options, messages: Messages
+) -> dict[str, list[Column]]:
+    """Group the assets by the choices for the option `kind`. A table without any counts as one of prices."""
+    assets = [column for column in columns if column.role == Role.ASSET]
+    # Beside returns in percent, values around 1 are returns of 1%.
+    settled = options.kind or options.unit == "percent" or any(c.numbers.like_returns for c in assets)
+    if gross := [] if settled else list(filter(is_gross, assets)):
+        messages.warn(
+            f"The values of {listing(column.asset for column in gross)} scatter around 1, so they were read "
+            f"as 1 + return; if they are prices, set {option('kind', 'prices')}."
+        )
+    kinds = {"gross-returns": gross}
+    if rest := [column for column in assets if column not in gross]:
+        kind, levels = decide_kind(rest, title, options, messages)
+        kinds["prices"] = levels
+        kinds[kind] = [column for column in rest if column not in levels]
+    return {kind: group for kind, group in kinds.items() if group} or {"prices": []}
 
 
 def _rate(columns: list[Column], unit: str | None, options: Options, messages: Messages) -> Rate | None:
@@ -118,12 +134,12 @@ def _is_adjusted(column: Column) -> bool:
     return column.field == Field.ADJUSTED and not repeats
 
 
-def _last_prices(assets: list[Column], priced: set[Column]) -> dict[str, tuple[Any, float]]:
+def _last_prices(assets: list[Column], priced: bool) -> dict[str, tuple[Any, float]]:
     found = {}
     for column in assets:
         traded = _traded(column)
         prices = column.numbers.values if traded is None else traded
-        if (traded is not None or column in priced) and len(rows := np.flatnonzero(prices > 0)):
+        if (traded is not None or priced) and len(rows := np.flatnonzero(prices > 0)):
             found[column.asset] = column.numbers.dates[rows[-1]], float(prices[rows[-1]])
     return found
 
@@ -138,17 +154,10 @@ def _check_meaning(
     assets: list[Column], columns: list[Column], paid: bool, labels: list[str], messages: Messages
 ) -> None:
     """Warn of prices whose returns are not what a holder earns. `labels` are the texts around the table."""
-    if figures := [
-        column.asset for column in assets if names_statistic(column.asset) and not column.doubtful
-    ]:
+    if figures := [c.asset for c in assets if names_statistic(c.asset) and not c.doubtful]:
         messages.warn(
             f"Read {listing(figures)} as prices, though named like a yield or a statistic; "
             f"keep only what can be bought with {option('assets', 'A,B')}."
-        )
-    if real := [column.title for column in assets if column.surely_price and is_real(column.title)]:
-        messages.warn(
-            f"{listing(real)} is adjusted for inflation, so its returns are too, unlike a nominal risk-free "
-            "rate."
         )
     dividends = [values for c in assets for detail, values in c.details if detail.role == Role.DIVIDEND]
     if paid or figures or not assets or any((values > 0).any() for values in dividends):
@@ -167,19 +176,34 @@ def _check_meaning(
         )
 
 
+def _titles(table: Table) -> list[str]:
+    """A header row is a title too if it has one heading for all the columns, or begins with a phrase."""
+    spanning = [row for row in table.header[:-1] if " " in row[0] or set(row[2:]) <= {"", *row[1:2]}]
+    return [table.title, table.sheet, *map(" ".join, spanning)]
+
+
+def _real(columns: list[Column], table: Table, messages: Messages) -> list[str]:
+    """Return the assets and the rate that are adjusted for inflation, by their headings or by a title."""
+    titled = any(says_real(title) and re.search("(?i)return|price|terms", title) for title in _titles(table))
+    series = [column for column in columns if column.role in (Role.ASSET, Role.CASH)]
+    real = [column for column in series if titled or says_real(column.title) or says_real(column.asset)]
+    if real:
+        messages.warn(
+            f"{listing(column.heading for column in real)} is adjusted for inflation, by the file's words, "
+            "so a plan does not take inflation off it again; if that is wrong, delete those words."
+        )
+    return [column.asset for column in real]
+
+
 def _excess(assets: list[Column], columns: list[Column], table: Table, messages: Messages) -> list[str]:
     """Return the assets whose returns are excess returns, by their names or by the text around them."""
     names = [column.asset for column in columns if column.asset and column.role != Role.CASH]
     fields = {column.quantity for column in assets if column.quantity not in (column.asset, column.heading)}
     fields |= {column.quantity for column in assets if column.field is not None}
-    # A header row is a title too if it has one heading for all the columns, or begins with a phrase.
-    upper = {" ".join(row): row for row in table.header[:-1]}
-    spanning = [text for text, row in upper.items() if " " in row[0] or set(row[2:]) <= {"", *row[1:2]}]
-    captions = [table.title, table.sheet, *table.captions, *spanning, *fields]
+    captions = [*_titles(table), *table.captions, *fields]
     found = {*excess_assets(captions, names), *excess_names(names)}
-    if not found and (
-        said := next((text for text in (*captions, *upper) if re.search(r"(?i)\bexcess\b", text)), "")
-    ):
+    texts = [*captions, *map(" ".join, table.header[:-1])]
+    if not found and (said := next((text for text in texts if re.search(r"(?i)\bexcess\b", text)), "")):
         messages.warn(
             f"The returns were not taken for excess returns, though the file says {said[:100]!r}; "
             f"if they are, set {option('excess', 'all')}."
@@ -203,7 +227,5 @@ def _by_day(history: TableHistory, messages: Messages) -> TableHistory:
     if rate := history.rate:
         merged = merge_rows(rate.values.to_frame(), rate.values.index.normalize(), rate.yearly)
         history = replace(history, rate=replace(rate, values=merged.iloc[:, 0]))
-    payouts = {
-        name: factors.groupby(factors.index.normalize()).prod() for name, factors in history.payouts.items()
-    }
+    payouts = {name: own.groupby(own.index.normalize()).prod() for name, own in history.payouts.items()}
     return replace(history, values=merge_rows(history.values, dates, history.prices), payouts=payouts)

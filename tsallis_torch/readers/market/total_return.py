@@ -51,10 +51,7 @@ class _Asset:
 
 
 def payout_factors(
-    columns: list[Column],
-    as_given: bool,
-    periods_per_year: float | None,
-    messages: Messages,
+    columns: list[Column], as_given: bool, periods_per_year: float | None, messages: Messages
 ) -> dict[str, pd.Series]:
     """Return the factors of the assets that have any. If `as_given`, only warn of what they would change."""
     found: dict[tuple[bool, str], list[str]] = defaultdict(list)
@@ -210,9 +207,8 @@ def _check_changes(asset: _Asset, stated: Sequence[tuple[Role | None, str, np.nd
         for detail, title, column in sorted(stated, key=lambda item: item[0] != Role.PREVIOUS)
         for growth, slack in _readings(asset, detail, column)
     ]
-    for title, gaps, slack in sorted(
-        readings, key=lambda reading: np.median(np.nan_to_num(abs(reading[1]), nan=1)) > 1e-3
-    ):
+    readings.sort(key=lambda reading: np.median(np.nan_to_num(abs(reading[1]), nan=1)) > 1e-3)
+    for title, gaps, slack in readings:
         known = np.isfinite(gaps) & (asset.factors == 1)
         differs = known & (abs(gaps) > slack)
         if 2 * known.sum() > np.isfinite(gaps).sum() and differs.sum() < (1 - _AGREEMENT) * known.sum():
@@ -230,34 +226,26 @@ def _believe(asset: _Asset, title: str, gaps: np.ndarray) -> None:
     """Correct the returns by those of the log differences `gaps` that are no flaw of the table."""
     moves = np.log(asset.growth)
     # A jump that the next or last row takes back is a mistyped price.
-    undone = np.minimum(abs(moves + np.r_[moves[1:], 0]), abs(moves + np.r_[0, moves[:-1]])) < 0.2 * abs(
-        moves
-    )
+    with_neighbours = np.minimum(abs(moves + np.r_[moves[1:], 0]), abs(moves + np.r_[0, moves[:-1]]))
+    undone = with_neighbours < 0.2 * abs(moves)
     large = (abs(gaps) > _LARGE) & (abs(moves + gaps) < abs(moves)) & ~undone
     # A dividend only ever adds. A missing row gives a difference of either sign, after a longer step.
     small = (gaps != 0) & (abs(gaps) <= _LARGE)
     pause = np.zeros(len(gaps), bool)
     if isinstance(asset.index, pd.DatetimeIndex):
         dates = asset.index.to_numpy().astype("datetime64[D]")
-        steps = (
-            np.busday_count(dates[:-1], dates[1:])
-            if 200 < asset.periods < 300
-            else np.diff(days(asset.index))
-        )
+        trading_days = 200 < asset.periods < 300
+        steps = np.busday_count(dates[:-1], dates[1:]) if trading_days else np.diff(days(asset.index))
         pause = steps > 1.5 * np.median(steps)
     one_sided = 4 * (small & (gaps < 0)).sum() <= (small & (gaps > 0) & ~pause).sum() > 0
     taken = large | (small & (gaps > 0) & one_sided)
     asset.factors[taken] = np.exp(gaps[taken])
-    for rows, outcome in (
-        (
-            taken,
-            "as after a dividend or a split, so that column was used there, which gives the total return",
-        ),
-        (
-            (gaps != 0) & ~taken & (abs(gaps) > 0.002),
-            "as when a row is missing or mistyped; the prices were used",
-        ),
-    ):
+    flawed = ~taken & (abs(gaps) > 0.002)
+    outcomes = {
+        "as after a dividend or a split, so that column was used there, which gives the total return": taken,
+        "as when a row is missing or mistyped; the prices were used": flawed,
+    }
+    for outcome, rows in outcomes.items():
         if rows.any():
             at = np.where(rows, abs(gaps), 0).argmax()
             example = (

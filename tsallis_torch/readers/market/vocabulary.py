@@ -116,8 +116,8 @@ _RATE = re.compile(
     r"rfr?|rfrate|rfree|.*risk(free|less).*|billrate|(us)?(m|mo|month)?(t|treasury)bills?(rate)?"
 )
 _RATE_WITHIN = re.compile(
-    r"(?i)(?<![a-z])((t|treasury)?\W{0,2}bills?|(cash|short|deposit|overnight)[\W_]rate|euribor|libor|eonia"
-    r"|sonia|estr)(?![a-z])"
+    r"(?i)(?<![a-z])((t|treasury)?\W{0,2}bills?|euribor|libor|eonia|sonia|estr"
+    r"|(cash|short|deposit|overnight|bank|base|policy)[\W_]rate)(?![a-z])"
 )
 _QUOTED_RATE = re.compile(r"(?i)dtb(3|6|4wk|1yr)|tb[36]ms|d?gs[136]mo?|fedfunds|dff|effr|sofr|\^irx")
 _YIELD = re.compile(
@@ -132,6 +132,7 @@ _REINVESTED = re.compile(
     r"(?i)r[eé]-?inve[sr]t|wiederan|herbeleg|återinvest|реинвест"
     r"|再投[資资]|[复復][权權]|재투자|(incl\w*\.?|with) div"
 )
+PLAIN_RATE = re.compile(r"(?i)(?!.*(infl|exchange|\d))([a-z]+[ _]){0,3}(rate|taux|(leit)?zins(satz)?)\W*")
 CASH_FUND = re.compile(r"(?i)^cash(?!\W*(flow|div))|money|deposit|geldmarkt")
 RATIO = re.compile(r"(?i)(?<![a-z])(ratio|cape|p/?e|yield)(?![a-z])")  # these move with the price too
 TOTAL = re.compile(r"(?i:total([\W_]*ret(urns?)?|\W*$))|(?<![A-Za-z])(TRI?|tr)(?![A-Za-z])")
@@ -155,6 +156,8 @@ _REAL = re.compile(
     r"(?i)(?<![a-z])(real(?![a-z]|\W*estate)|(inflation|cpi)\W*adj\w*|adjusted for inflation|deflated"
     r"|(constant|\d{4}|today.s) (dollars|euros|pounds|prices|usd|eur))"
 )
+# A fund of real assets, or of bonds that are linked to inflation, is quoted in nominal terms.
+_REAL_FUND = re.compile(r"(?i)real\W*(assets?|propert|return\W+\w*\W*bond)|\b(fund|etf|trust|inc|plc)\b")
 _FACTORS = _words("smb hml rmw cma mom umd wml strev ltrev bab qmj")
 
 
@@ -176,6 +179,11 @@ def detail_of(name: str) -> Role | None:
 def is_real(heading: str) -> bool:
     """Return whether a heading says that its prices are adjusted for inflation."""
     return bool(_REAL.search(heading))
+
+
+def says_real(text: str) -> bool:
+    """Return whether a heading or a title says so of all its returns, and is no fund's name."""
+    return is_real(text) and not _REAL_FUND.search(text) and not re.search(r"(?i)nominal|\bnot\b", text)
 
 
 def without_terms(heading: str) -> str:
@@ -242,7 +250,7 @@ def names_rate(name: str) -> bool:
 def may_name_rate(name: str) -> bool:
     """Return whether a name speaks of bills or of a short rate, other than of a fund that holds them."""
     within = _RATE_WITHIN.search(name) and not re.search(r"(?i)\b(etf|fund|ucits)\b|minus| - ", name)
-    return names_rate(name) or bool(within and not like_ticker(name) and not is_real(name))
+    return names_rate(name) or bool(within and not like_ticker(name))
 
 
 def names_yield(name: str) -> bool:

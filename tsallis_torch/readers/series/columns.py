@@ -11,12 +11,15 @@ from tsallis_torch._common.messages import listing, option
 from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.series.clock import Clock, counts_days, direction, is_shuffled, judge, to_seconds
 from tsallis_torch.readers.series.recordings import ColumnSource, NamedColumns, label, split_unit
+from tsallis_torch.readers.series.variables import ArrayColumns
 from tsallis_torch.readers.tables.cells import clean
 
 _TIME = re.compile(
     r"(?:^|[\W_])(?:t|tout|times?|timestamp|date|datetime|elapsed|clock|zeit|datum|temps|tiempo|tempo"
     r"|s|secs?|seconds|ms|millis|minutes|hours|x_value)(?:$|[\W_])|time$|^time"
 )
+_EVEN_JITTER, _EVEN_SHARE = 0.2, 0.8  # An unnamed clock has less jitter in more than this share of steps.
+_SHORTEST_RUN = 5  # rows of an experiment, on average
 _COUNTER = re.compile(r"|index|unnamed: 0|k|n|i|#|no\.?|nr\.?|row|steps?|samples?|scan")
 EXPERIMENT = re.compile(r"(?:experiment|exp|episode|run|trial|batch|segment)(?:[ _]?(?:id|no|nr|number))?")
 
@@ -55,6 +58,21 @@ def find(recording: NamedColumns, keyword: str, wanted: object) -> list[int]:
     raise ValueError(f"{option(keyword, wanted)} is none of the columns: {describe(recording)}.{hint}")
 
 
+def settle_numbers(recording: NamedColumns, wanted: list[list], messages: Messages) -> list[list]:
+    """Return the choices of each role, and warn if a number is a position and another's heading."""
+    names = recording.names
+    numbers = [str(one) for choice in wanted for one in choice if isinstance(one, Integral)]
+    clashes = [one for one in numbers if one in names and names.index(one) != int(one) - 1]
+    # Position 1 would be the time that stands before the numbered channels.
+    headings = "1" in clashes and clashes == numbers and not names[0].isdecimal()
+    if clashes:
+        messages.warn(
+            f"Some columns are headed by numbers: {describe(recording)}. Took {listing(numbers)} as "
+            f"{'headings' if headings else 'positions'}; to choose by heading, put the number in quotes."
+        )
+    return [list(map(str, choice)) for choice in wanted] if headings else wanted
+
+
 def named_clock(recording: ColumnSource, wanted: object, messages: Messages) -> Clock:
     """Return the time column that the user chose."""
     clock = read_clock(recording, find(recording, "time", wanted)[0], messages)
@@ -91,8 +109,8 @@ def guess_clock(recording: ColumnSource, used: list[int], rows: int, messages: M
             continue
         steps = sign * np.diff(clock.times)
         ticks = judge(sign * clock.times)
-        even = (~ticks.breaks & (steps > 0) & (ticks.jitter < 0.2)).mean()
-        if certain or (even > 0.8 and sign > 0):
+        even = (~ticks.breaks & (steps > 0) & (ticks.jitter < _EVEN_JITTER)).mean()
+        if certain or (even > _EVEN_SHARE and sign > 0):
             counts = column in leading and ticks.step == 1 and _COUNTER.fullmatch(names[column])
             rank = not counts, sign, round((steps > 0).mean(), 1), certain, column in timely
             clocks.append((rank, clock._replace(unit=None) if counts else clock))
@@ -112,8 +130,12 @@ def _is_time(recording: ColumnSource, column: int) -> bool:
 
 
 def own_clocks(recording: ColumnSource, used: list[int], lengths: list[int]) -> list[Clock] | None:
-    """Return a clock for each used column, if those differ, as in "Time,PV,Time,OP" or in two structs."""
+    """Return a clock for each used column, if the file names them or they differ, as in Time,PV,Time,OP."""
     names = recording.names
+    stated = map(recording.stated_clock, used) if isinstance(recording, ArrayColumns) else ()
+    own = [read_clock(recording, column, Messages()) for column in stated if column is not None]
+    if [len(clock.times) for clock in own] == lengths:
+        return own
     timely = [c for c in range(len(names)) if c not in used and is_timely(recording, c)]
     # In a table, time, u, cpu_time, y has one clock. Several have one heading, but for their signal's name.
     if recording.lines() is not None:
@@ -181,6 +203,6 @@ def experiment_changes(recording: ColumnSource, used: list[int], rows: int) -> n
         if column not in used and EXPERIMENT.fullmatch(name.casefold()):
             with contextlib.suppress(ValueError):
                 (numbers,) = recording.numbers([column], Messages())
-                if len(numbers) == rows and (found := abs(np.diff(numbers)) > 0).mean() < 0.2:
+                if len(numbers) == rows and (found := abs(np.diff(numbers)) > 0).mean() < 1 / _SHORTEST_RUN:
                     changes |= found
     return changes

@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import re
+from collections import Counter
 from dataclasses import replace
 
 from tsallis_torch.readers.tables import Document
@@ -33,6 +34,7 @@ class _Segments:
         self.key = ""  # the first cell of the line before
         self.names: list[str] = []
         self.row = 0  # within the segment
+        self.readings: Counter[int] = Counter()  # of each column, within the segment
         self.origin: datetime.datetime | None = None  # the start of the first segment
         self.offset = 0.0  # added to the times of a segment that counts from its own start
         self.latest = -float("inf")
@@ -49,6 +51,7 @@ class _Segments:
             repeated = names == self.names
             self.names = names
             self.row = 0
+            self.readings.clear()
             headings = [f"{_X} (s)" if name == _X else name for name in names]
             return [] if repeated else self._with_clocks(headings, [f"{_X} (s)"] * len(names))
         if re.match(r"[A-Za-z*]", key):
@@ -63,6 +66,7 @@ class _Segments:
             self._begin(self._time(cells, 0))
         times = [self._time(cells, column) + self.offset for column in range(len(cells))]
         self.row += 1
+        self.readings.update(column for column, cell in enumerate(cells) if cell)
         self.latest = times[0]
         mark = "," if "," in "".join(self.header.get("Delta_X", cells)) else "."
         spelt = [f"{time:.15g}".replace(".", mark) for time in times]
@@ -70,18 +74,25 @@ class _Segments:
             [spelt[at] if name == _X else cells[at] for at, name in enumerate(self.names)], spelt
         )
 
+    def _has_several_rates(self) -> bool:
+        """Return whether the channels' rates differ, and the file has no column of times for each."""
+        return len(set(filter(None, self.header.get("Delta_X", [])[1:]))) > 1 and _X not in self.names[1:]
+
     def _with_clocks(self, cells: list[str], clocks: list[str]) -> list[str]:
-        """Give each channel its own time, where the file has none and the channels' rates differ."""
-        rates = set(filter(None, self.header.get("Delta_X", [])[1:]))
-        if len(rates) < 2 or "No" not in self.header.get("X_Columns", []):
+        """Give each channel its own time if it needs one, as one column of times fits only the longest."""
+        if not self._has_several_rates():
             return cells
-        return [cell for pair in zip(clocks[1:], cells[1:], strict=True) for cell in pair]
+        pairs = zip(clocks[1:], cells[1:], strict=True)
+        return [entry for clock, cell in pairs for entry in (clock if cell else "", cell)]
 
     def _time(self, cells: list[str], column: int) -> float:
         if self.names[column] == _X and (cells[column] or column):
             return _number(cells[column])
-        start, step = (self._setting(key, max(column, 1)) for key in ("X0", "Delta_X"))
-        return _number(start or "0") + self.row * _number(step)
+        start, step, samples = (self._setting(key, max(column, 1)) for key in ("X0", "Delta_X", "Samples"))
+        if self.row and _number(samples) == _number(step) == 1:
+            return float("nan")  # Values that were written one by one have a Delta_X of 1, whatever the rate.
+        count = self.readings[column] if column and self._has_several_rates() else self.row
+        return _number(start or "0") + count * _number(step)
 
     def _setting(self, key: str, column: int) -> str:
         return "".join(self.header.get(key, [])[column : column + 1])

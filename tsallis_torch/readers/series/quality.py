@@ -24,6 +24,10 @@ _GOOD = re.compile(r"good|ok\b|valid|normal|gut\b|bon|buen|buon")
 _BAD = re.compile(r"bad|uncertain|questionable|doubtful|suspect|invalid|stale|fail|error|fault|schlecht")
 _GENERAL = re.compile(r"(?:tag|sample|signal|point|sensor|measurement|reading|opc|ua|data)*\d*")
 _MOST_CODES = 20
+_UA_NOT_GOOD = 2**30  # In OPC UA, either of the top two bits of 32 means not good.
+# The low byte of OPC DA has two bits for the grade, four for its reason, and two for limits.
+_DA_GOOD = 0b11000000
+_DA_CODES = {*range(36), *range(64, 72), *range(80, 92), *range(192, 196), *range(216, 220)}
 
 
 class Flag(NamedTuple):
@@ -106,10 +110,11 @@ def _good_numbers(codes: list[int], kind: str) -> list[int] | None:
     """Return the good ones among codes that come commonest first."""
     if kind in ("valid", "invalid"):
         return [int(kind == "valid")] if {*codes} <= {0, 1} else None
-    if any(abs(code) >= 2**30 for code in codes):  # OPC UA: either of the top two bits is bad.
-        return [code for code in codes if 0 <= code < 2**30]
-    if 192 in codes:  # OPC DA: the top two bits of the low byte must both be set.
-        return [code for code in codes if code & 192 == 192]
+    if any(abs(code) >= _UA_NOT_GOOD for code in codes):
+        return [code for code in codes if 0 <= code < _UA_NOT_GOOD]
+    good = [code for code in codes if code & _DA_GOOD == _DA_GOOD]
+    if _DA_GOOD in codes or (good and all(code & 0xFF in _DA_CODES for code in codes)):
+        return good
     return codes[:1] if kind == "quality" else None
 
 

@@ -14,15 +14,16 @@ from tsallis_torch._common.messages import counted, listing, naming, option
 from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.arrays import holds_arrays
 from tsallis_torch.readers.matlab import is_matlab
-from tsallis_torch.readers.series import columns, labview
+from tsallis_torch.readers.series import captures, columns, labview
 from tsallis_torch.readers.series.clock import Clock
 from tsallis_torch.readers.series.experiments import Stretch, disagreement, split
 from tsallis_torch.readers.series.recordings import ColumnSource, TableColumns, label
 from tsallis_torch.readers.series.resampling import Period, seconds_in
 from tsallis_torch.readers.series.samples import read_samples
-from tsallis_torch.readers.series.tags import TagColumns, by_tag
+from tsallis_torch.readers.series.tags import TagColumns, by_tag, check_one_plant
 from tsallis_torch.readers.series.variables import Recordings, open_matlab, open_npz
 from tsallis_torch.readers.tables import read_document
+from tsallis_torch.readers.tables.read import decimal_mark
 
 File = str | os.PathLike[str]
 Choice = str | int | Sequence[str | int] | None
@@ -150,7 +151,10 @@ def _open(path: Path, messages: Messages, *, decimal: str | None, **options: Any
     if holds_arrays(path):
         return open_npz(path)
     document = labview.as_table(read_document(path, messages, **options))
-    return [TableColumns(table) for table in document.tables(messages, decimal)], {}
+    if table := captures.labelled_table(document, decimal_mark(decimal)):
+        return [TableColumns(table)], {}
+    tables = captures.with_time_column(document).tables(messages, decimal, torn=True)
+    return list(map(TableColumns, tables)), {}
 
 
 def _read_file(
@@ -167,6 +171,7 @@ def _read_file(
     recordings: list[_Recording] = []
     for source in sources:
         recordings += by_tag(source, every_choice) or [source]
+    wanted = columns.settle_numbers(max(recordings, key=lambda one: one.rows), wanted, messages)
     chosen = _choose(recordings, wanted)
     stated = _stated_sample_time(*chosen[0], scalars)
     experiments = []
@@ -179,6 +184,8 @@ def _read_file(
             samples.clock = Clock("The row's number times its sample time", stated * rows, "")
         names = [tuple(label(recording, column) for column in group) for group in groups]
         experiments += split(samples, names, period, messages)
+        if isinstance(recording, TableColumns):
+            check_one_plant(recording, messages)
         if isinstance(recording, TableColumns | TagColumns):
             messages.notes += recording.table.messages.notes
     if len(chosen) < len(recordings):

@@ -20,6 +20,7 @@ BAD = math.inf
 """Stands for a reading that was logged as bad. NaN stands where nothing was logged."""
 
 SWITCH = {"true": "1", "false": "0", "on": "1", "off": "0"}
+_TALLEST_HEADER = 4  # rows. A taller one begins with an instrument's settings, and its names come last.
 _UNIT = re.compile(r"\s*[\[(]([^\[\]()]*)[\])]\s*$")
 
 
@@ -73,7 +74,8 @@ class TableColumns:
         self.table = table
         self.rows = len(table.lines)
         # Rows of units or of groups repeat themselves, and the row of names does not.
-        names = max(table.header, key=lambda row: len(set(filter(None, row))), default=[""] * table.width)
+        rows = table.header if len(table.header) <= _TALLEST_HEADER else table.header[::-1]
+        names = max(rows, key=lambda row: len(set(filter(None, row))), default=[""] * table.width)
         self.names = list(names)
         while self.names and not self.names[-1] and not table.examples(len(self.names) - 1):
             self.names.pop()  # what a separator at the end of each line leaves
@@ -85,9 +87,7 @@ class TableColumns:
     def numbers(self, columns: Sequence[int], messages: Messages) -> list[np.ndarray]:
         bad: dict[int, np.ndarray] = {}
         table = replace(self.table, parse=partial(self._parse, messages, bad), messages=messages)
-        texts = [
-            column for column in range(table.width) if column not in columns and table.holds_text(column)
-        ]
+        texts = [at for at in range(table.width) if at not in columns and table.holds_text(at)]
         # Dates such as 21.12.2026 must have no say in the choice of the decimal mark.
         table.sample = table.sample.copy()
         table.sample[:, texts] = ""

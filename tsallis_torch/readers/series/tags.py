@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tsallis_torch._common.messages import option
+from tsallis_torch._common.messages import listing, option
 from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.series import columns, quality
 from tsallis_torch.readers.series.clock import Clock, to_seconds
@@ -30,6 +30,11 @@ _VALUE = re.compile(
     r"(?:value|val|reading|wert|valeur|valore?|waarde|result|avg|average|mean)s?(?:$|[\W_])|^value|^v$"
 )
 _MILLISECONDS = re.compile(r"milli\w*|msec|ms")
+# Words under these headings tell the state of one plant, and not which plant it is.
+_STATE = re.compile(r"mode\b|stat(e|us)|phase|step|stage|shift|batch|recipe|product|operator|user|comment")
+_PLANT = re.compile(r"(device|room|zone|site|location|machine|plant|rig|unit|host)[\W_]?(id|no|name)?|id")
+_SHORTEST_SERIES = 10  # rows
+_SHORTEST_RUN = 20  # rows of an experiment, on average
 
 
 class TagColumns:
@@ -66,9 +71,8 @@ class TagColumns:
         for flag in quality.find_flags(self.source, [self.tag, self.value], sure=True):
             bad = quality.bad_rows(self.source, flag, sure=True)
             values[bad[chosen]] = BAD
-            quality.tell_of_flags(
-                self.source, flag.column, bad & np.isin(np.arange(self.rows), chosen), messages
-            )
+            marked = bad & np.isin(np.arange(self.rows), chosen)
+            quality.tell_of_flags(self.source, flag.column, marked, messages)
         return np.split(values, np.cumsum([len(one) for one in rows])[:-1])
 
     def clock(self, time: object, messages: Messages) -> Clock:
@@ -120,10 +124,18 @@ def by_tag(recording: ColumnSource, wanted: list[object]) -> list[TagColumns]:
     best = max(readings, key=evidence)
     if not any(evidence(best)):
         return []
-    if not runs or len((run := recording.texts(runs[0])).categories) > len(run) / 20:
+    if not runs or len((run := recording.texts(runs[0])).categories) > len(run) / _SHORTEST_RUN:
         return [best]
     parts = [pd.Series(best.tags).where(run == name).array for name in run.categories]
     return [TagColumns(recording, best.tag, best.value, tags) for tags in parts]
+
+
+def check_one_plant(recording: TableColumns, messages: Messages) -> None:
+    """Warn of a wide table in which a column such as `room` has a few different values."""
+    for at, name in enumerate(recording.names):
+        cells = recording.table.examples(at) if _PLANT.fullmatch(name.casefold()) else []
+        if 1 < len(plants := sorted(set(cells))) <= len(cells) / _SHORTEST_SERIES:
+            messages.warn(f"{name} is {listing(plants, 3)}; if those are several plants, keep one's rows.")
 
 
 def _spellings(recording: NamedColumns) -> set[str]:
@@ -146,13 +158,34 @@ def _readings(recording: TableColumns, runs: list[int]) -> list[TagColumns]:
     if not named and len(values) != 1:
         return []
     value = min(values, key=lambda column: (names[column] != "value", table.holds_text(column)))
+    keys = [c for c in rest if c not in values and (table.holds_text(c) or _PLANT.fullmatch(names[c]))]
     # Beside other numbers, only a heading can tell tags from the modes of a wide table.
     if len(rest) > len(labels) + 1:
         labels = [column for column in labels if _TAG.search(names[column])]
-    readings = [TagColumns(recording, column, value, recording.texts(column)) for column in labels]
-    return [
-        reading
-        for reading in readings
-        if 2 <= len(reading.names) <= min(recording.rows / 2, MAX_COLUMNS)
-        and reading.names[0].lower() not in SWITCH
-    ]
+    readings = [TagColumns(recording, tag, value, _series(recording, tag, keys)) for tag in labels]
+    most = min(recording.rows / 2, MAX_COLUMNS)
+    return [one for one in readings if 2 <= len(one.names) <= most and one.names[0].lower() not in SWITCH]
+
+
+def _series(recording: TableColumns, tag: int, keys: list[int]) -> pd.Categorical:
+    """Return each row's tag. One that several plants share gets the plant too, as in "room=attic/power"."""
+    tags = recording.texts(tag)
+    for key in keys:
+        if key == tag or _STATE.search(recording.names[key].casefold()):
+            continue
+        plants = recording.texts(key)
+        shared = pd.Series(plants.codes).groupby(tags.codes).transform(_tells_apart).to_numpy(bool)
+        if shared.any() and "" not in plants[shared]:
+            names = np.asarray(tags, object)
+            whole = f"{label(recording, key)}=" + np.asarray(plants, object) + "/" + names
+            names = np.where(shared, whole, names)
+            tags = pd.Categorical(names, pd.unique(names))
+    return tags
+
+
+def _tells_apart(labels: pd.Series) -> bool:
+    """Return whether labels come in one block each, or take turns, as no state of a single plant does."""
+    counts = labels.value_counts()
+    changes = np.count_nonzero(np.diff(labels))
+    separate = changes == len(counts) - 1 or changes >= counts.sum() - counts.max()
+    return len(counts) > 1 and counts.median() >= _SHORTEST_SERIES and separate

@@ -1,5 +1,6 @@
 """Show the variables of an .npz or a .mat file as columns."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -39,7 +40,8 @@ class _Channel:
 class ArrayColumns:
     """Arrays side by side. The columns of a matrix y are y:1, y:2 and so on, and all answer to y."""
 
-    def __init__(self, channels: dict[str, _Channel], place: str) -> None:
+    def __init__(self, channels: dict[str, _Channel], place: str, scalars: dict[str, float]) -> None:
+        self.scalars = scalars
         self.paths = list(channels)
         self.channels = list(channels.values())
         labels = Counter(channel.label for channel in self.channels)
@@ -55,10 +57,16 @@ class ArrayColumns:
         path, channel = self.paths[column], self.channels[column]
         names = [path, channel.variable]
         if channel.label:
-            names += [
-                f"{path.partition('.')[0]}.{name}" for name in (channel.label, channel.label.split(":")[0])
-            ]
+            struct = path.partition(".")[0]
+            names += [f"{struct}.{name}" for name in (channel.label, channel.label.split(":")[0])]
         return [name.split(".", cut)[-1] for name in names for cut in range(name.count(".") + 1)]
+
+    def stated_clock(self, column: int) -> int | None:
+        """Return the column of times that a signal in a struct Y names by its XIndex, in the struct X."""
+        signal, _, field = self.paths[column].rpartition(".")
+        index = self.scalars.get(f"{signal}.XIndex", 0)
+        path = re.sub(r"\bY(\(\d+\))?$", f"X({index:g})", signal) + f".{field}"
+        return self.paths.index(path) if index and path in self.paths else None
 
     def numbers(self, columns: Sequence[int], messages: Messages) -> list[np.ndarray]:
         return [real(self.names[column], self.channels[column].read()) for column in columns]
@@ -140,13 +148,12 @@ def _from_arrays(variables: dict[str, list[_Stored]], labels: dict[str, str]) ->
         raise ValueError(f"it holds {counted(len(variables), 'variable')}, and no vector or matrix to read.")
     # One vector, such as the time, may serve every experiment.
     shared = {name: c for name, c in experiments[0].items() if len(variables[c.variable]) == 1}
-    places = [f" of experiment {at + 1}" * (len(experiments) > 1) for at in range(len(experiments))]
-    return [
-        ArrayColumns(
-            {name: (shared | found)[name] for name in experiments[0] if name in shared | found}, place
-        )
-        for found, place in zip(experiments, places, strict=True)
-    ], scalars
+    recordings: list[ColumnSource] = []
+    for at, found in enumerate(experiments):
+        channels = {name: (shared | found)[name] for name in experiments[0] if name in shared | found}
+        place = f" of experiment {at + 1}" if len(experiments) > 1 else ""
+        recordings.append(ArrayColumns(channels, place, scalars))
+    return recordings, scalars
 
 
 def _column(read: Callable[[], np.ndarray], column: int) -> np.ndarray:

@@ -27,6 +27,9 @@ _LONGEST_CELL = 20  # lines
 _LONGEST_NAME = 300  # characters
 _NARROW = 30  # columns, which cost no more than the table itself
 _HABIT = 10  # so many rows of one width are no accident
+_MOST_TORN = 0.05  # of the rows
+_KEY_COLUMNS = 40  # among which the key is looked for
+_ABOVE, _BELOW = 50, 20  # lines of text around a table that are read
 
 
 @dataclass
@@ -36,13 +39,6 @@ class _Block:
     above: list[int]
     data: list[int] = field(default_factory=list)
     skipped: list[int] = field(default_factory=list)
-
-
-def find_tables(lines: list[str], separator: str, allowance: Allowance, place: str = "line") -> list[Table]:
-    """Return the tables in `lines`, in order, without the scraps of a row or two that a preamble holds."""
-    check_lengths(lines)
-    allowance.spend("cells", sum(line.count(separator) for line in lines))
-    return _Page(lines, separator, allowance, place).tables()
 
 
 def _is_value(cell: str) -> bool:
@@ -57,22 +53,23 @@ def _used(cells: Sequence[str]) -> int:
 def _labels_rows(sample: np.ndarray, first_name: str) -> bool:
     """Return whether the first column has no name, when the header is one name short."""
     # Else a comma that is both separator and decimal mark has cut a number in two.
-    cut = any(all(map(str.isdecimal, column)) for column in sample.T[1:]) and "." not in "".join(
-        sample[0, 1:]
-    )
-    return (
-        not cut and len(set(sample[:, 0])) == len(sample) and not re.search("(?i)dat[aeu]|time", first_name)
-    )
+    whole_numbers = any(all(map(str.isdecimal, column)) for column in sample.T[1:])
+    cut = whole_numbers and "." not in "".join(sample[0, 1:])
+    distinct = len(set(sample[:, 0])) == len(sample)
+    return distinct and not cut and not re.search("(?i)dat[aeu]|time", first_name)
 
 
-class _Page:
+class Page:
     """Lines of text, with the width of each and whether it has a key."""
 
-    def __init__(self, lines: list[str], separator: str, allowance: Allowance, place: str) -> None:
+    def __init__(self, lines: list[str], separator: str, allowance: Allowance, place: str, torn: bool):
+        check_lengths(lines)
+        allowance.spend("cells", sum(line.count(separator) for line in lines))
         self.lines = lines
         self.separator = separator
         self.allowance = allowance
         self.place = place
+        self.torn = torn
         self.key, self.dated, self.single = self._key_column()
         self.widths, self.keyed = self._scan(is_date if self.dated else is_number)
         self.top = int(self.keyed.argmax())
@@ -83,7 +80,7 @@ class _Page:
     def _key_column(self) -> tuple[int, bool, bool]:
         """Return the key column, whether it holds dates, and whether it is the only column."""
         picked = spread(self.lines)
-        rows = [cells_of(line, self.separator)[:40] for line in picked]
+        rows = [cells_of(line, self.separator)[:_KEY_COLUMNS] for line in picked]
         dates = Counter(at for row in rows for at, cell in enumerate(row) if is_date(cell))
         numbers = Counter(at for row in rows for at, cell in enumerate(row) if is_number(cell))
         most = max((dates + numbers).values(), default=0)
@@ -126,6 +123,7 @@ class _Page:
         return np.array(widths), np.array(keyed)
 
     def tables(self) -> list[Table]:
+        """Return the tables, in order, without the scraps of a row or two that a preamble holds."""
         keyed = np.flatnonzero(self.keyed)
         if not len(keyed):
             return []
@@ -232,7 +230,7 @@ class _Page:
         sample = np.array([(row + [""] * width)[:width] for row in rows], object)
         header, title = self._header(above, sample)
         parse = partial(self._parse, data, width, max(map(_used, header), default=width))
-        around = above[: len(above) - len(header)][-50:] + block.skipped[-20:]
+        around = above[: len(above) - len(header)][-_ABOVE:] + block.skipped[-_BELOW:]
         captions = [clean(" ".join(self.cells(line))[:1000]) for line in around]
         table = Table(
             header,
@@ -255,7 +253,7 @@ class _Page:
     def _header(self, above: list[int], sample: np.ndarray) -> tuple[list[list[str]], str]:
         """Return the header rows, each as wide as the table, and the title."""
         width = sample.shape[1]
-        rows = {line: [clean(cell[:_LONGEST_NAME]) for cell in self.cells(line)] for line in above[-50:]}
+        rows = {at: [clean(cell[:_LONGEST_NAME]) for cell in self.cells(at)] for at in above[-_ABOVE:]}
         header = self._header_lines(rows, sample) if rows else {}
         titles = [" ".join(row).strip() for line, row in rows.items() if line < min(header, default=np.inf)]
         padded = [([row[0].lstrip("# "), *row[1:]] + [""] * width)[:width] for row in header.values()]
@@ -277,7 +275,8 @@ class _Page:
             return {line: row for line, row in rows.items() if line >= top and len(row) >= used}
         if one_short and self.separator != "," and "Close" in names[:-1]:
             return {last: names}  # an exchange's last field may have no name, and is not the one read
-        if spanning and last == max(rows):
+        torn_row = self.torn and any(map(is_number, names))
+        if spanning and last == max(rows) and not torn_row:
             raise ValueError(
                 f"the header in {self.place} {last + 1} has {counted(_used(names), 'name')}, but the rows "
                 f"under it have {counted(used, 'cell')}; correct it, or set {option('separator', 'MARK')}."
@@ -310,12 +309,16 @@ class _Page:
         harmless = (np.bincount(widths)[widths] >= _HABIT) & (widths > last_needed)
         # So is the end of the last row, unless spaces stood for its empty cells and the rest has moved left.
         harmless[-1] |= last_needed + 1 < widths[-1] < width and self.separator != "\t"
-        for row in np.flatnonzero((widths != width) & ~harmless):
-            if widths[row] < named or _used(self.cells(data[row])) > width:
+        odd = np.flatnonzero((widths != width) & ~harmless)
+        torn = [row for row in odd if widths[row] < named or _used(self.cells(data[row])) > width]
+        lines = [self.lines[line] for line in data]
+        for row in torn:
+            if not self.torn or len(torn) > _MOST_TORN * len(data):
                 raise ValueError(
                     f"{self.place} {data[row] + 1} has {counted(widths[row], 'cell')} where the other rows "
-                    f"have {width}: {self.lines[data[row]][:60]!r}; correct or remove it."
+                    f"have {width}: {lines[row][:60]!r}; correct or remove it."
                 )
+            lines[row] = self.separator * (width - 1)
         head = self.separator.join(map(str, range(max(width, widths.max()))))
-        text = "\n".join([head, *map(self.lines.__getitem__, data)])
+        text = "\n".join([head, *lines])
         return parse_columns(text, self.separator, texts, numbers, decimal)

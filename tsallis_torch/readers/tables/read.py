@@ -6,11 +6,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from tsallis_torch._common.messages import option
 from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.tables.allowance import Allowance
-from tsallis_torch.readers.tables.blocks import find_tables
+from tsallis_torch.readers.tables.blocks import Page
 from tsallis_torch.readers.tables.delimited import SEPARATORS, cells_of, check_lengths, split_lines
 from tsallis_torch.readers.tables.encoding import decode
 from tsallis_torch.readers.tables.files import read_bytes
@@ -18,7 +19,8 @@ from tsallis_torch.readers.tables.table import Table
 from tsallis_torch.readers.tables.workbook import binary_format, sheet_texts
 
 _MARKUP = re.compile(
-    r'(?i)\s*+(<(!doctype|!--|\?xml|(html|head|body|table|meta|style|div|(ss:)?workbook)\b)|\{\s*"|\[\s*[\[{])'
+    r"(?i)\s*+(<(!doctype|!--|\?xml|(html|head|body|table|meta|style|div|(ss:)?workbook)\b)"
+    r"""|\{\s*["']|\[\s*[\[{])"""
 )
 _TABLE = re.compile(r"(?i)<(\w{1,9}:)?table\b")
 _NO_TABLE = "this is a web page, XML or JSON, not a table; download the data again as CSV."
@@ -55,14 +57,17 @@ class Document:
                 lines[at + 1 : end + 1] = [""] * (end - at)
             yield cells_of(line, self.separator)
 
-    def tables(self, messages: Messages, decimal: str | None = None) -> list[Table]:
-        """Return every sheet's tables. A spoilt sheet does not keep those before it from being read."""
+    def tables(self, messages: Messages, decimal: str | None = None, *, torn: bool = False) -> list[Table]:
+        """Return every sheet's tables. A spoilt sheet does not keep those before it from being read.
+
+        With `torn`, a few rows with too few or too many cells count as missing, and are not refused.
+        """
         mark = decimal_mark(decimal)
         tables: list[Table] = []
         for name, lines in self.sheets:
             try:
                 with _memory():
-                    found = find_tables(lines, self.separator, self.allowance, self.place)
+                    found = Page(lines, self.separator, self.allowance, self.place, torn).tables()
                 tables += [replace(table, sheet=name, decimal=mark) for table in found]
             except ValueError as error:
                 if len(self.sheets) == 1:
@@ -85,18 +90,9 @@ def decimal_mark(decimal: str | None) -> str | None:
     return marks[decimal]
 
 
-def read_tables(
-    path: str | os.PathLike[str],
-    messages: Messages,
-    *,
-    encoding: str | None = None,
-    separator: str | None = None,
-    decimal: str | None = None,
-    sheet: str | int | None = None,
-) -> list[Table]:
-    """Return the tables of a text file or a workbook, of which there is at least one."""
-    document = read_document(path, messages, encoding=encoding, separator=separator, sheet=sheet)
-    return document.tables(messages, decimal)
+def read_tables(path: Path, messages: Messages, *, decimal: str | None = None, **options: Any) -> list[Table]:
+    """Return the tables of a file, of which there is at least one. `options` are those of `read_document`."""
+    return read_document(path, messages, **options).tables(messages, decimal)
 
 
 def read_document(

@@ -32,11 +32,9 @@ def sheet_texts(
         _check_extent(data)
     wanted = [] if sheet is None else [clean(str(sheet)).casefold()]
     sheets = [part.partition("\n")[::2] for part in _convert(data, form, wanted, allowance).split("\f")[1:]]
-    return (
-        sheets
-        if sheet is None
-        else [sheets[position("sheet", sheet, [name for name, _ in sheets], "sheets")]]
-    )
+    if sheet is None:
+        return sheets
+    return [sheets[position("sheet", sheet, [name for name, _ in sheets], "sheets")]]
 
 
 def _convert(data: bytes, form: str, wanted: list[str], allowance: Allowance) -> str:
