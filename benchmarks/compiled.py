@@ -1,6 +1,7 @@
 """Compile an exported controller, and call it from Python."""
 
 import ctypes
+import re
 import subprocess
 
 import numpy as np
@@ -35,3 +36,21 @@ def compiled_step(source, name, actions):
         return u.astype(float)
 
     return step
+
+
+def stated_bytes(header):
+    """Return the bytes of the constants and of a state, as the header gives them."""
+    return [int(count) for count in re.findall(r"(\d+) bytes", header.read_text())]
+
+
+def uno_bytes(source):
+    """Return the flash and the static RAM that this C file takes on an Arduino Uno."""
+    compiled = source.with_suffix(".o")
+    subprocess.run(
+        ["avr-gcc", *STRICT[1:], "-mmcu=atmega328p", "-Os", "-c", source, "-o", compiled], check=True
+    )
+    sections = re.findall(
+        r"^\.(\w+)\S* +(\d+)", subprocess.check_output(["avr-size", "-A", compiled], text=True), re.M
+    )
+    kinds = ("text", "progmem"), ("data", "rodata", "bss")
+    return [sum(int(size) for name, size in sections if name in kind) for kind in kinds]

@@ -1,14 +1,15 @@
 """The exported C, compiled strictly and run in closed loop beside the module."""
 
 import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from benchmarks.compiled import compiled_step
+from benchmarks.compiled import STRICT, compiled_step, stated_bytes, uno_bytes
 from benchmarks.plants import PLANTS
-from tsallis_torch import export_c, fit_controller, load_policy
+from tsallis_torch import ControllerWarning, export_c, fit_controller, load_policy
 
 pytestmark = pytest.mark.skipif(not shutil.which("gcc"), reason="needs gcc")
 SAMPLE = Path(__file__).parents[1] / "samples" / "policy-v2.pt"
@@ -89,3 +90,32 @@ def test_bad_input_names_its_cause(tmp_path):
     with pytest.raises(ValueError, match="float cannot hold"):
         export_c(controller, tmp_path / "a.c")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("rate", [0.003, 0.005])
+def test_a_rate_limit_finer_than_a_float_holds_on_average(tmp_path, rate):
+    y, u = PLANTS["oscillator"].log(0, 400)
+    controller = fit_controller(y, u + 101325, R=0.1, rate_limits=rate).controller
+    with pytest.warns(ControllerWarning, match="moves in steps of 0.0078"):
+        export_c(controller, tmp_path / "rig.c")
+    step, action = compiled_step(tmp_path / "rig.c", "rig", 1), [101325.0]
+    for count in range(1, 60):
+        action = step(y.mean(0), y.mean(0) + 1000, applied=action)
+        assert abs(action.item() - 101325) == pytest.approx(count * rate, abs=0.004)
+
+
+def test_it_is_clean_cpp20_and_its_header_gives_its_size(tmp_path):
+    export_c(load_policy(SAMPLE), tmp_path / "tank.c")
+    state_bytes = stated_bytes(tmp_path / "tank.h")[1]
+    (tmp_path / "main.cpp").write_text(
+        f'#include "tank.c"\nstatic_assert(sizeof(tank_state) == {state_bytes});\n'
+    )
+    subprocess.run(["g++", "-std=c++20", *STRICT[2:], "-c", "main.cpp"], cwd=tmp_path, check=True)
+
+
+@pytest.mark.skipif(not shutil.which("avr-gcc"), reason="needs avr-gcc")
+def test_on_an_arduino_uno_the_constants_take_no_ram(tmp_path):
+    export_c(load_policy(SAMPLE), tmp_path / "tank.c")
+    flash, ram = uno_bytes(tmp_path / "tank.c")
+    assert ram == 0
+    assert stated_bytes(tmp_path / "tank.h")[0] < flash < 8000

@@ -1,0 +1,126 @@
+"""What every exported module shares: its names, its tables in flash, and a network as a C function."""
+
+import os
+import re
+import textwrap
+from collections.abc import Sequence
+from importlib.resources import files
+from pathlib import Path
+from string import Template
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from tsallis_torch._common.files import atomic_write
+from tsallis_torch._common.messages import counted
+from tsallis_torch.modules.networks import Networks
+
+_LARGEST = float(np.finfo(np.float32).max)
+
+
+class CProgram(NamedTuple):
+    """What to write. Besides `fields`, the templates may use $name, $columns and $table_bytes.
+
+    Attributes:
+        header: the name of a template NAME.h.in.
+        sources: those of templates NAME.c.in, which follow common.c.in in this order.
+        tables: the constants. They lie in flash, so C must read them through `dot` or `READ`.
+    """
+
+    header: str
+    sources: list[str]
+    tables: dict[str, np.ndarray]
+    fields: dict[str, Any]
+
+
+def write_program(program: CProgram, path: str | os.PathLike[str], columns: Sequence[str]) -> None:
+    """Write NAME.c and NAME.h, with the lines of `columns` in the header's first comment."""
+    stem = re.sub(r"\.[ch]\Z", "", Path(path).name, flags=re.IGNORECASE)
+    if not stem or Path(path).is_dir():
+        raise ValueError(f"path={path} names no file; pass one such as heater.c.")
+    name = re.sub(r"\W", "_", stem, flags=re.ASCII)
+    if not all((abs(table) <= _LARGEST).all() for table in program.tables.values()):
+        raise ValueError("The controller has numbers that a C float cannot hold; fit it in other units.")
+    fields = program.fields | {
+        "name": name if name[0].isalpha() else f"controller_{name.lstrip('_')}",
+        "columns": "\n".join(columns),
+        "tables": "\n".join(_declaration(*table) for table in program.tables.items()),
+        "table_bytes": 4 * sum(table.size for table in program.tables.values()),
+        "largest": literal(_LARGEST),
+    }
+    header = _filled(f"{program.header}.h", fields)
+    # Not every file name can stand in an #include.
+    included = f'#include "{stem}.h"\n' if re.fullmatch(r"[\w .-]+", stem, re.ASCII) else header
+    source = "\n".join([included, *(_filled(f"{part}.c", fields) for part in ["common", *program.sources])])
+    for suffix, text in {"h": header, "c": source}.items():
+        with atomic_write(Path(path).with_name(f"{stem}.{suffix}")) as file:
+            file.write(text.encode("ascii"))
+
+
+def _filled(template: str, fields: dict[str, Any]) -> str:
+    return Template((files(__package__) / "templates" / f"{template}.in").read_text("ascii")).substitute(
+        fields
+    )
+
+
+def column_lines(array: str, argument: str, names: Sequence[str] | None, count: int) -> list[str]:
+    """Return a comment's line for each name. Whatever could upset a compiler is spelt out."""
+    if names is None:
+        return [f" * {array} has {counted(count, 'value')}."] if count else []
+    names = [names] if isinstance(names, str) else names
+    if len(names) != count:
+        raise ValueError(f"{argument} has {counted(len(names), 'name')}; pass {count}, one for each column.")
+    safe = (re.sub(r"[^ -~]|[*?\\]", lambda match: f"<U+{ord(match[0]):04X}>", str(name)) for name in names)
+    return [f" * {array}[{i}]: {name[:200]}" for i, name in enumerate(safe)]
+
+
+def network_function(name: str, network: Networks) -> tuple[dict[str, np.ndarray], str]:
+    """Return the tables and the C of `name(inputs, outputs)`, for the first member. It needs network.c.in."""
+    weights = {key: as_array(value)[0] for key, value in network.named_parameters()}
+    tables, lines = {}, []
+    entering = "inputs"
+    for layer in range(len(network.hidden) + 1):
+        weight = weights[f"weight{layer}"]
+        tables[f"{name}{layer}"] = np.vstack([weight, weights[f"bias{layer}"]]).T.ravel()
+        is_hidden = layer < len(network.hidden)
+        leaving = f"hidden{layer}" if is_hidden else "outputs"
+        if is_hidden:
+            lines.append(f"float {leaving}[{weight.shape[1]}];")
+        sizes = f"{entering}, {len(weight)}, {leaving}, {weight.shape[1]}"
+        lines.append(f"dense({name}{layer}, {sizes}, {int(is_hidden)});")
+        entering = leaving
+    width, count = weights["skip"].shape
+    tables[f"{name}_skip"] = weights["skip"].T.ravel()
+    lines.append(
+        f"for (int i = 0; i < {count}; i++) outputs[i] += dot({name}_skip + i * {width}, inputs, {width});"
+    )
+    body = textwrap.indent("\n".join(lines), "    ")
+    return tables, f"static void {name}(const float *inputs, float *outputs)\n{{\n{body}\n}}\n"
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    """Return a module's tensor in float64."""
+    return tensor.detach().cpu().double().numpy()
+
+
+def rounded_down(bounds: np.ndarray) -> np.ndarray:
+    """Return the largest finite floats that do not exceed the bounds."""
+    nearest = bounds.clip(-_LARGEST, _LARGEST).astype(np.float32)
+    return np.where(nearest > bounds, np.nextafter(nearest, np.float32(-_LARGEST)), nearest)
+
+
+def _declaration(name: str, table: np.ndarray) -> str:
+    def braced(row: np.ndarray) -> str:
+        return "{" + ", ".join(map(literal, row)) + "}"
+
+    head = f"static const float {name}{''.join(f'[{size}]' for size in table.shape)} IN_FLASH = "
+    if table.ndim == 1:
+        return textwrap.fill(f"{head}{braced(table)};", 110, subsequent_indent="    ")
+    rows = (textwrap.fill(f"    {braced(row)},", 110, subsequent_indent="     ") for row in table)
+    return "\n".join([head + "{", *rows, "};"])
+
+
+def literal(value: float) -> str:
+    """Return a float as C spells it."""
+    return f"{np.float32(value):.8e}f"
