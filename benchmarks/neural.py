@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from tsallis_torch import MPC, load_policy, save_policy
 from tsallis_torch.learning.environment import Environment
-from tsallis_torch.training.problems.episodes import Episodes
+from tsallis_torch.training.runs.episodes import Episodes
 from tsallis_torch.training.runs.registry import build_experiment
 from tsallis_torch.training.settings import compose_config, read_settings
 
@@ -77,8 +77,8 @@ def bounds(task):
     """Return the returns of random actions, and of an MPC that knows one of our own tasks exactly."""
     played = episodes(task)
     known = played.environment.env.unwrapped
-    scores = played.scores(MPC(known.dynamics, known.cost, steps=20, limits=played.environment.limits).eval())
-    return scores["random_return"], scores["episode_return"]
+    mpc = MPC(known.dynamics, known.cost, steps=20, limits=played.environment.limits).eval()
+    return played.baselines["random"][0].mean(), played.play(mpc)[0].mean()
 
 
 def draw(results, curves, path):

@@ -28,6 +28,7 @@ state_radius: 1.0 # trajectories start in this ball; a list gives each state its
 carry_on: false # continue the trajectories from one iteration to the next
 seed: 0
 
+evaluate: null # a saved policy, or its run's folder: score it, and do not train
 resume: null # a run's folder, or its checkpoint
 checkpoint_every: 100
 

@@ -12,7 +12,8 @@ from tsallis_torch import load_policy
 from tsallis_torch.learning.environment import Environment
 from tsallis_torch.learning.rollouts import stream
 from tsallis_torch.learning.sources import Request
-from tsallis_torch.training.problems.episodes import Episodes, is_positive
+from tsallis_torch.training.runs.episodes import Episodes
+from tsallis_torch.training.runs.returns import is_positive
 
 
 class Drift(gymnasium.Env):

@@ -7,7 +7,9 @@ import shutil
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from tensorboard.backend.event_processing import plugin_event_accumulator
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.tensorboard import SummaryWriter
 
 from tsallis_torch.training.artifacts.events import run_name
 
@@ -56,3 +58,17 @@ def test_a_curve_does_not_double_back_after_a_kill(train, tmp_path):
     train(tmp_path, f"resume={tmp_path}", "iterations=8")
     points = EventAccumulator(str(tmp_path)).Reload().Scalars("score/suboptimality")
     assert [point.step for point in points] == list(range(1, 9))
+
+
+@pytest.mark.parametrize("first_has_start", [True, False])
+def test_nor_does_it_in_tensorboards_python_loader(train, tmp_path, first_has_start):
+    train(tmp_path, "iterations=3")
+    (first,) = tmp_path.glob("events.*")
+    if not first_has_start:  # As release 0.3 left it.
+        first.unlink()
+    with SummaryWriter(tmp_path, filename_suffix=".killed") as writer:
+        for step in (4, 5):
+            writer.add_scalar("score/suboptimality", 1.0, step)
+    train(tmp_path, f"resume={tmp_path}", "iterations=6")
+    points = plugin_event_accumulator.EventAccumulator(str(tmp_path)).Reload().Tensors("score/suboptimality")
+    assert [point.step for point in points] == list(range(1 if first_has_start else 4, 7))

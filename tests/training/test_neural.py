@@ -13,7 +13,7 @@ from tsallis_torch.learning.environment import Environment
 from tsallis_torch.learning.neural import planning_agent
 from tsallis_torch.learning.workers import Workers
 from tsallis_torch.training.engine.curves import Curves, Progress
-from tsallis_torch.training.problems.episodes import Episodes
+from tsallis_torch.training.runs.episodes import Episodes
 from tsallis_torch.training.runs.registry import build_experiment
 from tsallis_torch.training.settings import compose_config, read_settings
 
@@ -38,6 +38,21 @@ class Ridge(gymnasium.Env):
 
 
 gymnasium.register("Ridge-v0", Ridge, max_episode_steps=15)
+
+
+class FarRidge(gymnasium.ObservationWrapper):
+    def observation(self, observation):
+        return observation + 1e7
+
+
+class LatePrize(gymnasium.Wrapper):
+    """Pays more after 12 steps."""
+
+    def step(self, action):
+        x, reward, *rest = self.env.step(action)
+        return x, reward + (self.get_wrapper_attr("_elapsed_steps") > 12), *rest
+
+
 RIDGE = "problem=gym", "model=neural", "data=Ridge-v0", "samples=40", "lookahead=4", "problem.episodes=4"
 
 
@@ -84,6 +99,20 @@ def test_a_version_3_checkpoint_opens_whole_and_carries_on(train, tmp_path):
     assert longer["experiment"]["data"]["x"][:30].equal(stored["data"]["x"])
 
 
+def test_observations_far_from_zero_keep_their_precision(train, tmp_path):
+    result = train(tmp_path, *RIDGE, "iterations=2", f"problem.wrappers=[{__name__}.FarRidge]")
+    assert result["episode_return"] == 15
+    mpc = load_policy(tmp_path / "policy.pt")
+    assert mpc([1e7 + 5.4])[0] < 0 < mpc([1e7 + 4.6])[0]
+
+
+def test_steps_that_learning_never_saw_are_warned_of_only_where_they_differ(train, tmp_path):
+    short = *RIDGE, "samples=12", "iterations=6"
+    assert train(tmp_path, *short)["warnings"] == []
+    with pytest.warns(UserWarning, match="saw only the first 12 steps.*Raise samples"):
+        train(tmp_path, *short, f"problem.wrappers=[{__name__}.LatePrize]")
+
+
 def test_episodes_in_step_score_as_they_would_alone():
     mpc = MPC(torch.add, lambda x, u: ((x - 5.5) ** 2 + 3 * u**2).sum(-1), steps=2, limits=(-0.5, 1)).eval()
     episodes, env, lengths = Episodes(Environment("Ridge-v0"), 0), gymnasium.make("Ridge-v0"), []
@@ -101,6 +130,8 @@ def test_episodes_in_step_score_as_they_would_alone():
 def test_workers_gather_different_steps_and_fit_one_model():
     class Second(Workers):
         def gather(self, item):
+            if isinstance(item, int):
+                return [item]
             batches[self.rank] = item
             return [batch for batch in batches if batch is not None]
 

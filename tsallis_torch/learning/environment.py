@@ -2,132 +2,245 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from tsallis_torch._common.arguments import check_count
 from tsallis_torch._common.progress import report
+from tsallis_torch._common.warnings import AccuracyWarning, warn
 from tsallis_torch.learning.batch import Batch
 from tsallis_torch.learning.sources import Request, Source
+from tsallis_torch.learning.spaces import Wrapper, action_limits, make_environment, observation_size
 
 _RESETS = 2000
+_MOST_REPEATS = 10_000
+
+
+class Transition(NamedTuple):
+    """What followed a decision, which took `steps` of the environment's own."""
+
+    observation: np.ndarray
+    reward: float
+    terminated: bool
+    truncated: bool
+    steps: int
 
 
 class Environment(Source):
-    """A Gymnasium environment whose state is its observation, or a part of it.
+    """A Gymnasium environment whose state is its flattened observation, or a part of it.
 
     Args:
-        states: the entries of the flattened observation that make the state, from 0. None is all of them.
+        name: an id, or an environment, which stays open for its owner to close.
+        states: the entries of the observation that make the state, from 0. None is all of them.
         region: a bound on the size of each state, or one for all, while gathering. None is no bound.
-        episodes: how many episodes score a policy.
         make: arguments of `gymnasium.make`.
+        repeat: the steps for which each action is held. Their rewards add up.
+        carry_on: whether an episode goes on from one batch to the next.
+
+    Attributes:
+        steps: how many of its own steps the environment has taken in `collect`.
     """
 
     def __init__(
         self,
-        name: str,
+        name: Any,
         states: Sequence[int] | int | None = None,
         region: Sequence[float | None] | float | None = None,
-        episodes: int = 10,
         make: dict[str, Any] | None = None,
+        *,
+        repeat: int = 1,
+        wrappers: Sequence[Wrapper] = (),
+        carry_on: bool = False,
     ) -> None:
+        check_count("problem.repeat", repeat, most=_MOST_REPEATS)
+        self.name = name
+        self.arguments = make or {}
+        self.repeat = repeat
+        self.wrappers = wrappers
+        self.carry_on = carry_on
+        self.steps = 0
+        self._x: np.ndarray | None = None  # None between episodes.
+        self._stored_episode: dict[str, Any] | None = None
+        self.env = self.make()
+        self._must_close = self.env.unwrapped is not getattr(name, "unwrapped", None)
         try:
-            import gymnasium
-        except ImportError:
-            raise ValueError('problem=gym needs Gymnasium: pip install ".[gym]" in the checkout.') from None
-        self.make = partial(gymnasium.make, name, **make or {})
-        try:
-            self.env = self.make()
-        except gymnasium.error.Error as error:
-            raise ValueError(f"Gymnasium cannot make data={name}: {error}") from None
-        seen, actions = self.env.observation_space, self.env.action_space
-        if not isinstance(seen, gymnasium.spaces.Box) or not isinstance(actions, gymnasium.spaces.Box):
-            raise ValueError(
-                f"{name} has observations {seen} and actions {actions}; both must be Box spaces."
-            )
-        if type(episodes) is not int or episodes < 2:
-            raise ValueError(f"problem.episodes={episodes} is not usable; choose a whole number from 2 up.")
-        self.actions, self.episodes = actions, episodes
-        self.observation_dim, self.action_dim = math.prod(seen.shape), math.prod(actions.shape)
-        self.picked = _picked(states, self.observation_dim)
-        self.state_dim = len(self.picked)
-        self.region = _region(region, self.state_dim)
+            self._read_spaces(states, region)
+        except ValueError:
+            self.close()
+            raise
 
-    def state(self, observation: Any) -> np.ndarray:
-        """Return the picked entries of an observation, in float64."""
-        return np.ravel(observation)[self.picked].astype(float)
+    def __enter__(self) -> Self:
+        return self
 
-    def action(self, wish: np.ndarray) -> np.ndarray:
-        """Return an action as the environment takes it, within its limits."""
-        box = self.actions
-        return wish.reshape(box.shape).clip(box.low, box.high).astype(box.dtype)
+    def __exit__(self, *_: object) -> None:
+        self.close()
 
-    @property
-    def limits(self) -> tuple[Tensor, Tensor]:
-        """The low and the high end of each action."""
-        low, high = (torch.tensor(end, dtype=torch.float64) for end in (self.actions.low, self.actions.high))
-        return low.flatten(), high.flatten()
+    def close(self) -> None:
+        if self._must_close:
+            self._must_close = False
+            self.env.close()
 
-    @property
-    def middle(self) -> Tensor:
-        """The middle of each action's range or, if it has none, the allowed action nearest to 0."""
-        low, high = self.limits
-        return ((low + high) / 2).nan_to_num(0, 0, 0).clamp(low, high)
+    def make(self, **arguments: Any) -> Any:
+        """Return another copy of the environment, for the caller to close."""
+        return make_environment(self.name, self.arguments | arguments, self.wrappers)
 
     def random_action(self) -> Tensor:
-        """Return a sample of the action space."""
-        return torch.tensor(self.actions.sample(), dtype=torch.float64).flatten()
+        """Return a sample of `random_actions`, which each episode of `collect` seeds."""
+        return torch.tensor(self.random_actions.sample(), dtype=torch.float64).flatten()
+
+    def allowed(self, u: np.ndarray) -> np.ndarray:
+        """Return the nearest action that the environment takes."""
+        box = self.env.action_space
+        u = u.reshape(box.shape).clip(box.low, box.high)
+        return (u if box.dtype.kind == "f" else u.round()).astype(box.dtype)
+
+    def reset(self, env: Any, seed: int | None) -> np.ndarray:
+        """Begin an episode in `env`, and return its first observation."""
+        return self._flatten(env.reset(seed=seed)[0])
+
+    def step(self, env: Any, action: np.ndarray) -> Transition:
+        """Hold an allowed action in `env` for `repeat` steps, or until the episode ends."""
+        rewards = []
+        for _ in range(self.repeat):
+            # A copy, in case the environment works in place.
+            observation, reward, terminated, truncated, _ = env.step(action.copy())
+            rewards.append(float(_as_array(reward).sum()))
+            if terminated or truncated:
+                break
+        return Transition(
+            self._flatten(observation), sum(rewards), bool(terminated), bool(truncated), len(rewards)
+        )
 
     def collect(self, request: Request) -> Batch:
-        """Take the steps from the start of a new episode.
-
-        Actions are recorded as they were applied, within their limits. No transition spans a reset.
-        """
-        count, generator = request.size, request.generator
-        seed, action_seed = torch.randint(2**31, (2,), generator=generator).tolist()
-        self.actions.seed(action_seed)
+        """Return the next steps, with the actions as they were applied. No transition spans a reset."""
+        count = request.size
         x, x_next = np.empty((2, count, self.state_dim))
         u = np.empty((count, self.action_dim))
         rewards = np.empty(count)
         ended, first = np.empty((2, count), bool)
-        state = self._start(seed)
-        age = 0
+        if self._stored_episode is not None:
+            self._replay(**self._stored_episode)
         for t in range(count):
-            report(f"gathering {t / count:.0%}")
+            if count > 1:
+                report(f"gathering {t / count:.0%}")
+            if self._x is None or not (t or self.carry_on):
+                self._begin(request.generator if self.carry_on or not t else None)
+            age = len(self._actions)
+            x[t] = self._x
             first[t] = age == 0
-            x[t] = state
-            action = self.action(request.act(torch.from_numpy(x[t : t + 1]), generator, age).numpy())
+            wish = request.act(torch.from_numpy(x[t : t + 1]), request.generator, age).detach().numpy()
+            if not np.isfinite(wish).all():
+                raise ValueError(f"The policy's action in {x[t]} is {wish}; learning has diverged.")
+            action = self.allowed(wish)
+            observation, rewards[t], ended[t], truncated, steps = self.step(self.env, action)
             u[t] = action.ravel()
-            observation, reward, ended[t], truncated, _ = self.env.step(action)
-            rewards[t] = np.sum(reward)  # type: ignore[call-overload]
             # The step that leaves the region is kept: choosing steps by where they end would bias the fit.
-            x_next[t] = state = self.state(observation)
+            x_next[t] = state = observation[self.picked]
             if not np.isfinite(state).all():
                 raise ValueError(
                     f"The environment went from {x[t]} to {state} under {u[t]}; it must stay finite."
                 )
-            age += 1
-            if ended[t] or truncated or (abs(state) > self.region).any():
-                state = self._start()
-                age = 0
+            self.steps += steps
+            self._actions.append(action)
+            self._x = None if ended[t] or truncated or self._is_outside(state) else state
         return Batch(*map(torch.from_numpy, (x, u, x_next, rewards, ended, first)))
 
-    def _start(self, seed: int | None = None) -> np.ndarray:
+    @property
+    def states(self) -> Any:
+        """The episode that carries on, if any. Its seed and its actions bring the environment back to it."""
+        if self._stored_episode is not None or self._x is None or not self.carry_on:
+            return self._stored_episode
+        actions = torch.tensor(np.array(self._actions, float))
+        return {"seed": self._seed, "actions": actions, "x": torch.tensor(self._x)}
+
+    @states.setter
+    def states(self, episode: Any) -> None:
+        self._x = None
+        self._stored_episode = episode if self.carry_on else None
+
+    def _read_spaces(self, states: Any, region: Any) -> None:
+        from gymnasium.spaces import Box
+
+        ends = action_limits(self.env.action_space)
+        low, high = torch.from_numpy(ends)
+        self.limits = low, high
+        # The middle of each action's range or, if it has none, the allowed action nearest to 0.
+        self.middle = ((low + high) / 2).nan_to_num(0, 0, 0).clamp(low, high)
+        bounded = np.isfinite(ends).all()
+        self.random_actions = self.env.action_space if bounded else Box(*ends, dtype=np.float64)
+        self.action_dim = len(low)
+        self.observation_dim = observation_size(self.env.observation_space, allow_pictures=states is not None)
+        self.picked = _picked(states, self.observation_dim)
+        self.state_dim = len(self.picked)
+        self.region = _region(region, self.state_dim)
+
+    def _flatten(self, observation: Any) -> np.ndarray:
+        from gymnasium.spaces import Box, flatten
+
+        space = self.env.observation_space
+        flat = _as_array(observation if isinstance(space, Box) else flatten(space, observation)).ravel()
+        if len(flat) != self.observation_dim:
+            raise ValueError(
+                f"The environment gave {len(flat)} numbers, and its observation_space is {space}."
+            )
+        return flat
+
+    def _is_outside(self, state: np.ndarray) -> bool:
+        return bool((abs(state) > self.region).any())
+
+    def _begin(self, generator: torch.Generator | None) -> None:
+        """Begin an episode, with a seed from the generator or, if there is none, the environment's next."""
+        self._seed = None
+        if generator is not None:
+            self._seed, action_seed = torch.randint(2**31, (2,), generator=generator).tolist()
+            self.random_actions.seed(action_seed)
+        self._x = self._start(self._seed)
+        self._actions: list[np.ndarray] = []
+
+    def _replay(self, seed: int, actions: Tensor, x: Tensor) -> None:
+        self._stored_episode = None
+        self._seed = seed
+        self._actions = [self.allowed(action) for action in actions.numpy()]
+        self._x = self._start(seed)
+        for action in self._actions:
+            outcome = self.step(self.env, action)
+            self._x = outcome.observation[self.picked]
+            if outcome.terminated or outcome.truncated:
+                break
+        if not np.array_equal(self._x, x.numpy()):
+            self._x = None
+            warn(
+                "The environment did not repeat its last episode from the same seed and actions, so the run "
+                "carries on with a new one. To resume exactly, draw all its noise from self.np_random.",
+                AccuracyWarning,
+            )
+
+    def _start(self, seed: int | None) -> np.ndarray:
         """Reset the environment until it starts inside the region, and return that state."""
         starts = []
         for attempt in range(_RESETS):
-            starts.append(self.state(self.env.reset(seed=None if attempt else seed)[0]))
-            if not (abs(starts[-1]) > self.region).any():
-                return starts[-1]
+            state = self.reset(self.env, None if attempt else seed)[self.picked]
+            if not np.isfinite(state).all():
+                raise ValueError(f"The environment's reset() gave {state}; it must give finite numbers.")
+            if not self._is_outside(state):
+                return state
+            starts.append(state)
         usual = ", ".join(f"{size:.3g}" for size in np.median(np.abs(starts), axis=0))
         raise ValueError(
             f"None of {_RESETS:,} episodes started inside problem.region={self.region.tolist()}. The states "
             f"start at sizes near [{usual}]; widen the region, or leave a state out of problem.states."
         )
+
+
+def _as_array(value: Any) -> np.ndarray:
+    """Return a float64 copy of numbers, an array or a tensor."""
+    if isinstance(value, Tensor):
+        value = value.detach().cpu().double().numpy()
+    return np.array(value, float)
 
 
 def _picked(states: Any, size: int) -> list[int]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from tsallis_torch._common.arguments import as_transitions
 from tsallis_torch.learning.batch import Batch
 from tsallis_torch.learning.workers import Workers
 
+MOST_SAMPLES = 50_000_000  # In one iteration.
 _BLOCK_ROWS = 65_536
 
 
@@ -31,10 +32,14 @@ class Source(Protocol):
     rows: int | None = None  # Of a fixed set of transitions, which is read once, in `blocks` iterations.
     blocks: int | None = None
     radii: Tensor | float = 1.0  # The size of the states, until a batch shows it.
-    states: Tensor | None = None  # What carries over between iterations. Checkpoints keep it.
+    states: Any = None  # What carries over between iterations. Checkpoints keep it.
 
     def collect(self, request: Request) -> Batch:
         """Return the transitions asked for."""
+
+    def close(self) -> None:
+        """Release what the source holds. A second call does nothing."""
+        return
 
 
 class Log(Source):

@@ -5,6 +5,7 @@ import random
 from abc import ABC, abstractmethod
 from dataclasses import asdict
 from functools import partial
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -25,6 +26,7 @@ class Experiment(Loop, ABC):
         checkpoint_version: the oldest `format_version` of last.ckpt that can hold this kind of run.
         quick: whether iterations are so short that several share a training step.
         logs_sparsely: whether `curves` is asked only as often as `trainer.log_every_n_steps` says.
+        scores_when_stopped: whether `scores` is worth the wait after a signal.
         threaded: whether the matrices are large enough to gain from threads.
         headlines: tags with their formats. The progress bar shows the first that has been logged.
         finals: the tags by whose last values TensorBoard's HPARAMS tab compares runs.
@@ -33,7 +35,9 @@ class Experiment(Loop, ABC):
     checkpoint_version: ClassVar[int] = 2
     quick = False
     logs_sparsely = False
+    scores_when_stopped = False
     threaded = False
+    worker_count = 1
     headlines: ClassVar[dict[str, str]] = {}
     finals: ClassVar[tuple[str, ...]] = ()
 
@@ -50,12 +54,28 @@ class Experiment(Loop, ABC):
         """Return the agent that the settings ask for, or raise ValueError naming the one at fault."""
 
     @abstractmethod
-    def outcome(self) -> tuple[dict[str, Any], Any]:
-        """Return the entries of result.json, and the policy. The warnings that it gives are saved too."""
+    def outcome(self) -> dict[str, Any]:
+        """Return the entries of result.json. The engine adds the settings, and any warnings."""
 
     @abstractmethod
     def summary(self, result: dict[str, Any]) -> list[str]:
         """Return a result as lines for the terminal."""
+
+    def check(self) -> None:
+        """At the end, raise ValueError if what was learned must not be saved."""
+        return
+
+    def policy(self) -> Any:
+        """Return the policy to score and to save."""
+        return self.agent.policy()
+
+    def save_more(self, folder: Path) -> None:
+        """Write any files that follow policy.pt and result.json."""
+        return
+
+    def curve_step(self) -> int:
+        """Return where the present point of a curve lies on its horizontal axis."""
+        return self.iteration
 
     def loss(self, result: dict[str, Any]) -> float:
         """Return what a sweeper should minimise."""
@@ -66,7 +86,7 @@ class Experiment(Loop, ABC):
         return self.agent.metrics()
 
     def scores(self) -> dict[str, float]:
-        """Return the curves that cost more than an iteration. They are logged at the last, and when due."""
+        """Return the curves that cost more than an iteration. They are logged at the end, and when due."""
         return {}
 
     def scores_are_due(self) -> bool:

@@ -2,6 +2,7 @@
 
 import pkgutil
 from collections.abc import Sequence
+from contextlib import closing
 from pathlib import Path
 
 from omegaconf import DictConfig
@@ -12,6 +13,7 @@ from tsallis_torch.training.artifacts.resuming import resumed_settings
 from tsallis_torch.training.experiment import seed_all
 from tsallis_torch.training.launchers import check_launch
 from tsallis_torch.training.runs import OneStepRun
+from tsallis_torch.training.runs.evaluate import evaluate
 from tsallis_torch.training.runs.registry import build_experiment
 from tsallis_torch.training.settings import Settings, read_settings
 
@@ -23,7 +25,13 @@ def train(config: DictConfig, folder: Path, overrides: Sequence[str] = ()) -> fl
         overrides: the keys that the user typed. A resumed run takes all others from its checkpoint.
     """
     settings = read_settings(config)
-    if isinstance(target := _target(settings), OneStepRun):
+    target = _target(settings)
+    if settings.evaluate is not None:
+        if settings.resume or isinstance(target, OneStepRun):
+            raise ValueError("evaluate= only scores a policy; drop resume=, and add problem=gym data=ID.")
+        check_launch(settings, parallel=False)
+        return evaluate(settings, folder, config)
+    if isinstance(target, OneStepRun):
         if settings.resume:
             raise ValueError("This problem is fitted in one step, and has nothing to resume; drop resume=.")
         settings.check_data()
@@ -38,11 +46,12 @@ def train(config: DictConfig, folder: Path, overrides: Sequence[str] = ()) -> fl
 
     with showing_status("Preparing the problem", enabled=settings.shows_progress):
         experiment = build_experiment(settings)
-    run = Run(experiment, folder, checkpoint)
-    if not run.trainer.is_global_zero:
-        return run.fit()
-    with claimed(folder, config, settings.resume):
-        return run.fit()
+    with closing(experiment.source):
+        run = Run(experiment, folder, checkpoint)
+        if not run.trainer.is_global_zero:
+            return run.fit()
+        with claimed(folder, config, settings.resume):
+            return run.fit()
 
 
 def _target(settings: Settings) -> object:

@@ -1,5 +1,6 @@
 """A run's settings, typed and checked. Their defaults live in conf/."""
 
+import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,12 +11,14 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import ConfigKeyError, MissingMandatoryValue, ValidationError
 
-from tsallis_torch._common.arguments import check_positive
+from tsallis_torch._common.arguments import check_count, check_positive
 from tsallis_torch.learning.exploration import Exploration
+from tsallis_torch.learning.sources import MOST_SAMPLES
 from tsallis_torch.training import CONFIG_FOLDER
 
 GYM = "tsallis_torch.training.problems.gym"  # Its data is an id, and no path.
 _CHOICES = {"entropy": ("tsallis", "shannon", "none"), "mode": ("online", "offline")}
+_LIMITS = {"iterations": 10**9, "samples": MOST_SAMPLES, "checkpoint_every": math.inf, "lookahead": 10_000}
 _NEEDED_BY_TRAINER = ("accelerator", "log_every_n_steps", "enable_progress_bar")
 
 
@@ -48,6 +51,7 @@ class Settings:
     noise: str = "any"
     model: str = "linear"
     lookahead: int = 20
+    evaluate: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -55,8 +59,8 @@ class Settings:
                 raise ValueError(
                     f"{name}={getattr(self, name)} is unknown; choose one of {', '.join(choices)}."
                 )
-        for name in ("iterations", "samples", "checkpoint_every", "lookahead"):
-            check_positive(name, getattr(self, name))
+        for name, most in _LIMITS.items():
+            check_count(name, getattr(self, name), most=most)
         if missing := [key for key in _NEEDED_BY_TRAINER if key not in self.trainer]:
             raise ValueError(f"trainer.{missing[0]} cannot be removed; give it another value.")
         if self.initial_theta is not None:
@@ -113,6 +117,7 @@ def _anchor_paths(settings: Settings, origin: Path) -> None:
     target = str(settings.problem.get("_target_"))
     is_file = target.startswith("tsallis_torch.") and target != GYM and not settings.resume
     settings.resume = anchored(settings.resume, always=True)
+    settings.evaluate = anchored(settings.evaluate, always=True)
     settings.data = anchored(settings.data, always=is_file)
     if "data" in settings.problem:
         settings.problem["data"] = anchored(settings.problem["data"], always=is_file)

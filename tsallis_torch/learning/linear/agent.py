@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tsallis_torch._common.arguments import check_count
 from tsallis_torch._common.memory import check_batch_fits
 from tsallis_torch._common.warnings import AssumptionWarning, warn
 from tsallis_torch.control.limits import half_range
@@ -14,7 +15,7 @@ from tsallis_torch.learning.batch import Batch
 from tsallis_torch.learning.environment import Environment
 from tsallis_torch.learning.linear.assumptions import diagnose
 from tsallis_torch.learning.linear.learner import Fit, Learner
-from tsallis_torch.learning.sources import Log, Source
+from tsallis_torch.learning.sources import MOST_SAMPLES, Log, Source
 from tsallis_torch.learning.workers import Workers
 from tsallis_torch.modules import QGaussianPolicy
 
@@ -37,6 +38,7 @@ class LinearAgent(Agent):
         learner.check_samples(samples if source.rows is None else source.rows)
         if source.rows is None:
             check_batch_fits(samples, len(learner.H) + learner.state_dim)
+            check_count("samples", samples, most=MOST_SAMPLES)
         learner.state_moment *= source.radii**2
         self.learner = learner
         self.source = source

@@ -26,6 +26,8 @@ _MOST_UPDATES = 5000
 # Before there is a model, the noise takes a new size every few steps, as a share of half the actions' range.
 _RANDOM_SPREADS = (0.06, 0.6)
 _STEPS_PER_SPREAD = 10
+# Plans are made in float32, which is faster, while its rounding is below this share of a step's change.
+_ROUNDING_SHARE = 1e-3
 
 
 class PlanningAgent(Agent):
@@ -63,7 +65,8 @@ class PlanningAgent(Agent):
         updates = min(max(_UPDATES_PER_ROW * len(new.x), fewest), _MOST_UPDATES)
         shared = self.streams(self.fits, workers.size)
         start = self.model if self.fits else None
-        self._plan_on(fit_experience(self.data, updates, shared, start=start).float())
+        model = fit_experience(self.data, updates, shared, start=start)
+        self._plan_on(model.float() if _float32_suffices(self.data) else model)
         self.fits += 1
 
     def metrics(self) -> dict[str, float]:
@@ -118,3 +121,13 @@ class PlanningAgent(Agent):
         elif self._mpc.tau == "auto":
             factor = factor * math.sqrt(exploration.ratio)
         return exploration.sample(u.double()[None], factor, generator)[0]
+
+
+def _float32_suffices(data: Batch) -> bool:
+    """Return whether float32 resolves every state and action. One that never changes goes by its spread."""
+    z = data.z
+    detail = z.std(0)
+    change = (data.x_next - data.x).abs().mean(0)
+    detail[: len(change)] = change.where(change > 0, detail[: len(change)])
+    rounding = torch.finfo(torch.float32).eps * z.abs().amax(0)
+    return bool((rounding <= _ROUNDING_SHARE * detail)[detail > 0].all())

@@ -1,21 +1,28 @@
 """Claim a run's folder: keep a second run out, and keep what an earlier run left there."""
 
 import errno
+import json
 import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
+from tsallis_torch._common.files import atomic_write
+from tsallis_torch._common.messages import listing
 from tsallis_torch.training.artifacts.events import events_folder, name_run
 from tsallis_torch.training.artifacts.lock import locked
+from tsallis_torch.training.settings import Settings
 
 LAST = Path("checkpoints", "last.ckpt")
+VIDEO = "episode.gif"
 _RESULTS = (str(LAST), "policy.pt", "result.json")
-_FILES = (*_RESULTS, "fit.png", "controller.[ch]", "hparams.yaml", "events.out.tfevents.*", ".hydra")
+_FILES = (*_RESULTS, VIDEO, "fit.png", "controller.[ch]", "hparams.yaml", "events.out.tfevents.*", ".hydra")
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -37,6 +44,22 @@ def claimed(folder: Path, config: DictConfig, resume: str | None = None) -> Iter
             if not own:
                 name_run(folder)
             yield
+
+
+def write_result(folder: Path, result: dict[str, Any], settings: Settings) -> None:
+    """Write result.json. JSON has no infinity and no NaN, so a figure becomes null, and a setting text."""
+    entries = json.loads(json.dumps(result), parse_constant=lambda _: None)
+    entries["settings"] = json.loads(json.dumps(asdict(settings), default=str), parse_constant=str)
+    with atomic_write(folder / "result.json") as file:
+        file.write(json.dumps(entries, indent=1).encode())
+
+
+def announce_saved(folder: Path, *more: str) -> None:
+    """Print which of a run's files are in its folder."""
+    names = [
+        name for name in ("policy.pt", "result.json", VIDEO, LAST.as_posix()) if (folder / name).exists()
+    ]
+    print(f"Saved in {folder}: {listing([*names, *more])}.", flush=True)
 
 
 @contextmanager

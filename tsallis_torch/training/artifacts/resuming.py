@@ -23,6 +23,15 @@ _NEWEST_VERSION = 3
 
 # The keys that a resumed run may change. It keeps every other, or it would not be the same run.
 _FREE = ("iterations", "checkpoint_every", "trainer", "resume", "data")
+_SCORING_KEYS = ("problem.episodes", "problem.video")
+_LATER_GYM_KEYS: dict[str, Any] = {
+    "states": None,
+    "region": None,
+    "episodes": 10,
+    "repeat": 1,
+    "wrappers": [],
+    "video": False,
+}
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
@@ -42,8 +51,9 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
             f"{_NEWEST_VERSION}; upgrade tsallis-torch."
         )
     problem = checkpoint["settings"]["problem"]
-    if checkpoint["format_version"] == 1 and problem.get("_target_") == GYM:
-        problem.update(states=None, region=None, episodes=10)
+    if problem.get("_target_") == GYM:
+        checkpoint["settings"]["problem"] = _LATER_GYM_KEYS | problem
+    checkpoint.setdefault("curve_step", checkpoint["experiment"]["iteration"])
     return checkpoint
 
 
@@ -58,9 +68,10 @@ def resumed_settings(asked: Settings, overrides: Sequence[str]) -> tuple[Setting
     keys = set(typed)
     if experiment != "null":
         keys.update(_keys_of(experiment, asked))
+    scoring = _SCORING_KEYS if saved.problem.get("_target_") == GYM else ()
     for key in sorted(keys):
         old, new = _look_up(saved, key), _look_up(asked, key)
-        if key.partition(".")[0] not in _FREE and key != "problem.data" and old != new:
+        if key.partition(".")[0] not in _FREE and key not in ("problem.data", *scoring) and old != new:
             cause = "that key" if key in typed else f"experiment={experiment}"
             raise ValueError(
                 f"The run to resume had {key}={old}, not {new}; drop {cause}, or start a new run."
@@ -75,6 +86,8 @@ def resumed_settings(asked: Settings, overrides: Sequence[str]) -> tuple[Setting
     settings = replace(saved, **changes)
     if "data" in settings.problem and keys & {"data", "problem.data"}:
         settings.data = settings.problem["data"] = asked.problem.get("data", asked.data)
+    for key in keys.intersection(scoring):
+        settings.problem[key.removeprefix("problem.")] = _look_up(asked, key)
     if fingerprint(settings.problem.get("data")) != checkpoint["fingerprint"]:
         raise ValueError(
             f"data={settings.data} is missing, or is not what the run to resume learned from; "

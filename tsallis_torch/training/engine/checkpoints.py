@@ -54,8 +54,10 @@ class Checkpoints(Callback):
     def on_save_checkpoint(
         self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
+        experiment = cast(PolicyIteration, module).experiment
         checkpoint.update(
-            format_version=cast(PolicyIteration, module).experiment.checkpoint_version,
+            format_version=experiment.checkpoint_version,
+            curve_step=experiment.curve_step(),
             settings=asdict(self.settings),
             fingerprint=self.fingerprint,
         )

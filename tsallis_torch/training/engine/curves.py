@@ -8,6 +8,7 @@ from lightning.fabric.loggers.logger import rank_zero_experiment
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import SummaryWriter
 from tqdm.auto import tqdm
@@ -23,14 +24,14 @@ class Events(TensorBoardLogger):
     """Writes to the run's `events_folder`, whose name Lightning's logger would read for URLs and variables.
 
     Args:
-        done: the iterations of the checkpoint that the run resumes. TensorBoard drops any later points that
-            a killed run left, so that the curve does not double back.
+        done: the curves' step in the checkpoint that the run resumes. TensorBoard drops any later points
+            that a killed run left, so that the curve does not double back.
     """
 
-    def __init__(self, folder: Path, done: int | None = None) -> None:
+    def __init__(self, folder: Path, done: int = 0) -> None:
         super().__init__(".", name="", version="", default_hp_metric=False)
         self._root_dir = str(folder)
-        self.purge_step = None if done is None else done + 1
+        self.purge_step = done + 1
 
     @property
     def log_dir(self) -> str:
@@ -42,6 +43,9 @@ class Events(TensorBoardLogger):
         if self._experiment is None:
             folder = events_folder(Path(self._root_dir))
             self._experiment = SummaryWriter(str(folder), purge_step=self.purge_step)
+            # A second START event, since TensorBoard's Python loader ignores the first that it meets.
+            start = Event(session_log=SessionLog(status=SessionLog.START))
+            cast(Any, self._experiment.file_writer).add_event(start, self.purge_step)
         return self._experiment
 
     def save(self) -> None:
@@ -55,6 +59,7 @@ class Curves(Callback):
         self.experiment = experiment
         self.every = every
         self.values: dict[str, float] = {}
+        self._scored_at = -1
 
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
         if not trainer.is_global_zero:
@@ -66,21 +71,22 @@ class Curves(Callback):
         values: dict[str, float] = {}
         if last or scheduled or not experiment.logs_sparsely:
             values |= experiment.curves(cast(PolicyIteration, module).latest)
-        if last or (experiment.scores_are_due() and not trainer.should_stop):
+        if not last and experiment.scores_are_due():
             values |= experiment.scores()
-        self.values |= values
-        if values and isinstance(trainer.logger, TensorBoardLogger):  # fast_dev_run has a dummy.
-            # One event, straight to the writer: Lightning's own path costs more than an iteration does.
-            summary = Summary(
-                value=[Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()]
-            )
-            trainer.logger.experiment.file_writer.add_summary(summary, trainer.global_step)
+            self._scored_at = step
+        self._write(trainer, values)
 
-    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
-        logged = [tag for tag in self.experiment.finals if tag in self.values]
+    def conclude(self, trainer: Trainer, *, score: bool) -> None:
+        """Log the last scores and the settings, unless this process has done no iteration."""
+        experiment = self.experiment
+        if not self.values:
+            return
+        if score and self._scored_at != experiment.iteration:
+            self._write(trainer, experiment.scores())
+        logged = [tag for tag in experiment.finals if tag in self.values]
         final = {f"final/{tag.partition('/')[2]}": self.values[tag] for tag in logged}
         logger = cast(TensorBoardLogger, trainer.logger)
-        logger.log_hyperparams(self.experiment.hyperparameters(), final, step=trainer.global_step)
+        logger.log_hyperparams(experiment.hyperparameters(), final, step=experiment.curve_step())
 
     def headline(self) -> str:
         """Return the run's main figure so far, in words."""
@@ -88,6 +94,15 @@ class Curves(Callback):
             if tag in self.values:
                 return form.format(self.values[tag])
         return ""
+
+    def _write(self, trainer: Trainer, values: dict[str, float]) -> None:
+        self.values |= values
+        if values and isinstance(trainer.logger, TensorBoardLogger):  # fast_dev_run has a dummy.
+            # One event, straight to the writer: Lightning's own path costs more than an iteration does.
+            summary = Summary(
+                value=[Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()]
+            )
+            trainer.logger.experiment.file_writer.add_summary(summary, self.experiment.curve_step())
 
 
 class Progress(ProgressBar):

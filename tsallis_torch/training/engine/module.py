@@ -46,6 +46,9 @@ class PolicyIteration(LightningModule):
         warnings.filterwarnings("ignore", ".*resuming from a checkpoint that ended before the epoch")
         warnings.filterwarnings("ignore", ".*LeafSpec")
 
+    def teardown(self, stage: str) -> None:
+        self.experiment.source.close()  # A spawned worker has a copy of its own.
+
     def train_dataloader(self) -> Iterator[int]:
         """Return bare ticks. The data depend on the current policy, so they cannot be fetched ahead."""
         return itertools.count()

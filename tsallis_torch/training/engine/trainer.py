@@ -52,16 +52,16 @@ class Run:
         self.progress = Progress(curves)
         callbacks: list[Callback] = [
             stopping,
+            Checkpoints(folder, settings),  # Before the curves, whose scoring may fail.
             curves,
-            Checkpoints(folder, settings),
-            Results(folder, stopping),
+            Results(folder, stopping, curves),
         ]
         if arguments["enable_progress_bar"]:
             callbacks.append(self.progress)
         try:
             self.trainer = Trainer(
                 max_steps=experiment.iterations,
-                logger=Events(folder, done=checkpoint["experiment"]["iteration"] if checkpoint else None),
+                logger=Events(folder, done=checkpoint["curve_step"] if checkpoint else 0),
                 callbacks=callbacks + arguments.pop("callbacks", []),
                 plugins=[AtomicCheckpointIO(), *_cluster(arguments)],
                 enable_checkpointing=False,
@@ -71,6 +71,7 @@ class Run:
                 cluster.validate_settings(self.trainer.num_devices, self.trainer.num_nodes)
         except (TypeError, ValueError, RuntimeError, ImportError, MisconfigurationException) as error:
             raise _bad_trainer(error) from None
+        experiment.worker_count = self.trainer.world_size
         self._check_workers(checkpoint)
 
     def fit(self) -> float:
@@ -155,7 +156,7 @@ def _bad_trainer(error: Exception) -> ValueError:
     text = " ".join(str(error).split())
     argument = re.search(r"Trainer\((\w+)=", text)
     if argument and ("gradient" in text.lower() or "accumulate_grad" in text):
-        text = f"nothing is learned by gradient steps, so drop trainer.{argument[1]}."
+        text = f"the Trainer takes no gradient steps here, so drop trainer.{argument[1]}."
     return ValueError(f"The trainer.* settings do not work: {text}")
 
 

@@ -1,6 +1,8 @@
 """The problems that conf/problem names. Each function's arguments are its config's keys."""
 
 import math
+import os
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,7 +17,10 @@ from tsallis_torch.control import LinearSystem
 from tsallis_torch.learning.environment import Environment
 from tsallis_torch.learning.rollouts import Rollouts
 from tsallis_torch.learning.sources import Log, Source
-from tsallis_torch.training.settings import Settings
+from tsallis_torch.learning.spaces import Wrapper
+from tsallis_torch.training.settings import GYM, Settings
+
+_MOST_EPISODES = 100_000
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,7 @@ class TrainingProblem:
         system: the exact model, where there is one. It scores the learner, which never sees it.
         gamma: the discount to use when the settings give none.
         notes: what the user should know of how the data were read.
+        episodes, video: how many episodes of an environment score a policy, and whether one is filmed.
     """
 
     source: Any
@@ -38,6 +44,8 @@ class TrainingProblem:
     gamma: float | None = None
     periods_per_year: float | None = None
     notes: Sequence[str] = ()
+    episodes: int = 10
+    video: bool = False
 
 
 Problem = TrainingProblem  # The name that released custom problems import.
@@ -61,6 +69,11 @@ def build_problem(settings: Settings) -> TrainingProblem:
 
 def _call_target(config: dict[str, Any]) -> TrainingProblem:
     """Call the config's `_target_`, which gives a TrainingProblem or a user's simulator."""
+    if config.get("_target_") == GYM and isinstance(wrappers := config.get("wrappers"), list):
+        # A wrapper is called later, with each copy of the environment.
+        config = config | {
+            "wrappers": [w | {"_partial_": True} if isinstance(w, dict) else w for w in wrappers]
+        }
     try:
         made = instantiate(config, _convert_="all")
     except InstantiationException as error:
@@ -162,8 +175,26 @@ def gym(
     states: Sequence[int] | None = None,
     region: Sequence[float | None] | None = None,
     episodes: int = 10,
+    repeat: int = 1,
+    wrappers: Sequence[Wrapper] | Wrapper | None = (),
+    video: bool = False,
 ) -> TrainingProblem:
-    """Return the task of holding a Gymnasium environment's picked observations at 0."""
-    source = Environment(data, states, region, episodes, make)
-    Q, R = cost_matrix("Q", Q, source.state_dim), cost_matrix("R", R, source.action_dim)
-    return TrainingProblem(source, Q, R, state_names=[f"x[{at}]" for at in source.picked])
+    """Return the task of a Gymnasium environment. A linear policy holds its picked observations at 0."""
+    if type(episodes) is not int or not 2 <= episodes <= _MOST_EPISODES:
+        raise ValueError(
+            f"problem.episodes={episodes} is not usable; choose a whole number from 2 to {_MOST_EPISODES:,}."
+        )
+    if not isinstance(video, bool):
+        raise ValueError(f"problem.video={video} is not usable; choose true or false.")
+    if video and sys.platform == "linux" and not os.environ.keys() & {"DISPLAY", "WAYLAND_DISPLAY"}:
+        os.environ.setdefault("MUJOCO_GL", "egl")  # MuJoCo reads this as it loads.
+    if isinstance(wrappers, str) or callable(wrappers):
+        wrappers = [wrappers]
+    source = Environment(data, states, region, make, repeat=repeat, wrappers=wrappers or ())
+    try:
+        Q, R = cost_matrix("Q", Q, source.state_dim), cost_matrix("R", R, source.action_dim)
+    except ValueError:
+        source.close()
+        raise
+    names = [f"x[{at}]" for at in source.picked]
+    return TrainingProblem(source, Q, R, state_names=names, episodes=episodes, video=video)

@@ -15,8 +15,13 @@ RUNS: dict[str, Callable[[Settings, TrainingProblem], Experiment]] = {
 
 
 def build_experiment(settings: Settings) -> Experiment:
-    """Return the run that the settings describe. It has written nothing."""
+    """Return the run that the settings describe. It has written nothing, and its source is open."""
     if settings.model not in RUNS:
         raise ValueError(f"model={settings.model} is unknown; choose one of {', '.join(RUNS)}.")
     seed_all(settings.seed)  # A simulator may draw its own parameters.
-    return RUNS[settings.model](settings, build_problem(settings))
+    problem = build_problem(settings)
+    try:
+        return RUNS[settings.model](settings, problem)
+    except BaseException:
+        problem.source.close()
+        raise

@@ -7,6 +7,7 @@ from tsallis_torch.modules import QGaussianPolicy
 from tsallis_torch.training.runs.episodic import EpisodicRun
 from tsallis_torch.training.runs.linear.run import LinearRun
 from tsallis_torch.training.runs.linear.summary import summarise
+from tsallis_torch.training.runs.returns import returns_table
 
 _FAR_FROM_LINEAR = "For a task that is far from linear, such as a swing-up, use model=neural."
 
@@ -21,19 +22,20 @@ class LinearEnvironmentRun(EpisodicRun, LinearRun):
         f"problem.states, and keep the data near it with problem.region. {_FAR_FROM_LINEAR}"
     )
 
-    def played(self) -> dict[str, Any]:
-        return self.episodes.scores(self.learner.estimate.gain)
-
-    def outcome(self) -> tuple[dict[str, Any], QGaussianPolicy]:
+    def check(self) -> None:
         try:
-            result, _ = super().outcome()
+            super().check()
         except ValueError as error:
             raise ValueError(f"{error} {_FAR_FROM_LINEAR}") from None
+
+    def policy(self) -> QGaussianPolicy:
         policy = self.agent.policy()
         gain = policy.gain.new_zeros(self.source.action_dim, self.source.observation_dim)
         gain[:, self.source.picked] = policy.gain.detach()
-        result |= self.verdict() | {"states": self.source.picked}
-        return result, QGaussianPolicy.from_gain(gain, policy.covariance, policy.q)
+        return QGaussianPolicy.from_gain(gain, policy.covariance, policy.q)
+
+    def outcome(self) -> dict[str, Any]:
+        return super().outcome() | self.verdict() | {"states": self.source.picked}
 
     def summary(self, result: dict[str, Any]) -> list[str]:
-        return [*self.returns_table(result), *summarise(result, played=True)]
+        return [*returns_table(result), *summarise(result, played=True)]

@@ -1,14 +1,12 @@
 """The run of a linear policy, which is scored against the true model or by its own standard errors."""
 
 import math
-from dataclasses import asdict
 from typing import Any, ClassVar
 
 from tsallis_torch._common.files import finite_or_none
 from tsallis_torch.learning.batch import Batch
 from tsallis_torch.learning.linear.agent import LinearAgent
 from tsallis_torch.learning.linear.learner import Learner, check_size, uniform_theta, variable_names
-from tsallis_torch.modules import QGaussianPolicy
 from tsallis_torch.training.artifacts.events import MAIN
 from tsallis_torch.training.experiment import Experiment
 from tsallis_torch.training.runs.linear.scoring import Scorer
@@ -79,9 +77,12 @@ class LinearRun(Experiment):
     def hyperparameters(self) -> dict[str, Any]:
         return super().hyperparameters() | {"gamma": self.learner.gamma}
 
-    def outcome(self) -> tuple[dict[str, Any], QGaussianPolicy]:
+    def check(self) -> None:
+        self.fit = self.agent.result()
+
+    def outcome(self) -> dict[str, Any]:
         learner = self.learner
-        fit = self.agent.result()
+        fit = self.fit
         result = {
             "format_version": FORMAT_VERSION,
             "state_names": list(learner.names[: learner.state_dim]),
@@ -99,12 +100,11 @@ class LinearRun(Experiment):
             "stability_radius": fit.stability_radius,
             "estimated_suboptimality": finite_or_none(fit.estimated_suboptimality),
             "periods_per_year": self.problem.periods_per_year,
-            "settings": asdict(self.settings),
         }
         if self.scorer is not None:
             result["optimal_gain"] = self.scorer.optimum.K.tolist()
             result["suboptimality"] = finite_or_none(self.scorer.suboptimality(learner.estimate.gain))
-        return result, fit.policy
+        return result
 
     def summary(self, result: dict[str, Any]) -> list[str]:
         return summarise(result)
