@@ -27,7 +27,7 @@ def assert_holds(log, period):
     ("header", "row"),
     [
         ("CH1,CH2,Start,Increment,\nVolt,Volt,-1e-2,2e-04\n", "{u},{y},"),
-        ("X,CH1,CH2,Start,Increment,\nSequence,Volt,Volt,0,2e-04\n", "{at},{u},{y},"),
+        ("My scope\nX,CH1,CH2,start,increment,\nSequence,Volt,Volt,0,2e-04\n", "{at},{u},{y},"),
     ],
 )
 def test_a_start_and_an_increment_beside_the_header_are_the_clock(read, header, row):

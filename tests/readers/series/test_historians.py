@@ -132,6 +132,13 @@ def test_plants_that_share_their_tags_stay_apart(read, names, later, order):
     assert_holds(read(table, f"{names[1]}/OP", f"{names[1]}/PV"))
 
 
+def test_a_mistyped_or_missing_plant_does_not_join_the_plants(read):
+    table = two_rooms(later="3h").melt(["Time", "room"], var_name="Tag", value_name="Value")
+    table.loc[[5, 9, 250, 260], "room"] = ["atic", "", "atic", ""]
+    with pytest.raises(ValueError, match="room=attic/OP"):
+        read(table)
+
+
 def test_a_state_of_one_plant_does_not_split_its_tags(read):
     assert_holds(read(long().assign(Mode=lambda table: np.where(table["Time"] < WHEN[50], "Hand", "Auto"))))
     assert_holds(read(long().assign(Alarm=np.tile(np.repeat(["low", "high"], 30), 4))))

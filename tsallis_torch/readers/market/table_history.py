@@ -189,8 +189,8 @@ def _real(columns: list[Column], table: Table, messages: Messages) -> list[str]:
     real = [column for column in series if titled or says_real(column.title) or says_real(column.asset)]
     if real:
         messages.warn(
-            f"{listing(column.heading for column in real)} is adjusted for inflation, by the file's words, "
-            "so a plan does not take inflation off it again; if that is wrong, delete those words."
+            f"{listing(c.heading for c in real)} {'are' if real[1:] else 'is'} adjusted for inflation, by "
+            "the file's words, so a plan takes no more off; if that is wrong, delete those words."
         )
     return [column.asset for column in real]
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from tsallis_torch._common.messages import counted
 from tsallis_torch.readers.tables import Document, Table
-from tsallis_torch.readers.tables.cells import is_number, spell, to_numbers
+from tsallis_torch.readers.tables.cells import spell, to_numbers
 from tsallis_torch.readers.tables.delimited import cells_of, spread
 from tsallis_torch.readers.tables.table import from_frame
 
@@ -18,26 +18,27 @@ _PAIR = re.compile(
     r"([^\W\d][^:=,;|]{0,40}?) *[:=] *([-+]?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?)(?![\d:])"
     r"(?: [^\s\d:=,;|]+(?=[,;|]|$)|[^\s\d:=,;|]*)"
 )
+_PREAMBLE = 20  # lines above a header
 _STAMP = re.compile(r"\[?(\d[-\d./ T]{0,12}:\d\d[\d:.]*)")
 
 
 def with_time_column(document: Document) -> Document:
-    """Turn a Start and an Increment that stand beside the header into a last column of times."""
+    """Fill in the times under a Start and an Increment, which only the header's second row gives."""
     sheet, lines = document.sheets[0] if document.sheets else ("", [])
-    rows = (cells_of(line, document.separator) for line in lines)
-    names, units = next(rows, []), next(rows, [])
-    settings = [cell for name, cell in zip(names, units, strict=False) if name in ("Start", "Increment")]
-    if "Start" not in names or len(settings) != 2 or not all(map(is_number, settings)):
+    top = next((at for at, line in enumerate(lines[:_PREAMBLE]) if "increment" in line.casefold()), None)
+    rows = [] if top is None else [cells_of(line, document.separator) for line in lines[top:]]
+    names = [name.casefold() for name in rows[0]] if len(rows) > 2 else []
+    if not {"start", "increment"} <= set(names):
         return document
-    width = names.index("Start")
-    data = list(rows)
-    if any(cell for row in data for cell in row[width:]):
+    rows = [row + [""] * (len(names) - len(row)) for row in rows]
+    column, other = names.index("start"), names.index("increment")
+    start, step = to_numbers([rows[1][at].replace(",", ".") for at in (column, other)], ".")[0]
+    if np.isnan(start + step) or any(row[column] for row in rows[2:]):
         return document
-    start, step = (to_numbers([cell.replace(",", ".")], ".")[0][0] for cell in settings)
-    times = iter(start + step * np.arange(len(data)))
-    timed = [[*row[:width], spell(next(times))] if any(row) else [] for row in data]
-    table = [[*names[:width], "Time (s)"], [*units[:width], ""], *timed]
-    return replace(document, sheets=[(sheet, list(map("\t".join, table)))], separator="\t")
+    rows[0][column], rows[1][column], rows[1][other] = "Time (s)", "", ""
+    for count, row in enumerate(filter(any, rows[2:])):
+        row[column] = spell(start + count * step)
+    return replace(document, sheets=[(sheet, [""] * (top or 0) + list(map("\t".join, rows)))], separator="\t")
 
 
 def labelled_table(document: Document, decimal: str | None) -> Table | None:

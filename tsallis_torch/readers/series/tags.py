@@ -174,18 +174,18 @@ def _series(recording: TableColumns, tag: int, keys: list[int]) -> pd.Categorica
         if key == tag or _STATE.search(recording.names[key].casefold()):
             continue
         plants = recording.texts(key)
-        shared = pd.Series(plants.codes).groupby(tags.codes).transform(_tells_apart).to_numpy(bool)
-        if shared.any() and "" not in plants[shared]:
-            names = np.asarray(tags, object)
-            whole = f"{label(recording, key)}=" + np.asarray(plants, object) + "/" + names
-            names = np.where(shared, whole, names)
+        codes = pd.Series(plants.codes).mask(plants == "")
+        shared = codes.groupby(tags.codes).transform(_tells_apart).to_numpy(bool)
+        if shared.any():
+            prefixes = np.where(shared, f"{label(recording, key)}=" + np.asarray(plants, object) + "/", "")
+            names = prefixes + np.asarray(tags, object)
             tags = pd.Categorical(names, pd.unique(names))
     return tags
 
 
 def _tells_apart(labels: pd.Series) -> bool:
     """Return whether labels come in one block each, or take turns, as no state of a single plant does."""
+    labels = labels[labels.map(labels.value_counts()) >= _SHORTEST_SERIES]  # Rare ones may be mistyped.
     counts = labels.value_counts()
     changes = np.count_nonzero(np.diff(labels))
-    separate = changes == len(counts) - 1 or changes >= counts.sum() - counts.max()
-    return len(counts) > 1 and counts.median() >= _SHORTEST_SERIES and separate
+    return len(counts) > 1 and (changes == len(counts) - 1 or changes >= counts.sum() - counts.max())
