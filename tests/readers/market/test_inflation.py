@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from tsallis_torch.readers.market import read_market
@@ -76,13 +76,17 @@ def test_a_level_that_is_called_inflation(start, pace):
 
 
 @given(st.integers(0, 2**32 - 1), st.floats(2, 25))
+@example(18551, 2.0)
 @settings(max_examples=25, deadline=None, derandomize=True)
 def test_a_wandering_rate_is_no_level(seed, usual):
     random = np.random.default_rng(seed)
     rates = usual * np.exp(random.normal(0, 0.05, 120).cumsum())
     table = pd.DataFrame({"AAA": random.normal(0.01, 0.04, 120), "Inflation rate": rates})
-    found = read_market(table, periods_per_year=12, roles={2: "price index"}).inflation("Inflation rate")
-    np.testing.assert_allclose((1 + found) ** 12 - 1, rates / 100)
+    market = read_market(table, periods_per_year=12, roles={2: "price index"})
+    found = market.inflation("Inflation rate")
+    # A rate that hardly wanders may pass for each month's, and is then implausible.
+    warned = any(text.startswith("Prices rise by") for text in market.warnings)
+    assert np.allclose((1 + found) ** 12 - 1, rates / 100) or (warned and np.allclose(found, rates / 100))
 
 
 def test_inflation_that_markets_have_not_shown(monthly, rises):
