@@ -54,3 +54,17 @@ def uno_bytes(source):
     )
     kinds = ("text", "progmem"), ("data", "rodata", "bss")
     return [sum(int(size) for name, size in sections if name in kind) for kind in kinds]
+
+
+def compiled_act(source, name, actions):
+    """Return NAME_act of this C file, as a function from an observation to an action."""
+    library = source.with_suffix(".so")
+    subprocess.run([*STRICT, "-shared", "-fPIC", source, "-o", library], check=True)
+    function = getattr(ctypes.CDLL(str(library)), f"{name}_act")
+
+    def act(x):
+        u = np.zeros(actions, np.float32)
+        function(np.array(x, np.float32).ctypes, u.ctypes)
+        return u
+
+    return act

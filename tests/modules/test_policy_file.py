@@ -69,7 +69,7 @@ def test_damaged_bytes_are_refused(tmp_path, damage):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 5}, "format_version 5.*upgrade"),
+        ({"format_version": 99}, "format_version 99.*upgrade"),
         ({"format": None}, "no policy file"),
         ({"q": Fraction(1, 2)}, "no policy file"),  # Only a loader that runs pickled code could read this.
         ({"q": 3.0}, "infinite variance"),

@@ -1,5 +1,6 @@
 """The policies, the Q-function and a learned plant as torch modules, and the policy file."""
 
+from tsallis_torch.modules.actor import Actor
 from tsallis_torch.modules.c_export import export_c
 from tsallis_torch.modules.controller import Controller
 from tsallis_torch.modules.dynamics import DynamicsEnsemble
@@ -11,6 +12,7 @@ from tsallis_torch.modules.q_function import QuadraticQ
 
 __all__ = [
     "MPC",
+    "Actor",
     "Controller",
     "DynamicsEnsemble",
     "QGaussianHead",

@@ -64,16 +64,13 @@ class QGaussianHead(nn.Module):
 
     def moments(self, h: TensorLike) -> tuple[Tensor, Tensor]:
         """Return the mean and the standard deviation of each action, in float32 at least."""
-        h = as_input("h", h, self.linear.weight)
-        outputs = widen(self.linear(h)).clamp(-_LIMIT, _LIMIT)
+        outputs = self._outputs(h)
         # Slices, since chunk and unbind export as a Split that ONNX cannot take back to opset 17.
         place = outputs[..., : self.action_dim]
         size = _softplus(outputs[..., self.action_dim :])
         if self.low is None:
             return place, size + torch.finfo(size.dtype).eps
-        box = _inner_box(self.low, self.high, self.linear.weight.dtype)
-        table = torch.tensor(box, dtype=place.dtype, device=place.device)
-        centre, half_width, least = table[:, 0], table[:, 1], table[:, 2]
+        centre, half_width, least = self._box(place)
         # The mean nears a bound, and the support fills its room, as powers of the layer's outputs. The
         # slopes of tanh and sigmoid vanish exponentially, and would freeze both there.
         position = _squash(place)
@@ -89,9 +86,20 @@ class QGaussianHead(nn.Module):
 
     def forward(self, h: TensorLike) -> Tensor:
         """Map features (..., in_features) to actions (..., n): a sample with gradients, or the mean."""
-        mean, std = self.moments(h)
-        action = mean.addcmul(std, standard_sample(self.q, mean.shape, mean)) if self.training else mean
+        if self.training:
+            mean, std = self.moments(h)
+            action = mean.addcmul(std, standard_sample(self.q, mean.shape, mean))
+        else:
+            action = self._outputs(h)[..., : self.action_dim]
+            if self.low is not None:
+                centre, half_width, _ = self._box(action)
+                action = centre.addcmul(half_width, _squash(action))
         return action.to(self.linear.weight.dtype)
+
+    def _box(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        rows = inner_box(self.low, self.high, self.linear.weight.dtype)
+        table = torch.tensor(rows, dtype=like.dtype, device=like.device)
+        return table[:, 0], table[:, 1], table[:, 2]
 
     def get_extra_state(self) -> Tensor:
         """Put q and the bounds in the `state_dict`. Buffers would be rounded by `.float()`."""
@@ -107,6 +115,10 @@ class QGaussianHead(nn.Module):
     def extra_repr(self) -> str:
         return f"q={self.q}" if self.low is None else f"q={self.q}, low={self.low}, high={self.high}"
 
+    def _outputs(self, h: TensorLike) -> Tensor:
+        h = as_input("h", h, self.linear.weight)
+        return widen(self.linear(h)).clamp(-_LIMIT, _LIMIT)
+
     def _configure(self, q: float, low: TensorLike, high: TensorLike) -> None:
         check_q(q, self.action_dim)
         if (low is None) != (high is None):
@@ -117,7 +129,7 @@ class QGaussianHead(nn.Module):
                     f"q={q} gives unbounded actions, which would pass low and high; choose q below 1."
                 )
             low, high = _bounds("low", low, self.action_dim), _bounds("high", high, self.action_dim)
-            _inner_box(low, high, self.linear.weight.dtype)
+            inner_box(low, high, self.linear.weight.dtype)
         self.q = float(q)
         self.low, self.high = low, high
 
@@ -151,7 +163,7 @@ def _bounds(name: str, value: TensorLike, n: int) -> tuple[float, ...]:
     return tuple(bounds.expand(n).tolist())
 
 
-def _inner_box(low: tuple[float, ...], high: tuple[float, ...], dtype: torch.dtype) -> list[list[float]]:
+def inner_box(low: tuple[float, ...], high: tuple[float, ...], dtype: torch.dtype) -> list[list[float]]:
     """Return each action's centre, the half-width of its mean's range, and its support's least half-width.
 
     The mean keeps two margins from each bound. One is the least half-width, so that a density always

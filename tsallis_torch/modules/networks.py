@@ -7,10 +7,14 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import silu
+from torch.nn.functional import layer_norm, silu
+
+from tsallis_torch._common.arguments import check_count
 
 # A column counts as constant if its standard deviation is below this share of its size.
 _CONSTANT = 1e-12
+_MOST_LAYERS = 10
+_MOST_UNITS = 2048
 
 
 class Networks(nn.Module):
@@ -105,9 +109,34 @@ class Predictor(Networks):
         """Take (..., inputs) to (..., outputs), in the data's units. The members share the rows in turn."""
         outputs = self(self.standardise(z).view(self.members, -1, z.shape[-1]))
         offset, scale = like(z, self.offset, self.scale)
-        return offset + scale * outputs.view(*z.shape[:-1], len(scale))
+        return offset.addcmul(scale, outputs.view(*z.shape[:-1], len(scale)))
+
+
+class Critic(Networks):
+    """Two networks of a state's value. Layer normalisation keeps them bounded far from their data."""
+
+    def __init__(self, inputs: int, hidden: Sequence[int]) -> None:
+        super().__init__(2, inputs, 1, hidden)
+        self.skip.requires_grad_(False)
+
+    def forward(self, z: Tensor) -> Tensor:
+        """Take (rows, inputs) to (2, rows)."""
+        (*hidden, (last, last_bias)), _ = self._layers(z)
+        units = z.expand(self.members, -1, -1)
+        for weight, bias in hidden:
+            units = silu(layer_norm(torch.baddbmm(bias, units, weight), weight.shape[-1:]))
+        return torch.baddbmm(last_bias, units, last)[..., 0]
 
 
 def like(z: Tensor, *tensors: Any) -> Sequence[Tensor]:
     """Return the tensors in the dtype of z. A planner calls a model so often that an idle `.to` counts."""
     return tensors if tensors[0].dtype == z.dtype else [tensor.to(z.dtype) for tensor in tensors]
+
+
+def layer_sizes(name: str, widths: Sequence[int]) -> tuple[int, ...]:
+    """Return the widths of a network's hidden layers, or raise ValueError if they are not usable."""
+    if isinstance(widths, str) or not isinstance(widths, Sequence) or not 1 <= len(widths) <= _MOST_LAYERS:
+        raise ValueError(f"{name}={widths} is not usable; list 1 to {_MOST_LAYERS} widths, as in [128,128].")
+    for layer, width in enumerate(widths):
+        check_count(f"{name}[{layer}]", width, _MOST_UNITS)
+    return tuple(map(int, widths))

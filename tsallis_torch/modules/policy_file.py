@@ -1,6 +1,7 @@
 """The policy file: a versioned dictionary of tensors that loads without running code."""
 
 import os
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -9,10 +10,13 @@ from torch import Tensor, nn
 from tsallis_torch._common.arguments import check_finite
 from tsallis_torch._common.files import atomic_write
 from tsallis_torch._common.torch_files import load_checked
+from tsallis_torch.modules.actor import Actor
 from tsallis_torch.modules.controller import Controller
 from tsallis_torch.modules.dynamics import DynamicsEnsemble
 from tsallis_torch.modules.mpc import MPC
 from tsallis_torch.modules.policy import QGaussianPolicy
+
+Stored = dict[str, Any]
 
 _FORMAT = "tsallis-torch policy"
 # A file takes the lowest version that holds all of it, so that earlier releases open what they can obey.
@@ -20,12 +24,14 @@ _POLICY_VERSION = 1
 _CONTROLLER_VERSION = 2
 _RATE_LIMITS_VERSION = 3
 _MPC_VERSION = 4
+_ACTOR_VERSION = 5
+_MODEL_VERSION = 6
 _PARAMETERS = ("gain", "bias", "log_std", "coupling")
 _MPC_OPTIONS = ("steps", "q", "tau", "iterations", "weights_q", "seed")
 
 
-def save_policy(policy: QGaussianPolicy | Controller | MPC, path: str | os.PathLike[str]) -> None:
-    """Write the policy, controller or MPC to `path`, which is replaced in one step or not at all.
+def save_policy(policy: nn.Module, path: str | os.PathLike[str]) -> None:
+    """Write a policy, a controller, an actor, an MPC or a fitted model to `path`, in one step or not at all.
 
     The file holds no code, so an MPC must plan on a model from `fit_dynamics`, with that model's costs.
 
@@ -37,53 +43,18 @@ def save_policy(policy: QGaussianPolicy | Controller | MPC, path: str | os.PathL
         ...     os.listdir(folder)
         ['policy.pt']
     """
-    if not isinstance(policy, QGaussianPolicy | Controller | MPC):
-        raise ValueError(
-            f"policy is a {type(policy).__name__}; pass a QGaussianPolicy, a Controller or an MPC."
-        )
-    entries = _mpc_entries(policy) if isinstance(policy, MPC) else _linear_entries(policy)
+    writer = next((writer for kind, writer in _WRITERS.items() if isinstance(policy, kind)), None)
+    if writer is None:
+        kinds = ", ".join(kind.__name__ for kind in _WRITERS)
+        raise ValueError(f"policy is a {type(policy).__name__}; pass one of {kinds}.")
+    stored: Stored = {"format": _FORMAT, "training": policy.training} | writer(policy)
+    _READERS[stored["format_version"]](stored)  # Checks it as loading will.
     with atomic_write(path) as file:
-        torch.save({"format": _FORMAT, "training": policy.training} | entries, file)
-
-
-def _mpc_entries(mpc: MPC) -> dict[str, Any]:
-    model: Any = mpc.dynamics
-    learned = isinstance(model, DynamicsEnsemble)
-    if not (learned and mpc.cost == model.cost and mpc.final_cost in (None, model.final_cost)):
-        raise ValueError(
-            "policy is an MPC with functions of your own, and a policy file holds no code; save its "
-            "state_dict(), and build the MPC again to load that."
-        )
-    stored = {
-        "format_version": _MPC_VERSION,
-        "model": model.stored(),
-        "limits": [mpc.low.to("cpu", copy=True), mpc.high.to("cpu", copy=True)],
-        "final_cost": mpc.final_cost is not None,
-        **{name: getattr(mpc, name) for name in _MPC_OPTIONS},
-    }
-    _build_mpc(stored)  # Checks it as loading will.
-    return stored
-
-
-def _linear_entries(policy: QGaussianPolicy | Controller) -> dict[str, Any]:
-    stored: dict[str, Any] = {"format_version": _POLICY_VERSION}
-    if isinstance(policy, Controller):
-        own = {name: value for name, value in policy.state_dict().items() if "." not in name}
-        buffers = {name: value.to("cpu", copy=True) for name, value in own.items()}
-        version = _CONTROLLER_VERSION if policy.rate_limits is None else _RATE_LIMITS_VERSION
-        stored |= {"format_version": version, "controller": buffers}
-        policy = Controller(policy.policy, buffers).policy  # Checks the buffers as loading will.
-    stored["q"] = policy.q
-    for name in _PARAMETERS:
-        if (value := getattr(policy, name)) is not None:
-            check_finite(f"policy.{name}", value)
-            # A copy, since torch.save writes the whole storage behind a view.
-            stored[name] = value.detach().to("cpu", copy=True)
-    return stored
+        torch.save(stored, file)
 
 
 def load_policy(path: str | os.PathLike[str]) -> Any:
-    """Return the `QGaussianPolicy`, `Controller` or `MPC` that was saved, on the CPU, in its dtype and mode.
+    """Return the module that `save_policy` wrote, on the CPU, in its dtype and mode.
 
     Raises:
         OSError: The file cannot be opened.
@@ -105,36 +76,28 @@ def load_policy(path: str | os.PathLike[str]) -> Any:
     if not isinstance(stored, dict) or str(stored.get("format")) != _FORMAT:
         raise ValueError(f"{path} is a torch file but no policy file; pass one from save_policy.")
     version = stored.get("format_version")
-    if not isinstance(version, int) or not _POLICY_VERSION <= version <= _MPC_VERSION:
+    if not isinstance(version, int) or version not in _READERS:
         raise ValueError(
-            f"{path} has format_version {version}, and this release reads up to {_MPC_VERSION}; "
+            f"{path} has format_version {version}, and this release reads up to {max(_READERS)}; "
             "upgrade tsallis-torch."
         )
     try:
-        if version == _MPC_VERSION:
-            return _build_mpc(stored).train(stored["training"])
-        policy = _build(stored)
-        loaded = policy if version == _POLICY_VERSION else Controller(policy, stored["controller"])
-        return loaded.train(stored["training"])
+        return _READERS[version](stored).train(stored["training"])
     except (LookupError, OverflowError, TypeError, ValueError, RuntimeError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
         raise ValueError(f"{path} is a damaged policy file ({cause}); save the policy again.") from error
 
 
-def _build_mpc(stored: dict[str, Any]) -> MPC:
-    for name, value in dict(stored["model"]).items():
-        check_finite(name, value)
-    model = DynamicsEnsemble.from_state_dict(stored["model"])
-    return MPC(
-        model,
-        model.cost,
-        limits=stored["limits"],
-        final_cost=model.final_cost if stored["final_cost"] else None,
-        **{name: stored[name] for name in _MPC_OPTIONS},
-    )
+def _write_policy(policy: QGaussianPolicy) -> Stored:
+    stored: Stored = {"format_version": _POLICY_VERSION, "q": policy.q}
+    for name in _PARAMETERS:
+        if (value := getattr(policy, name)) is not None:
+            check_finite(f"policy.{name}", value)
+            stored |= _copied({name: value})
+    return stored
 
 
-def _build(stored: dict[str, Any]) -> QGaussianPolicy:
+def _read_policy(stored: Stored) -> QGaussianPolicy:
     gain = stored["gain"]
     if not (isinstance(gain, Tensor) and gain.ndim == 2 and gain.is_floating_point()):
         raise ValueError("gain is no matrix of floats")
@@ -147,3 +110,96 @@ def _build(stored: dict[str, Any]) -> QGaussianPolicy:
         check_finite(name, value)
         setattr(policy, name, nn.Parameter(value))
     return policy
+
+
+def _write_controller(controller: Controller) -> Stored:
+    own = {name: value for name, value in controller.state_dict().items() if "." not in name}
+    version = _CONTROLLER_VERSION if controller.rate_limits is None else _RATE_LIMITS_VERSION
+    return _write_policy(controller.policy) | {"format_version": version, "controller": _copied(own)}
+
+
+def _read_controller(stored: Stored) -> Controller:
+    return Controller(_read_policy(stored), stored["controller"])
+
+
+def _write_model(model: DynamicsEnsemble) -> Stored:
+    return {"format_version": _MODEL_VERSION, "model": model.stored()}
+
+
+def _read_model(stored: Stored) -> DynamicsEnsemble:
+    for name, value in dict(stored["model"]).items():
+        check_finite(name, value)
+    return DynamicsEnsemble.from_state_dict(stored["model"])
+
+
+def _write_mpc(mpc: MPC) -> Stored:
+    model: Any = mpc.dynamics
+    learned = isinstance(model, DynamicsEnsemble)
+    if not (learned and mpc.cost == model.cost and mpc.final_cost in (None, model.final_cost)):
+        raise ValueError(
+            "policy is an MPC with functions of your own, and a policy file holds no code; save its "
+            "state_dict(), and build the MPC again to load that."
+        )
+    return {
+        "format_version": _MPC_VERSION,
+        "model": model.stored(),
+        "limits": [mpc.low.to("cpu", copy=True), mpc.high.to("cpu", copy=True)],
+        "final_cost": mpc.final_cost is not None,
+        **{name: getattr(mpc, name) for name in _MPC_OPTIONS},
+    }
+
+
+def _read_mpc(stored: Stored) -> MPC:
+    model = _read_model(stored)
+    return MPC(
+        model,
+        model.cost,
+        limits=stored["limits"],
+        final_cost=model.final_cost if stored["final_cost"] else None,
+        **{name: stored[name] for name in _MPC_OPTIONS},
+    )
+
+
+def _write_actor(actor: Actor) -> Stored:
+    sizes = {
+        "state_dim": actor.state_dim,
+        "action_dim": actor.action_dim,
+        "hidden": list(actor.hidden),
+        "value_hidden": list(actor.critic.hidden),
+    }
+    return {"format_version": _ACTOR_VERSION, "sizes": sizes, "actor": _copied(actor.state_dict())}
+
+
+def _read_actor(stored: Stored) -> Actor:
+    tensors = dict(stored["actor"])
+    weights = {name: value for name, value in tensors.items() if not name.endswith("_extra_state")}
+    for name, value in weights.items():
+        check_finite(name, value)
+    if len({value.dtype for value in weights.values()}) > 1:
+        raise ValueError("the actor's tensors differ in dtype")
+    with torch.device("meta"):  # So that loading draws no random numbers, and a false size takes no memory.
+        actor = Actor(**stored["sizes"])
+    actor.load_state_dict(tensors, assign=True)
+    return actor
+
+
+def _copied(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Return copies on the CPU, since torch.save writes the whole storage behind a view."""
+    return {name: value.detach().to("cpu", copy=True) for name, value in tensors.items()}
+
+
+_WRITERS: dict[type, Callable[[Any], Stored]] = {
+    QGaussianPolicy: _write_policy,
+    Controller: _write_controller,
+    Actor: _write_actor,
+    MPC: _write_mpc,
+    DynamicsEnsemble: _write_model,
+}
+_READERS: dict[int, Callable[[Stored], nn.Module]] = {
+    _POLICY_VERSION: _read_policy,
+    _CONTROLLER_VERSION: _read_controller,
+    _RATE_LIMITS_VERSION: _read_controller,
+    _MPC_VERSION: _read_mpc,
+    _ACTOR_VERSION: _read_actor,
+    _MODEL_VERSION: _read_model,
+}

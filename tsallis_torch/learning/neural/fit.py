@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
 from tsallis_torch._common.arguments import TensorLike, as_tensors, as_transitions, check_count, check_finite
+from tsallis_torch._common.devices import ordinary_torch
 from tsallis_torch._common.progress import report
 from tsallis_torch._common.warnings import AccuracyWarning, warn
 from tsallis_torch.control.bellman import backup, greedy_gain, state_value
@@ -18,6 +19,7 @@ from tsallis_torch.modules.dynamics import DynamicsEnsemble
 from tsallis_torch.modules.networks import Networks
 
 FEWEST_ROWS = 10
+_MOST_UPDATES = 1_000_000
 _FOLDS = 10  # Each member leaves one of these out.
 _GOLDEN = 0.6180339887498949
 _BATCH = 128
@@ -70,18 +72,9 @@ def fit_dynamics(
         >>> model.held_out_error.item() < 0.05, round(model([1.0], [0.5]).item(), 1)
         (True, 1.5)
     """
-    check_count("updates", updates)
-    x, u, x_next = as_transitions(*as_tensors(x=x, u=u, x_next=x_next))
-    if len(x) < FEWEST_ROWS:
-        raise ValueError(f"x has {len(x)} rows, which are too few; pass {FEWEST_ROWS}, or better hundreds.")
-    ended = _column("terminated", x.new_zeros(len(x)) if terminated is None else terminated, len(x))
-    if not ((ended == 0) | (ended == 1)).all():
-        raise ValueError("terminated holds values other than 0 and 1; pass a flag for each row.")
-    earned = 1 - ended if reward is None else _column("reward", reward, len(x))
-    data = Batch(
-        x.cpu().double(), u.cpu().double(), x_next.cpu().double(), earned.cpu().double(), ended.bool()
-    )
-    with torch.inference_mode(False), torch.device("cpu"):
+    check_count("updates", updates, _MOST_UPDATES)
+    data, like = read_steps(x, u, x_next, reward, terminated)
+    with ordinary_torch():
         model = fit_experience(data, updates, stream(seed, 0))
         model.has_cost.fill_(reward is not None or terminated is not None)
         if (share := unexplained(model, data)) > _DOUBTFUL:
@@ -90,7 +83,22 @@ def fit_dynamics(
                 "x_next - x. Add rows, check that they line up, and see that x holds the whole state.",
                 AccuracyWarning,
             )
-        return model.to(x.device, x.dtype)
+        return model.to(like)
+
+
+def read_steps(
+    x: TensorLike, u: TensorLike, x_next: TensorLike, reward: TensorLike = None, terminated: TensorLike = None
+) -> tuple[Batch, Tensor]:
+    """Return a caller's transitions, checked and in float64, and a tensor in their own dtype and device."""
+    x, u, x_next = as_transitions(*as_tensors(x=x, u=u, x_next=x_next))
+    if len(x) < FEWEST_ROWS:
+        raise ValueError(f"x has {len(x)} rows, which are too few; pass {FEWEST_ROWS}, or better hundreds.")
+    ended = _column("terminated", x.new_zeros(len(x)) if terminated is None else terminated, len(x))
+    if not ((ended == 0) | (ended == 1)).all():
+        raise ValueError("terminated holds values other than 0 and 1; pass a flag for each row.")
+    earned = 1 - ended if reward is None else _column("reward", reward, len(x))
+    tables = [part.cpu().double() for part in (x, u, x_next, earned)]
+    return Batch(*tables)._replace(terminated=ended.bool()), x
 
 
 def _column(name: str, value: TensorLike, rows: int) -> Tensor:

@@ -3,13 +3,17 @@
 import os
 from collections.abc import Sequence
 
+from torch import nn
+
+from tsallis_torch.modules.actor import Actor
+from tsallis_torch.modules.c_export.actor import actor_program
 from tsallis_torch.modules.c_export.controllers import linear_program
 from tsallis_torch.modules.c_export.writing import column_lines, write_program
 from tsallis_torch.modules.controller import Controller
 
 
 def export_c(
-    controller: Controller,
+    controller: nn.Module,
     path: str | os.PathLike[str],
     *,
     outputs: Sequence[str] | None = None,
@@ -18,10 +22,12 @@ def export_c(
 ) -> None:
     """Write NAME.c and NAME.h, whose `NAME_step` acts as the controller does in eval mode, in floats.
 
+    An `Actor` has no state, and its function is `void NAME_act(const float *x, float *u)`.
+
     Args:
-        controller: from `fit_controller` or `load_policy`.
+        controller: a fitted controller, or an `Actor`.
         path: that of NAME.c. In C's own names, each character that C does not allow becomes `_`.
-        outputs: the names of y's columns, for the comment at the top of NAME.h.
+        outputs: the names of y's columns, or of an actor's x, for the comment at the top of NAME.h.
         inputs: those of u's.
         disturbances: those of the disturbances.
 
@@ -35,12 +41,19 @@ def export_c(
         ...     "void heater_step(" in pathlib.Path(folder, "heater.h").read_text()
         True
     """
+    if isinstance(controller, Actor):
+        columns = [
+            *column_lines("x", "outputs", outputs, controller.state_dim),
+            *column_lines("u", "inputs", inputs, controller.action_dim),
+            *column_lines("disturbance", "disturbances", disturbances, 0),
+        ]
+        return write_program(actor_program(controller), path, columns)
     if isinstance(controller, Controller) and controller.policy.bias is None:
         program = linear_program(controller)
     else:
         raise ValueError(
             f"controller is a {type(controller).__name__} that cannot be exported; pass fit.controller, "
-            "from fit_controller."
+            "from fit_controller, or an Actor."
         )
     columns = [
         *column_lines("y", "outputs", outputs, controller.output_dim),
