@@ -9,12 +9,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from lightning.pytorch import Trainer
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from tsallis_torch import LinearSystem, fit_policy, load_policy
 from tsallis_torch.training import run
-from tsallis_torch.training.engine.module import PolicyIteration
 from tsallis_torch.training.runs.linear.scoring import Scorer
 from tsallis_torch.training.runs.registry import build_experiment
 from tsallis_torch.training.settings import CONFIG_FOLDER, compose_config, read_settings
@@ -268,14 +266,3 @@ def test_a_bad_setting_names_its_cause(train, tmp_path, monkeypatch, overrides, 
         train(tmp_path, *overrides.split())
     assert "\n" not in str(error.value) or "_target_" in str(error.value)
     assert not (tmp_path / "result.json").exists()
-
-
-def test_lightnings_private_step_counter_still_sets_the_global_step():
-    """`PolicyIteration` advances that counter itself. If Lightning moves it, this says so first."""
-    module = PolicyIteration(build_experiment(read_settings(compose_config("iterations=60"))), stride=25)
-    trainer = Trainer(
-        max_steps=60, accelerator="cpu", logger=False, enable_checkpointing=False, enable_progress_bar=False
-    )
-    trainer.fit(module)
-    assert trainer.global_step == module.experiment.iteration == 60
-    assert trainer.fit_loop.total_batch_idx < 59

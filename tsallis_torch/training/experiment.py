@@ -24,7 +24,6 @@ class Experiment(Loop, ABC):
 
     Attributes:
         checkpoint_version: the oldest `format_version` of last.ckpt that can hold this kind of run.
-        quick: whether iterations are so short that several share a training step.
         logs_sparsely: whether `curves` is asked only as often as `trainer.log_every_n_steps` says.
         scores_when_stopped: whether `scores` is worth the wait after a signal.
         threaded: whether the matrices are large enough to gain from threads.
@@ -33,7 +32,6 @@ class Experiment(Loop, ABC):
     """
 
     checkpoint_version: ClassVar[int] = 2
-    quick = False
     logs_sparsely = False
     scores_when_stopped = False
     threaded = False

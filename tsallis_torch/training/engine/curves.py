@@ -14,9 +14,10 @@ from torch.utils.tensorboard import SummaryWriter
 from tqdm.auto import tqdm
 
 from tsallis_torch.training.artifacts.events import events_folder
-from tsallis_torch.training.engine.module import FIRST_LOGGED, PolicyIteration
+from tsallis_torch.training.engine.module import PolicyIteration
 from tsallis_torch.training.experiment import Experiment
 
+_FIRST_LOGGED = 10  # iterations
 _LONG_ITERATION = 1.0  # seconds
 
 
@@ -67,7 +68,7 @@ class Curves(Callback):
         experiment = self.experiment
         step = trainer.global_step
         last = step == trainer.max_steps
-        scheduled = step <= FIRST_LOGGED or (self.every and step % self.every == 0)
+        scheduled = step <= _FIRST_LOGGED or (self.every and step % self.every == 0)
         values: dict[str, float] = {}
         if last or scheduled or not experiment.logs_sparsely:
             values |= experiment.curves(cast(PolicyIteration, module).latest)

@@ -1,37 +1,26 @@
 """The LightningModule: it advances an experiment, and `global_step` counts the iterations."""
 
 import itertools
-import time
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import torch
 from lightning.pytorch import LightningModule
 
 from tsallis_torch.learning.batch import Batch
 from tsallis_torch.learning.workers import Workers
-from tsallis_torch.training.engine import signals
 from tsallis_torch.training.experiment import Experiment
-
-FIRST_LOGGED = 10  # iterations
-_LONGEST_STEP = 0.2  # seconds
 
 
 class PolicyIteration(LightningModule):
-    """Lets a Trainer drive an experiment, on one process or on many.
-
-    Args:
-        stride: quick iterations share a training step, up to the next multiple of this. Lightning's work
-            for a step is a third of theirs.
-    """
+    """Lets a Trainer drive an experiment, on one process or on many."""
 
     latest: Batch
 
-    def __init__(self, experiment: Experiment, stride: int = 1) -> None:
+    def __init__(self, experiment: Experiment) -> None:
         super().__init__()
         self.experiment = experiment
-        self.stride = stride
         self.automatic_optimization = False
         # An agent has its own optimizers, if any, but DDP wants a parameter and Lightning an optimizer.
         self.idle = torch.nn.Parameter(torch.zeros(()))
@@ -57,20 +46,8 @@ class PolicyIteration(LightningModule):
         return torch.optim.SGD([self.idle], lr=0.0)
 
     def training_step(self, tick: int) -> None:
-        experiment = self.experiment
-        workers = self.workers
-        start = time.monotonic()
-        # What `global_step` reads. It is private to Lightning, so a test pins it. The public way, a step of
-        # the idle optimizer, is slow beside a quick iteration.
-        steps = self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress
-        while True:
-            self.latest = experiment.advance(workers)
-            steps.increment_ready()
-            steps.increment_completed()
-            done = experiment.iteration
-            watched = done <= FIRST_LOGGED or done % self.stride == 0 or done >= experiment.iterations
-            if watched or signals.received() or time.monotonic() - start > _LONGEST_STEP:
-                return
+        self.latest = self.experiment.advance(self.workers)
+        cast(torch.optim.Optimizer, self.optimizers()).step()  # `global_step` counts these.
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["experiment"] = self.experiment.state_dict(self.workers)

@@ -26,8 +26,6 @@ from tsallis_torch.training.engine.module import PolicyIteration
 from tsallis_torch.training.engine.results import Results
 from tsallis_torch.training.experiment import Experiment
 
-_OWN_KEYS = {"accelerator", "devices", "num_nodes", "strategy", "log_every_n_steps", "enable_progress_bar"}
-
 
 class Run:
     """An experiment and its Trainer. Making one checks the settings, and writes nothing."""
@@ -81,7 +79,7 @@ class Run:
             torch.set_num_threads(1)
         if trainer.is_global_zero:
             self._announce()
-        module = PolicyIteration(self.experiment, self._stride())
+        module = PolicyIteration(self.experiment)
         # Lightning gives names such as "last" and "best" meanings of its own.
         resume = os.path.abspath(self.settings.resume) if self.settings.resume else None
         with signals.deferring(self._pass_on), self._plain_errors(), listening(self.progress.show):
@@ -92,14 +90,6 @@ class Run:
         if number and trainer.local_rank == 0:
             raise signals.stopped(number)
         return float(trainer.callback_metrics.get("score", math.inf))
-
-    def _stride(self) -> int:
-        """Return how many iterations may pass with no callback looking. A user's may want to see each."""
-        settings = self.settings
-        own = settings.trainer.keys() <= _OWN_KEYS
-        if not own or self.trainer.world_size > 1 or not self.experiment.quick:
-            return 1
-        return math.gcd(settings.checkpoint_every, settings.trainer["log_every_n_steps"] or 0)
 
     def _check_workers(self, checkpoint: dict[str, Any] | None) -> None:
         samples = self.settings.samples

@@ -16,7 +16,6 @@ class LinearEnvironmentRun(EpisodicRun, LinearRun):
     """Learns on the picked observations, and saves a policy that takes them all."""
 
     agent_class = EnvironmentAgent
-    quick = False
     advice = (
         "It is linear, and steers the picked observations to 0. Pick those that are 0 at the goal with "
         f"problem.states, and keep the data near it with problem.region. {_FAR_FROM_LINEAR}"

@@ -23,7 +23,6 @@ class LinearRun(Experiment):
 
     agent: LinearAgent
     agent_class: ClassVar[type[LinearAgent]] = LinearAgent
-    quick = True
     logs_sparsely = True
     headlines: ClassVar = {"score/suboptimality": "suboptimality {:.1e}"}
     finals: ClassVar[tuple[str, ...]] = ("score/suboptimality", "learning/estimated_stability_radius")
