@@ -3,6 +3,7 @@
 import math
 import random
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -36,6 +37,7 @@ class Experiment(Loop, ABC):
     scores_when_stopped = False
     threaded = False
     worker_count = 1
+    rebuild: Callable[[], "Experiment"]
     headlines: ClassVar[dict[str, str]] = {}
     finals: ClassVar[tuple[str, ...]] = ()
 
@@ -46,6 +48,10 @@ class Experiment(Loop, ABC):
         super().__init__(
             self.make_agent(), problem.source, settings.iterations, settings.samples, self.streams
         )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A spawned worker builds its own. Copies would share tensors, and an environment may not pickle."""
+        return self.rebuild, ()
 
     @abstractmethod
     def make_agent(self) -> Agent:

@@ -19,7 +19,7 @@ from tsallis_torch.training import CONFIG_FOLDER
 from tsallis_torch.training.artifacts.folder import LAST
 from tsallis_torch.training.settings import GYM, Settings
 
-_NEWEST_VERSION = 3
+_NEWEST_VERSION = 4
 
 # The keys that a resumed run may change. It keeps every other, or it would not be the same run.
 _FREE = ("iterations", "checkpoint_every", "trainer", "resume", "data")

@@ -31,6 +31,7 @@ class PolicyIteration(LightningModule):
         return Workers(self.trainer.global_rank, self.trainer.world_size)
 
     def setup(self, stage: str) -> None:
+        self.experiment.worker_count = self.trainer.world_size
         # Both are about data loaders, and ours yields only ticks. Here, they reach spawned workers too.
         warnings.filterwarnings("ignore", ".*resuming from a checkpoint that ended before the epoch")
         warnings.filterwarnings("ignore", ".*LeafSpec")

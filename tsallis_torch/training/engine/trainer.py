@@ -69,7 +69,6 @@ class Run:
                 cluster.validate_settings(self.trainer.num_devices, self.trainer.num_nodes)
         except (TypeError, ValueError, RuntimeError, ImportError, MisconfigurationException) as error:
             raise _bad_trainer(error) from None
-        experiment.worker_count = self.trainer.world_size
         self._check_workers(checkpoint)
 
     def fit(self) -> float:

@@ -188,6 +188,7 @@ def gym(
         raise ValueError(f"problem.video={video} is not usable; choose true or false.")
     if video and sys.platform == "linux" and not os.environ.keys() & {"DISPLAY", "WAYLAND_DISPLAY"}:
         os.environ.setdefault("MUJOCO_GL", "egl")  # MuJoCo reads this as it loads.
+        os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
     if isinstance(wrappers, str) or callable(wrappers):
         wrappers = [wrappers]
     source = Environment(data, states, region, make, repeat=repeat, wrappers=wrappers or ())

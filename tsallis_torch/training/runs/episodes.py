@@ -61,11 +61,12 @@ class Episodes:
         going = np.isfinite(x).all(1)
         returns[~going] = math.nan
         playing = np.arange(len(envs))
+        number = self.seeds.index(seeds[0]) + 1
         for step in range(limit):
             playing = playing[going]
             if not len(playing):
                 break
-            report(f"scoring, step {step:,}")
+            report(f"scoring, episode {number}, step {step:,}")
             wishes = act(x[playing], going)
             going = np.zeros(len(playing), bool)
             for row, at in enumerate(playing):

@@ -1,9 +1,11 @@
 """The kind of run that each value of `model` names."""
 
 from collections.abc import Callable
+from functools import partial
 
 from tsallis_torch.training.experiment import Experiment, seed_all
 from tsallis_torch.training.problems import TrainingProblem, build_problem
+from tsallis_torch.training.runs.actor import ActorRun
 from tsallis_torch.training.runs.linear import linear_run
 from tsallis_torch.training.runs.neural import NeuralRun
 from tsallis_torch.training.settings import Settings
@@ -11,6 +13,7 @@ from tsallis_torch.training.settings import Settings
 RUNS: dict[str, Callable[[Settings, TrainingProblem], Experiment]] = {
     "linear": linear_run,
     "neural": NeuralRun,
+    "actor": ActorRun,
 }
 
 
@@ -21,7 +24,9 @@ def build_experiment(settings: Settings) -> Experiment:
     seed_all(settings.seed)  # A simulator may draw its own parameters.
     problem = build_problem(settings)
     try:
-        return RUNS[settings.model](settings, problem)
+        experiment = RUNS[settings.model](settings, problem)
     except BaseException:
         problem.source.close()
         raise
+    experiment.rebuild = partial(build_experiment, settings)
+    return experiment

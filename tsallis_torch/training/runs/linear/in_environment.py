@@ -9,7 +9,7 @@ from tsallis_torch.training.runs.linear.run import LinearRun
 from tsallis_torch.training.runs.linear.summary import summarise
 from tsallis_torch.training.runs.returns import returns_table
 
-_FAR_FROM_LINEAR = "For a task that is far from linear, such as a swing-up, use model=neural."
+_FAR_FROM_LINEAR = "For a task that is far from linear, such as a swing-up, use model=neural or model=actor."
 
 
 class LinearEnvironmentRun(EpisodicRun, LinearRun):
