@@ -1,85 +1,105 @@
-"""Measure plans for a retiree and for a whole life, on yearly US returns.
+"""Measure plans for a retiree and for a whole life, on yearly returns.
 
 The file has the columns year, S&P 500, T-Notes, T-Bills and Inflation, in percent, as in Aswath Damodaran's
-table of yearly returns since 1928. The tables are those of docs/allocation-method.md.
+table of yearly US returns since 1928. The tables are those of docs/allocation-method.md.
 """
 
 import argparse
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from unittest.mock import patch
 
 import pandas as pd
 
-from tsallis_torch.portfolio import Market, Plan, backtest, plan, read_market
-from tsallis_torch.portfolio.strategies.dynamic import DynamicProgram, missing_less_upside
-from tsallis_torch.portfolio.strategies.registry import OBJECTIVES, Objective
+from tsallis_torch.portfolio import Backtest, Market, backtest, plan, read_market
 
-MIX = "60% stocks, 40% notes"
+MIX = "60% stocks, 40% bonds"
 retiree = partial(
     plan,
     wealth=1e6,
-    contribution=-4e4,
-    final_amount=0,
-    years=30,
+    flows=[(-4e4, 0, 30)],
     inflation="Inflation",
-    compare={MIX: {"S&P 500": 0.6, "T-Notes": 0.4}},
+    compare={MIX: {"stocks": 0.6, "bonds": 0.4}},
 )
 life = partial(plan, age=45, wealth=2e5, inflation="Inflation", fees=0.003)
 
 
-def market(data: pd.DataFrame) -> Market:
-    columns = ["year", "S&P 500", "T-Notes", "T-Bills", "Inflation"]
-    return read_market(data[columns], kind="returns", unit="percent")
+def us(args: argparse.Namespace, last_year: int = 9999) -> Market:
+    data = pd.read_csv(args.file).rename(columns={"S&P 500": "stocks", "T-Notes": "bonds"})
+    columns = ["year", "stocks", "bonds", "T-Bills", "Inflation"]
+    return read_market(data.loc[data["year"] <= last_year, columns], kind="returns", unit="percent")
 
 
-def forecasts(data: pd.DataFrame) -> Iterator[list[str]]:
-    """The retiree's forecast chance of ruin, and median final wealth, by the file's last year."""
-    names = ["track", "shortfall", "balanced", MIX]
-    yield ["File ends in", *names]
-    for last in (2000, 2007, 2021, 2023, data["year"].max()):
-        table = retiree(market(data[data["year"] <= last])).objectives.loc[names]
-        yield [str(last), *map("{:.1%} ({:.2f}m)".format, table["ruin_chance"], table["median"] / 1e6)]
+def countries(args: argparse.Namespace) -> dict[str, Market]:
+    """Return one market a country from an extract of the Jordà-Schularick-Taylor Macrohistory Database."""
+    if args.countries is None:
+        return {}
+    data = pd.read_csv(args.countries).rename(columns={"eq_tr": "stocks", "bond_tr": "bonds"})
+    data["Inflation"] = data.groupby("country")["cpi"].pct_change()
+    data = data.set_axis(pd.to_datetime(data["year"].astype(str) + "-12-31")).dropna()
+    return {
+        name: Market(rows[["stocks", "bonds", "Inflation"]], rows["bill_rate"], 1)
+        for name, rows in data.groupby("country")
+    }
 
 
-def episodes(data: pd.DataFrame) -> Iterator[list[str]]:
+def forecasts(args: argparse.Namespace) -> Iterator[list[str]]:
+    """The retiree's forecast chance of a shortfall, and mean shortfall in thousands."""
+    names = ["track", "shortfall", "chance", "balanced", MIX, "all cash"]
+    yield ["History", *names]
+    markets = {f"US to {last}": us(args, last) for last in (2000, 2007, 2021, 2025)} | countries(args)
+    for name, market in markets.items():
+        table = retiree(market, compare=retiree.keywords["compare"] | {"all cash": {"cash": 1}}).objectives
+        chances, missing = table.loc[names, "shortfall_chance"], table.loc[names, "mean_shortfall"] / 1e3
+        yield [name, *map("{:.1%} ({:.1f})".format, chances, missing)]
+
+
+def spending(args: argparse.Namespace) -> Iterator[list[str]]:
+    """The worth of flexible spending, and in brackets of the variable-percentage rule, in thousands."""
+    yield ["History", "Forecast", "With a pension", "Past episodes", "With a pension"]
+    for name, market in ({"US": us(args)} | countries(args)).items():
+        plans = [retiree(market, flows=[("flexible", 0, 30), (pension, 0, 30)]) for pension in (0, 24e3)]
+        tables = [*(made.objectives for made in plans), *(backtest(made).summary for made in plans)]
+        yield [name, *("{:.1f} ({:.1f})".format(*table["worth"].iloc[:2] / 1e3) for table in tables)]
+
+
+def last_rows(args: argparse.Namespace) -> Iterator[list[str]]:
+    """The most that is 95% safe for 30 years, by the file's last year."""
+    yield ["File ends in", "Cash rate", "Inflation", "Amount", "With the rate a point off"]
+    for last in range(2019, 2026):
+        made = retiree(us(args, last), flows=[("max", 0, 30)], success=0.95)
+        span = "{:,.0f} to {:,.0f}".format(*(round(end, -2) for end in made.solved_range))
+        yield [
+            str(last),
+            f"{made.risk_free:.1%}",
+            f"{made.inflation:.1%}",
+            f"{round(made.solved, -2):,.0f}",
+            span,
+        ]
+
+
+def episodes(args: argparse.Namespace) -> Iterator[list[str]]:
     """The retiree's past episodes."""
     yield ["Strategy", "Ran out", "Median final wealth", "Mean share in stocks"]
-    history = market(data)
-    for objective in ("track", "shortfall"):
-        yield [objective, *_past(retiree(history, objective=objective), "plan")]
-    loss = partial(missing_less_upside, upside=0.02)
-    with patch.dict(OBJECTIVES, uncapped=Objective(partial(DynamicProgram, loss=loss), "")):
-        yield ["balanced, with no cap on doubt", *_past(retiree(history, objective="uncapped"), "plan")]
-    made = retiree(history, objective="balanced")
-    yield ["balanced", *_past(made, "plan")]
-    yield [MIX, *_past(made, MIX)]
+    for objective in ("track", "shortfall", "balanced"):
+        trial = backtest(retiree(us(args), objective=objective))
+        yield [objective, *_past(trial, "plan")]
+    yield [MIX, *_past(trial, MIX)]
 
 
-def _past(made: Plan, strategy: str) -> list[str]:
-    trial = backtest(made)
+def _past(trial: Backtest, strategy: str) -> list[str]:
     runs = trial.episodes.loc[strategy]
     wealth = trial.wealth[strategy].drop(trial.years, level="year").to_numpy()
-    stocks = trial.holdings.loc[strategy, "S&P 500"].to_numpy()
+    stocks = trial.holdings.loc[strategy, "stocks"].to_numpy()
     share = (stocks[wealth > 0] / wealth[wealth > 0]).mean()
     median = runs["final_wealth"].median()
     return [f"{runs['ruined'].sum()} of {len(runs)}", f"{median / 1e6:.2f}m", f"{share:.0%}"]
 
 
-def doubt(data: pd.DataFrame) -> Iterator[list[str]]:
-    """The retiree's forecast chance of ruin under `shortfall`, from the latest years alone."""
-    yield ["Years of history", "No cap on doubt", "With the cap"]
-    for window in (10, 20, 40):
-        made = partial(retiree, market(data), objective="shortfall", window=window)
-        plans = made(), made(contribution=0, flows=[(-4e4, 0, 30)])
-        yield [str(window), *(f"{one.ruin_chance:.1%}" for one in plans)]
-
-
-def solved(data: pd.DataFrame) -> Iterator[list[str]]:
+def solved(args: argparse.Namespace) -> Iterator[list[str]]:
     """The success of a solved amount when it is planned again with three other seeds."""
     yield ["Sought", "Success asked", "Amount", "Success with other seeds"]
-    history = market(data)
+    history = us(args)
 
     def flows(saved: float | str, drawn: float | str) -> list[tuple]:
         return [(saved, None, 65), (-6e4, 50), (drawn, 65, 90), (1e4, 67, None)]
@@ -93,14 +113,17 @@ def solved(data: pd.DataFrame) -> Iterator[list[str]]:
 
 
 def main() -> None:
-    measures = {measure.__name__: measure for measure in (forecasts, episodes, doubt, solved)}
+    measures = {measure.__name__: measure for measure in (forecasts, spending, last_rows, episodes, solved)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", type=Path)
+    parser.add_argument(
+        "--countries", type=Path, metavar="CSV", help="has country, year, eq_tr, bond_tr, bill_rate, cpi"
+    )
     parser.add_argument("--only", nargs="+", choices=measures, default=measures, help="the tables to make")
     args = parser.parse_args()
     for name in args.only:
         print(f"\n{measures[name].__doc__}\n")
-        header, *rows = measures[name](pd.read_csv(args.file))
+        header, *rows = measures[name](args)
         for row in (header, ["---", *["--:"] * (len(header) - 1)], *rows):
             print("| " + " | ".join(row) + " |", flush=True)
 

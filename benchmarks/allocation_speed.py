@@ -20,6 +20,10 @@ LIFE = (
     "--age 45 --wealth 200k --inflation 2.5% --fee 0.3% --compare NoDur=60%,cash=40% "
     "--contribution 20k@..65 --withdrawal 60k@50 --contribution 10k@67.."
 )
+RETIRED = (
+    "--age 65 --wealth 1m --inflation 2.5% --withdrawal flexible@65.. --floor 30k --life-expectancy 87 "
+    "--contribution 24k@67.. --contribution 12k@65..:nominal"
+)
 
 
 def seconds(command: list[str], status: int = 0) -> np.ndarray:
@@ -52,6 +56,7 @@ def main() -> None:
         seconds([sys.executable, "examples/french_industries.py", french])
         goal = ["--target", "8%", "--years", "10", "--out", str(folder / "plan")]
         life = [french, *LIFE.split(), "--out", str(folder / "plan")]
+        retired = [french, *RETIRED.split(), "--out", str(folder / "plan")]
         commands = {
             "--help": ["--help"],
             "A bad flag": [french, *goal, "--wealth", "lots"],
@@ -61,6 +66,8 @@ def main() -> None:
             },
             "A life of 45 years": [*life, "--withdrawal", "45k@65..90"],
             "A life of 45 years, with max": [*life, "--withdrawal", "max@65..90"],
+            "A retirement with flexible spending": retired,
+            "A retirement with flexible spending, --no-backtest": [*retired, "--no-backtest"],
             "1,000 stocks, 240 months, --max-weight 0.2%": [
                 write_prices(folder / "capped.csv", 1_000),
                 *goal,

@@ -116,6 +116,12 @@ def test_the_flags_for_limits_method_and_backtest(run):
         ("--withdrawal min@0..1", "--contribution min"),
         ("--withdrawal 5k@65..90", "If its dates are ages, set --age AGE"),
         ("--withdrawal max --success 90", "write 90% or 0.9"),
+        ("--contribution flexible", "only a withdrawal can be flexible"),
+        ("--withdrawal 5k@0..1:real", "write 12k@65..:nominal"),
+        ("--withdrawal flexible --floor 1m", "--floor 1,000,000 is more than the money can pay"),
+        ("--withdrawal flexible --age 90 --life-expectancy 87", "--life-expectancy 87 must be above"),
+        ("--target 8% --years 1e8", "at most 100"),
+        ("--target 8% --compare 60:40:ZZZ=60%,AAA=40%", "mix '60:40' a share on 'ZZZ'"),
         ("--target 8% --compare 60/40", "such as stocks=60%,bonds=40%"),
         ("--target 8% --compare AAA=50%,AAA=50%", "names an asset twice"),
         ("--target 8% --holdings plan/holdings.csv", "overwrite your input"),
@@ -190,7 +196,7 @@ def test_a_life_from_the_command_line(prices, capsys):
     flags = (
         "--age 60 --wealth 200k --inflation 2% --rebalance yearly --contribution 20k@..62 "
         "--withdrawal 10%@61 --withdrawal max@62..65 --contribution 1,000@63.. --success 80% "
-        "--fee 0.3% --fee BBB=10bp --compare AAA=62,5%,cash=37,5% --compare safe:CCC=1 --tolerance 2%"
+        "--fee 0.3% --fee BBB=10bp --compare AAA=62,5%,cash=37,5% --compare 0:100:ccc=1 --tolerance 2%"
     )
     main(["prices.csv", *flags.split()])
     record = json.loads((prices / "plan" / "plan.json").read_text())
@@ -198,16 +204,34 @@ def test_a_life_from_the_command_line(prices, capsys):
     assert record["payments"] == pytest.approx([0, 0, 20_000, -drawn, 1000 - drawn, 1000 - drawn])
     assert (record["format_version"], record["objective"], record["success"]) == (2, "balanced", 0.8)
     assert (record["fees"], record["tolerance"]) == ([0.003, 0.001, 0.003], 0.02)
-    assert record["compare"] == {"your mix 1": [0.625, 0, 0], "safe": [0, 0, 1]}
-    assert set(record["objectives"]) & set(record["backtest"]["summary"]) == {"safe", "your mix 1"}
+    assert record["compare"] == {"your mix 1": [0.625, 0, 0], "0:100": [0, 0, 1]}
+    assert set(record["objectives"]) & set(record["backtest"]["summary"]) == {"0:100", "your mix 1"}
     assert record["forecast"]["lasting"][-1] == pytest.approx(1 - record["ruin_chance"])
     printed = capsys.readouterr().out
     assert printed.startswith(f"You can withdraw {drawn:,.0f} a year from age 62 to 65, before tax")
     for words in ("Take out 20,000 at age 61", "Median final wealth", "60/40 (60% equal weight, 40% cash)"):
         assert words in printed
+    assert "Mean final wealth" not in printed
+    assert "Wealth runs out" not in printed  # That chance is the one that was asked for.
     page = (prices / "plan" / "report.html").read_text()
     for words in ("against the chance of success", "Does the money last", "62.5% AAA and 37.5% cash"):
         assert words in page
+
+
+def test_flexible_spending_from_the_command_line(prices, capsys, monkeypatch):
+    monkeypatch.setattr(page, "render_page", lambda *_: "")
+    flags = (
+        "--age 85 --wealth 500k --inflation 2% --rebalance yearly --withdrawal flexible@85.. --floor 20k "
+        "--life-expectancy 91 --risk-aversion 3 --contribution 12k@85..:nominal --no-backtest"
+    )
+    main(["prices.csv", *flags.split()])
+    record = json.loads((prices / "plan" / "plan.json").read_text())
+    assert [record[key] for key in ("floor", "risk_aversion", "life_expectancy")] == [20_000, 3, 91]
+    assert record["payments"][1:3] == pytest.approx([12_000 / 1.02, 12_000 / 1.02**2])
+    assert record["backtest"] is None
+    printed = capsys.readouterr().out
+    assert printed.startswith(f"You can spend {record['spending']['median'][0]:,.0f} this year, before tax")
+    assert f"as low as {record['objectives']['flexible']['low_spending']:,.0f}" in printed
 
 
 def test_undated_flows_add_up_and_both_kinds_get_advice(run):

@@ -185,3 +185,40 @@ def test_a_bad_answer_from_a_users_strategy_is_named(make_market, answer):
 def test_a_users_strategy_cannot_take_a_built_in_name(make_market, name):
     with pytest.raises(ValueError, match="choose another"):
         backtest(plan(make_market(rows=48), target=0.05, years=1), strategies={name: lambda *_: {}})
+
+
+@pytest.mark.parametrize(
+    ("dates", "per_year", "start"),
+    [
+        (pd.date_range("1990-12-31", periods=9, freq="YE"), 1, "1998-01-01"),
+        (pd.date_range("1990-01-01", periods=9, freq="YS"), 1, "1998-01-01"),
+        (pd.date_range("1990-01-01", periods=36, freq="BME"), 12, "1992-01-01"),
+        (pd.date_range("1990-01-05", periods=156, freq="W-FRI"), 52, "1991-12-27"),
+    ],
+)
+def test_an_episode_is_labelled_with_the_day_on_which_it_begins(make_market, dates, per_year, start):
+    returns = make_market(rows=len(dates), assets=1, per_year=per_year).returns.set_axis(dates)
+    trial = backtest(plan(Market(returns, None, per_year), target=0.03, years=1))
+    assert trial.episodes.loc["plan"].index.tolist() == [pd.Timestamp(start)]
+
+
+def test_the_safe_amount_is_the_annuity_of_the_worst_start_the_first_year_included(make_market):
+    market = make_market(rows=20, assets=2, per_year=1, rate=0.02)
+    market.returns.iloc[0] = -0.6
+    made = plan(market, wealth=100, flows=[(-9, 0, 5)], compare={"mine": {"A0": 0.6, "A1": 0.4}})
+    trial = backtest(made, cost=0)
+    growth = (1 + market.returns.iloc[:5] @ [0.6, 0.4]).cumprod()
+    assert trial.safe_amounts["mine"] == pytest.approx(100 / (1 / growth).sum())
+    assert trial.worst_starts["mine"] == pd.Timestamp("1990-01-01")
+    assert backtest(plan(market, target=0.03, years=5)).safe_amounts.empty
+
+
+def test_the_safe_amount_just_lasts_in_the_backtest_with_costs_fees_and_other_flows(make_market):
+    market = make_market(rows=84, assets=2, rate=0.02)
+    market.returns.iloc[60] = -0.5  # So the worst start is one that the backtest has too.
+    life = {"wealth": 100, "inflation": 0.03, "fees": 0.01, "cost": 0.005, "final_amount": 10}
+    life |= {"nominal_flows": [(6, 1, 2)], "rebalance": "quarterly"}
+    safe = backtest(plan(market, flows=[(-30, 0, 2)], **life)).safe_amounts["equal weight"]
+    finals = backtest(plan(market, flows=[(-safe, 0, 2)], **life)).episodes["final_wealth"]
+    # A withdrawal pays the cost in full here, where the backtest nets it against the rebalancing.
+    assert 10 <= finals["equal weight"].min() < 10 + 0.005 * 2 * safe

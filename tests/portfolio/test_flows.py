@@ -122,6 +122,36 @@ def test_a_solved_amount_keeps_its_success_in_other_futures(yearly, flows):
     assert curve.is_monotonic_increasing if flows[0][0] == "min" else curve.is_monotonic_decreasing
 
 
+@pytest.mark.parametrize("objective", [None, "track", "shortfall", "chance"])
+def test_max_is_never_below_what_cash_pays_for_certain(yearly, objective):
+    made = plan(yearly, flows=[("max", 0, 10)], success=1, risk_free=0.02, objective=objective)
+    assert made.solved >= 100_000 * 0.02 / (1 - 1.02**-10) - 0.005
+    assert made.shortfall_chance == 0
+
+
+def test_the_range_of_a_solved_amount_is_that_of_a_point_less_and_more_on_cash():
+    made = plan(TREE, flows=[("max", 0, 5)], max_weight=0, risk_free=0.03)
+    annuities = [100_000 * rate / (1 - (1 + rate) ** -5) for rate in (0.02, 0.04)]
+    assert made.solved_range == pytest.approx(annuities)
+
+
+def test_a_nominal_pension_loses_to_inflation():
+    options = {"max_weight": 0, "risk_free": 0.03, "inflation": 0.03}
+    made = plan(TREE, wealth=100, flows=[("max", 0, 3)], nominal_flows=[(30, 0, 3)], **options)
+    assert made.solved == pytest.approx((100 + sum(30 / 1.03**year for year in (1, 2, 3))) / 3)
+
+
+def test_a_nominal_flow_meets_the_inflation_of_each_future_and_each_episode(yearly):
+    rises = pd.Series(np.random.default_rng(0).uniform(0, 0.1, 40), yearly.returns.index)
+    market = replace(yearly, returns=yearly.returns.assign(CPI=rises))
+    made = plan(market, wealth=100, nominal_flows=[(50, 0, 2)], inflation="CPI", **CASH)
+    # Cash earns nothing, so 200 are there at the end, at that date's prices.
+    prices = (1 + rises).rolling(2).apply(np.prod)
+    finals = backtest(made).episodes.loc["plan", "final_wealth"]
+    np.testing.assert_allclose(finals, 200 / prices.iloc[-len(finals) :])
+    assert made.forecast["std"].iloc[-1] == pytest.approx((200 / prices).std(), rel=0.2)
+
+
 def test_more_saving_allows_more_and_more_safety_allows_less(yearly):
     def safe(saving, success):
         return plan(yearly, wealth=100, flows=[(saving, 0, 3), ("max", 3, 8)], success=success).solved

@@ -9,7 +9,7 @@ import pytest
 from tsallis_torch.portfolio import Market, backtest, plan, read_market
 from tsallis_torch.portfolio.beliefs.cash import Cash
 from tsallis_torch.portfolio.request.goal import Goal
-from tsallis_torch.portfolio.simulation.forecast import horizon
+from tsallis_torch.portfolio.simulation.forecast import outcome
 
 GOAL = {"target": 0.05, "years": 2}
 
@@ -65,7 +65,8 @@ def test_planning_for_a_rate_that_moves_leaves_less_missing_when_it_does(make_ma
     market = make_market()
     market = replace(market, risk_free=pd.Series(cycle(240), market.returns.index))
     result = plan(market, target=0.07, years=8, rebalance="quarterly", objective="shortfall")
-    blind = horizon(replace(result.model, rate_volatility=0.0), "shortfall", result.goal)
+    fixed = plan(market, target=0.07, years=8, rebalance="quarterly", objective="shortfall", risk_free=0.07)
+    blind = outcome(result.model, fixed.strategy, result.goal)
     assert result.holdings.sum() > 0
     assert result.shortfall_chance * result.shortfall_size < blind["mean_shortfall"]
 
@@ -79,6 +80,30 @@ def test_the_rate_follows_a_planted_autoregression():
     years = np.arange(6)
     np.testing.assert_allclose(rates.mean(1), 0.04 + 0.04 * 0.7**years, atol=1e-3)
     np.testing.assert_allclose(rates.std(1), 0.005 * np.sqrt((1 - 0.49**years) / 0.51), atol=3e-4)
+
+
+def test_the_rate_and_inflation_follow_a_planted_vector_autoregression():
+    rng, matrix, usual = np.random.default_rng(0), np.array([[0.8, 0.3], [0.1, 0.5]]), np.array([0.06, 0.03])
+    past = [np.zeros(2)]
+    for _ in range(40_000):
+        past.append(past[-1] @ matrix + rng.normal(0, [0.004, 0.01]))
+    today = np.array([0.02, -0.02])
+    cash = Cash(*np.expm1(usual + today), usual + past, 1)
+    means = usual + [today @ np.linalg.matrix_power(matrix, year) for year in range(7)]
+    growth, rises = np.log(list(cash.futures(Goal(1, 0, 0, 6, 1), 20_000, rng))).mean(2).T
+    # A year earns the rate at its start, and loses the inflation that is known at its end.
+    np.testing.assert_allclose(growth, means[:-1, 0] - means[1:, 1], atol=1e-3)
+    np.testing.assert_allclose(cash.log_prices[1:7], rises.cumsum(), atol=1e-3)
+
+
+@pytest.mark.parametrize(("last_rate", "drawn"), [(0.0, 5), (0.08, 7)])
+def test_each_objective_wins_on_its_own_measure_while_rates_move(make_market, last_rate, drawn):
+    market, rng = make_market(rows=60, assets=2, per_year=1), np.random.default_rng(0)
+    rates = pd.Series(np.append(12 * cycle(59), last_rate), market.returns.index)
+    market = replace(with_columns(market, CPI=0.5 * rates + rng.normal(0.01, 0.02, 60)), risk_free=rates)
+    mixes = {"idle": {"cash": 1}, "half": {"A1": 0.5, "cash": 0.5}}
+    table = plan(market, wealth=100, flows=[(-drawn, 0, 20)], inflation="CPI", compare=mixes).objectives
+    assert (table["shortfall_chance"].idxmin(), table["mean_shortfall"].idxmin()) == ("chance", "shortfall")
 
 
 @pytest.mark.parametrize("objective", ["track", "shortfall"])

@@ -212,12 +212,12 @@ def test_balanced_keeps_a_surplus_invested_and_with_no_upside_is_shortfall(make_
     assert plan(market, objective="balanced", upside=0, **retiree).figures == safest.to_dict()
 
 
-def test_capping_the_doubt_helps_a_long_plan_on_a_short_history(make_market):
+def test_a_long_plan_on_a_short_history_is_not_swamped_by_doubt(make_market):
     market = make_market(rows=10, assets=1, per_year=1, mean=0.1)
-    goal = {"wealth": 100, "years": 40, "final_amount": 0, "objective": "shortfall"}
-    capped, uncapped = plan(market, flows=[(-3, 0, 40)], **goal), plan(market, contribution=-3, **goal)
-    assert capped.holdings.sum() > uncapped.holdings.sum()
-    assert capped.figures["mean_shortfall"] < uncapped.figures["mean_shortfall"]
+    mixes = {f"{share:.0%}": {"A0": share, "cash": 1 - share} for share in (0, 0.2, 0.4, 0.6, 1)}
+    result = plan(market, wealth=100, years=40, final_amount=0, contribution=-3, compare=mixes)
+    missing = result.objectives["mean_shortfall"]
+    assert missing["shortfall"] < missing[list(mixes)].min()
 
 
 def test_track_does_not_trust_a_high_cash_rate_for_decades(make_market):

@@ -144,6 +144,32 @@ def test_the_report_of_a_dynamic_program_keeps_the_stored_samples_keys(make_mark
         assert words in text
 
 
+def spending_and_holdings_from(record, step, wealth):
+    """Apply a flexible rule as the manual tells its reader to."""
+    curve = record["rule"]["dates"][step]["spending"]
+    rate = np.interp(wealth, curve["wealth"], curve["rate"])
+    return rate, holdings_from(record, step, wealth - rate * record["rule"]["spending_years"][step])
+
+
+def test_a_flexible_plan_gets_version_3_and_keeps_the_stored_samples_keys(make_market, tmp_path):
+    sample = json.loads((SAMPLES / "plan-v3.json").read_text())
+    rate, holdings = spending_and_holdings_from(sample, 0, sample["wealth"])
+    np.testing.assert_allclose([rate, *holdings], [sample["spending"]["median"][0], *sample["holdings"]])
+    market = make_market(rows=16, assets=2, per_year=1)
+    result = plan(
+        market, flows=[("flexible", 0, 2.5)], floor=3e4, nominal_flows=[(5e3, 0, 3)], inflation=0.02
+    )
+    write_report(result, backtest(result), tmp_path)
+    today = json.loads((tmp_path / "plan.json").read_text())
+    assert today["format_version"] == sample["format_version"] == 3
+    assert keys(sample) <= keys(today)
+    rate, holdings = spending_and_holdings_from(today, 1, 7e4)
+    np.testing.assert_allclose([rate, *holdings], [result.spending_at(1, 7e4), *result.holdings_at(1, 7e4)])
+    text = Page(tmp_path / "report.html").text
+    for words in ("What you may spend", "Variable percentage", "What history could pay", "before tax"):
+        assert words in text
+
+
 def test_a_failure_leaves_the_earlier_report_whole(written, tmp_path, monkeypatch):
     for name in files.FILE_NAMES:
         (tmp_path / name).write_text("earlier")

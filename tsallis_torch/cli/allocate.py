@@ -19,6 +19,7 @@ from tsallis_torch.cli.market_flags import add_market_flags, flag_spelling, insp
 from tsallis_torch.cli.streams import escape_unprintable
 
 _GOAL_FLAGS = ("target", "final_amount", "years", "objective", "upside", "rebalance")
+_LIFE_FLAGS = ("floor", "risk_aversion", "life_expectancy")
 _MONEY_FLAGS = ("wealth", "age", "success", "risk_free", "inflation", "cost", "tolerance")
 _METHOD_FLAGS = ("allow_shorts", "max_leverage", "shrink", "window", "gain", "samples", "q", "tau", "seed")
 _REPEATED: dict[str, Any] = {"action": "append", "default": []}
@@ -53,7 +54,7 @@ def _fail(message: str) -> NoReturn:
 
 def _run(args: argparse.Namespace) -> str:
     """Write the files, and return what to print."""
-    from tsallis_torch.portfolio import backtest, plan, write_report
+    from tsallis_torch.portfolio import Backtest, backtest, plan, write_report
     from tsallis_torch.portfolio.report.files import output_paths
     from tsallis_torch.portfolio.report.terminal import summary
     from tsallis_torch.portfolio.trades import DEFAULT_WEALTH
@@ -78,13 +79,15 @@ def _run(args: argparse.Namespace) -> str:
     )
     result = plan(market, current=current, **options)
     result = replace(result, warnings=(*netting_warnings(args), *result.warnings))
-    trial = backtest(result, **_given(args, ["lag"]))
+    trial = Backtest(result.cost, 0) if args.no_backtest else backtest(result, **_given(args, ["lag"]))
     paths = write_report(result, trial, args.out)
     return f"{summary(result, trial)}\nWrote {', '.join(map(str, paths))}"
 
 
 def _plan_options(args: argparse.Namespace, assets: list[str], wealth: float) -> dict[str, Any]:
-    options = _given(args, (*_GOAL_FLAGS, *_MONEY_FLAGS, *_METHOD_FLAGS)) | flow_options(args, wealth)
+    options = _given(args, (*_GOAL_FLAGS, *_LIFE_FLAGS, *_MONEY_FLAGS, *_METHOD_FLAGS)) | flow_options(
+        args, wealth
+    )
     options.update(
         groups=dict(args.group), expected=dict(args.expected), compare=_mixes(args.compare, assets)
     )
@@ -98,12 +101,16 @@ def _plan_options(args: argparse.Namespace, assets: list[str], wealth: float) ->
 
 
 def _mixes(typed: list[list[tuple[str, float]]], assets: list[str]) -> dict[str, dict[str, float]]:
-    """Return each mix under the name before its first colon, unless that colon is in an asset's name."""
+    """Return each mix under the name before a colon. The name and the first asset may hold colons too."""
+    known = {asset.casefold() for asset in assets}
     mixes: dict[str, dict[str, float]] = {}
     for number, ((first, share), *others) in enumerate(typed, 1):
         name = "your mix" if len(typed) == 1 else f"your mix {number}"
-        if ":" in first and first not in assets:
-            name, first = (part.strip() for part in first.split(":", 1))
+        if ":" in first and first.casefold() not in known:
+            splits = [
+                (first[: at.start()].strip(), first[at.end() :].strip()) for at in re.finditer(":", first)
+            ]
+            name, first = next((split for split in splits if split[1].casefold() in known), splits[-1])
         if name in mixes:
             raise ValueError(f"Two mixes are named {name!r}; give each its own name.")
         mixes[name] = dict([(first, share), *others])
@@ -144,7 +151,7 @@ def _parser() -> argparse.ArgumentParser:
         description="Turn a history of prices or returns into holdings, a forecast and a backtest. "
         "Every rate is yearly; write it as 8% or 0.08.",
         epilog="example: tsallis-allocate prices.csv --age 45 --wealth 200k --inflation 2.5% "
-        "--contribution 20k@..65 --withdrawal max@65..90",
+        "--contribution 20k@..65 --withdrawal flexible@65.. --life-expectancy 87",
         allow_abbrev=False,
     )
     parser.add_argument("files", nargs="+", metavar="FILE", help="prices or returns, joined by date")
@@ -227,6 +234,7 @@ def _add_method_flags(parser: argparse.ArgumentParser) -> None:
     add("--samples", type=int, metavar="N", help="simulated trades for --gain learned (default: 1200000)")
     add("--q", type=float, help="turn entropy on and show the band around each holding; 0 <= Q < 1")
     add("--tau", type=float, help="weight of entropy, which widens the band (default: set from the holdings)")
+    add("--no-backtest", action="store_true", help="skip the backtest, which takes most of the time")
     add("--seed", type=int, metavar="N", help="seeds the forecast and the learner (default: 0)")
 
 

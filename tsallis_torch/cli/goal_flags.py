@@ -16,7 +16,8 @@ def add_goal_flags(parser: argparse.ArgumentParser) -> None:
         "your money",
         "20k@45..65 is 20,000 a year between two dates, of which either may be left out, and 60k@50 is paid "
         "once. Dates are years from today, or ages with --age. With no date, an amount is paid every year. "
-        "Flows may be repeated, and add up. All amounts are before tax.",
+        "12k@65..:nominal is not raised with inflation. Flows may be repeated, and add up. All amounts are "
+        "before tax.",
     ).add_argument
     add("--wealth", type=values.amount, metavar="AMOUNT", help="today's, as 250000 or 250k (default: 100k)")
     add("--holdings", metavar="FILE", help="what you hold now, as amounts or share counts, to get trades")
@@ -27,7 +28,23 @@ def add_goal_flags(parser: argparse.ArgumentParser) -> None:
         "--withdrawal",
         **flow,
         type=values.withdrawal,
-        help="money taken out; 4%% is that share of starting wealth, and max finds the most that is safe",
+        help="money taken out; 4%% is that share of starting wealth, max finds the most that is safe, and "
+        "flexible chooses each year's spending by how wealth has fared",
+    )
+    add(
+        "--floor", type=values.amount, metavar="AMOUNT", help="the least that flexible should spend in a year"
+    )
+    add(
+        "--risk-aversion",
+        type=float,
+        metavar="NUMBER",
+        help="from 0.5 to 20; more makes flexible spending steadier and lower (default: 4)",
+    )
+    add(
+        "--life-expectancy",
+        type=float,
+        metavar="AGE",
+        help="the age that you reach on average; flows with an open end then last for life",
     )
     add(
         "--success",
@@ -69,7 +86,7 @@ def check_goal_flags(parser: argparse.ArgumentParser, args: argparse.Namespace) 
         dated = "unless a flow has dates, as in --withdrawal 40k@0..30"
         if args.target is None and args.final_amount is None:
             parser.error(f"one of the arguments --target --final-amount is required, {dated}")
-        if args.years is None:
+        if args.years is None and args.life_expectancy is None:
             parser.error(f"--years is required, {dated}")
     if args.wealth == 0 and any(flow.is_share for flow in flows):
         parser.error("a flow in % is a share of starting wealth, which is 0; give an amount")
@@ -82,10 +99,12 @@ def check_goal_flags(parser: argparse.ArgumentParser, args: argparse.Namespace) 
 def flow_options(args: argparse.Namespace, wealth: float) -> dict[str, Any]:
     """Return the flows as the arguments of `plan`."""
     flows = [*args.contribution, *args.withdrawal]
-    return {
-        "contribution": sum(flow.amount(wealth) for flow in flows if not flow.dates),
-        "flows": [(flow.sought or flow.amount(wealth), *flow.dates) for flow in flows if flow.dates],
-    }
+    options: dict[str, Any] = {"flows": [], "nominal_flows": []}
+    for flow in flows:
+        if flow.dates:
+            kind = "nominal_flows" if flow.nominal else "flows"
+            options[kind].append((flow.sought or flow.amount(wealth), *flow.dates))
+    return options | {"contribution": sum(flow.amount(wealth) for flow in flows if not flow.dates)}
 
 
 def netting_warnings(args: argparse.Namespace) -> list[str]:

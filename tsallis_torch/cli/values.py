@@ -11,13 +11,15 @@ class TypedFlow(NamedTuple):
 
     Attributes:
         dates: None at all, one, or a start and an end of which either may be None.
-        sought: "max" or "min", in place of a number.
+        sought: "max", "min" or "flexible", in place of a number.
+        nominal: Whether the amount stays the same while prices rise.
     """
 
     number: float
     is_share: bool = False
     dates: tuple[float | None, ...] = ()
     sought: str | None = None
+    nominal: bool = False
 
     def amount(self, wealth: float) -> float:
         return self.number * wealth if self.is_share else self.number
@@ -64,29 +66,39 @@ def chance(text: str) -> float:
 
 
 def contribution(text: str) -> TypedFlow:
-    """Read 20k, 5%, 20k@45..65, 60k@50 or min@..65."""
-    return _flow(text, "min")
+    """Read 20k, 5%, 20k@45..65, 60k@50, min@..65 or 12k@65..:nominal."""
+    return _flow(text, ("min",))
 
 
 def withdrawal(text: str) -> TypedFlow:
-    """Read the same as `contribution`, with max in place of min. A minus sign changes nothing."""
-    flow = _flow(text, "max")
+    """Read the same as `contribution`, with max or flexible in place of min. A minus sign changes nothing."""
+    flow = _flow(text, ("max", "flexible"))
     return flow._replace(number=-abs(flow.number))
 
 
-def _flow(text: str, sought: str) -> TypedFlow:
-    size, at, when = (part.strip() for part in text.lower().partition("@"))
+def _flow(text: str, words: tuple[str, ...]) -> TypedFlow:
+    body, colon, kind = (part.strip() for part in text.lower().partition(":"))
+    if colon and kind != "nominal":
+        raise argparse.ArgumentTypeError(
+            f"cannot read the end of {text!r}; write 12k@65..:nominal for an amount that is not raised with "
+            "inflation, and .. between two dates"
+        )
+    size, at, when = (part.strip() for part in body.partition("@"))
     dates = _dates(when, text) if at else ()
-    if size == sought:
-        return TypedFlow(0.0, dates=dates or (None, None), sought=sought)
+    if colon or size in words:  # Only a dated flow can be these, so with no dates both ends are open.
+        dates = dates or (None, None)
+    if size in words:
+        return TypedFlow(0.0, dates=dates, sought=size, nominal=bool(colon))
+    if size == "flexible":
+        raise argparse.ArgumentTypeError(f"only a withdrawal can be flexible; write --withdrawal {text}")
     if size in ("max", "min"):
         raise argparse.ArgumentTypeError(
             f"cannot solve for {text!r}; ask for the largest withdrawal with --withdrawal max, or for the "
             "least contribution with --contribution min"
         )
     if size.endswith("%"):
-        return TypedFlow(share(size), is_share=True, dates=dates)
-    return TypedFlow(amount(size), dates=dates)
+        return TypedFlow(share(size), is_share=True, dates=dates, nominal=bool(colon))
+    return TypedFlow(amount(size), dates=dates, nominal=bool(colon))
 
 
 def _dates(when: str, flow: str) -> tuple[float | None, ...]:

@@ -7,18 +7,44 @@ import numpy as np
 from tsallis_torch._common.messages import counted, listing, option
 from tsallis_torch._common.warnings import AccuracyWarning, AssumptionWarning, DataWarning, warn
 from tsallis_torch.portfolio.request.flows import date_name
+from tsallis_torch.portfolio.request.goal import ROUND_OFF
 from tsallis_torch.portfolio.result import Plan
 from tsallis_torch.portfolio.simulation.forecast import target_within_reach
+from tsallis_torch.portfolio.strategies.baselines import Annuity
 from tsallis_torch.portfolio.strategies.dynamic import DynamicProgram
 from tsallis_torch.portfolio.strategies.tracking import Tracking
-from tsallis_torch.portfolio.wording import money
+from tsallis_torch.portfolio.wording import chance, money
 
 _SHORT_HISTORY_YEARS = 10
 _YEARS_WITHOUT_INFLATION = 10
 _PLAUSIBLE_SHARPE = 1.0
 _YEARS_LIKE_AN_AGE = 60
 _SUREST_SUCCESS = 0.99
+_RARELY, _OFTEN, _LIKELY = 0.005, 0.1, 0.5
+_BAD_YEAR = 2  # In standard deviations.
+_CONCENTRATED = 0.25  # The share of wealth that one asset's bad year may cost.
 _OLD_AGE, _LONG_LIFE = 75, 90
+
+
+def check_spending(plan: Plan) -> None:
+    """Raise ValueError if a flexible withdrawal has nothing to spend, or a floor that it cannot keep."""
+    goal = plan.goal
+    if plan.spending is None:
+        return
+    others_take_all = goal.target > 0 and not plan.reachable
+    if others_take_all or plan.spending["p95"].iloc[0] <= ROUND_OFF * goal.scale[-1]:
+        start = date_name(plan.spending.index[0], goal.age)
+        raise ValueError(
+            f"No money is spare for the flexible withdrawal at {start}. Ask less of the other flows and the "
+            "final amount, or start it later: it is taken as a period begins, and income comes as one ends."
+        )
+    if (below := plan.figures["floor_chance"]) > _LIKELY:
+        raise ValueError(
+            f"{option('floor', money(goal.floor, goal))} is more than the money can pay: spending would fall "
+            f"below it in {chance(below)} of futures. Cash alone would pay about "
+            f"{money(Annuity(goal, plan.model.cash.real_rate).at_start, goal)} a year at today's rate; give "
+            "a floor near that, or none."
+        )
 
 
 def warn_of_reach(plan: Plan, best_rate: float) -> None:
@@ -32,6 +58,8 @@ def warn_of_reach(plan: Plan, best_rate: float) -> None:
     if goal.runs_out is not None:
         even = "Even at the target return" if goal.final_amount is None else "Whatever the returns"
         warn(f"{even}, a withdrawal at {date_name(goal.runs_out, goal.age)} cannot be paid in full.")
+        return
+    if goal.flexible:
         return
     all_cash = not plan.opening[0].any()
     if goal.target <= rate and all_cash and model.cash.varies:
@@ -83,12 +111,19 @@ def _warn_if_held_back(plan: Plan, best_rate: float, asked: str) -> None:
 def warn_of_flows(plan: Plan) -> None:
     """Warn of money that may run out, and of flows that may not say what was meant."""
     goal = plan.goal
-    if plan.ruin_chance >= 0.005:
+    if (plan.floor_chance or 0) >= _OFTEN:
+        warn(
+            f"Spending falls below the floor in {plan.figures['floor_chance']:.0%} of the simulated futures."
+        )
+    # With a solved amount, the chance of running out is the one that was asked for.
+    if plan.success is None and plan.figures.get("outliving_chance", plan.ruin_chance) >= _RARELY:
         early = plan.lasting.index[plan.lasting <= 0.95]
         year = math.ceil(early[0]) if len(early) else math.inf
         when = f", and in 1 in 20 by {date_name(year, goal.age)}" if year < goal.years else ""
         warn(f"Wealth runs out in {plan.ruin_chance:.0%} of the simulated futures{when}.")
-    withdrawals = np.flatnonzero(goal.payments < 0) / goal.steps_per_year
+    withdrawals = (
+        np.flatnonzero((goal.payments < 0) | np.append(goal.spending_years > 0, False)) / goal.steps_per_year
+    )
     if withdrawals.max(initial=0) > _YEARS_WITHOUT_INFLATION and not plan.past.in_todays_money:
         than = "it does today" if goal.flows else "the first"
         warn(
@@ -105,9 +140,12 @@ def warn_of_flows(plan: Plan) -> None:
         )
     if goal.age is None and goal.years >= _YEARS_LIKE_AN_AGE:
         warn(f"The plan lasts {goal.years:g} years. If its dates are ages, set {option('age', 'AGE')}.")
-    if goal.age is not None and goal.payments[-1] < 0 and _OLD_AGE <= goal.age + goal.years < _LONG_LIFE:
+    draws_to_the_end = goal.payments[-1] < 0 or goal.spending_years[-1] > 0
+    if goal.age is not None and draws_to_the_end and _OLD_AGE <= goal.age + goal.years < _LONG_LIFE:
         warn(f"The plan ends at {date_name(goal.years, goal.age)}, and many people live longer.")
-    if goal.final_amount == 0 and not goal.path.any():
+    if any(flow.nominal for flow in goal.flows) and not plan.past.in_todays_money:
+        warn(f"Without inflation a nominal flow is like any other; set {option('inflation', 'RATE')}.")
+    if goal.final_amount == 0 and not goal.path.any() and not goal.flexible:
         warn(
             "Nothing is asked of your wealth, so no future can fall short. To aim for something, add a "
             f"withdrawal or set {option('final_amount', 'AMOUNT')}."
@@ -151,8 +189,12 @@ def warn_of_holdings(plan: Plan) -> None:
     sizes = np.abs(x) * ~np.isin(plan.assets, past.funds)
     if sizes.sum() > 2:
         warn(f"Longs plus shorts are {sizes.sum():,.1f} times wealth: you can lose more than you have.")
-    if len(x) > 2 and sizes.max() > 0.5:
-        warn(f"{plan.assets[sizes.argmax()]} alone is {sizes.max():.0%} of wealth; consider a cap on it.")
+    losses = sizes * np.minimum(_BAD_YEAR * plan.returns["volatility"].to_numpy(), 1)
+    if losses[riskiest := losses.argmax()] > _CONCENTRATED:
+        warn(
+            f"{plan.assets[riskiest]} alone is {sizes[riskiest]:.0%} of wealth, so a bad year for it could "
+            f"cost over {_CONCENTRATED:.0%} of wealth. Unless it is a broad fund, consider a cap on it."
+        )
     years = len(estimates.sample) / past.market.periods_per_year
     reward = x @ estimates.mean * plan.goal.steps_per_year
     risk = float(estimates.volatility(x)) * math.sqrt(plan.goal.steps_per_year)

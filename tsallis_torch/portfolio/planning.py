@@ -12,26 +12,36 @@ import pandas as pd
 
 from tsallis_torch._common.messages import option
 from tsallis_torch._common.progress import report
-from tsallis_torch._common.warnings import collecting
+from tsallis_torch._common.warnings import collecting, warn
 from tsallis_torch.modules import QGaussianPolicy
 from tsallis_torch.portfolio.band import band_around
 from tsallis_torch.portfolio.beliefs.gains import learned_gain, saved_gain
 from tsallis_torch.portfolio.beliefs.history import History
 from tsallis_torch.portfolio.beliefs.model import MarketModel
 from tsallis_torch.portfolio.beliefs.views import checked_views, yearly_returns
-from tsallis_torch.portfolio.cautions import warn_of_flows, warn_of_holdings, warn_of_inputs, warn_of_reach
-from tsallis_torch.portfolio.request.flows import Flow, checked_flows
-from tsallis_torch.portfolio.request.goal import DEFAULT_UPSIDE, Goal
+from tsallis_torch.portfolio.cautions import (
+    check_spending,
+    warn_of_flows,
+    warn_of_holdings,
+    warn_of_inputs,
+    warn_of_reach,
+)
+from tsallis_torch.portfolio.request.flows import Flow, check_age, checked_flows
+from tsallis_torch.portfolio.request.goal import DEFAULT_RISK_AVERSION, DEFAULT_UPSIDE, MAX_YEARS, Goal
+from tsallis_torch.portfolio.request.life import Life
 from tsallis_torch.portfolio.request.limits import ByAsset, Groups, Limits
 from tsallis_torch.portfolio.request.mixes import checked_mixes, with_current
 from tsallis_torch.portfolio.result import Plan
 from tsallis_torch.portfolio.simulation.forecast import MEAN_TOLERANCE, best_rate, fan
 from tsallis_torch.portfolio.simulation.solving import AmountSearch, checked_success, easiest
-from tsallis_torch.portfolio.strategies.protocol import Today, amounts
-from tsallis_torch.portfolio.strategies.registry import BASELINES, OBJECTIVES
+from tsallis_torch.portfolio.strategies.baselines import SPENDING_RULES
+from tsallis_torch.portfolio.strategies.protocol import Today, amounts, spent
+from tsallis_torch.portfolio.strategies.registry import BASELINES, OBJECTIVES, find_objective
 from tsallis_torch.portfolio.trades import DEFAULT_COST, check_cost, check_tolerance, starting_point
 from tsallis_torch.portfolio.wording import assumptions
 from tsallis_torch.readers.market import Market, read_market
+
+_LEAST_AVERSION, _MOST_AVERSION = 0.5, 20
 
 
 def plan(
@@ -46,7 +56,11 @@ def plan(
     current: Mapping[str, float] | None = None,
     contribution: float = 0.0,
     flows: Iterable[Sequence[Any]] | None = None,
+    nominal_flows: Iterable[Sequence[Any]] | None = None,
+    floor: float | None = None,
+    risk_aversion: float | None = None,
     age: float | None = None,
+    life_expectancy: float | None = None,
     success: float | None = None,
     fees: ByAsset = None,
     cost: float | None = None,
@@ -85,8 +99,15 @@ def plan(
         contribution: The amount added each year, in equal parts at each rebalancing; negative to withdraw.
         flows: Each is (amount, date), paid once, or (amount a year, start, end), where None is an open end.
             A withdrawal is negative. In place of an amount, "max" finds the largest withdrawal and "min"
-            the least contribution, which `Plan.solved` then holds.
+            the least contribution, which `Plan.solved` then holds. "flexible" is a withdrawal that follows
+            wealth, chosen anew at the start of each period.
+        nominal_flows: More flows, whose amounts are not raised with inflation.
+        floor: The yearly amount that a flexible withdrawal keeps to, while the money can keep that up.
+        risk_aversion: From 0.5 to 20, and 4 by default. More gives a flexible withdrawal that is steadier,
+            and lower.
         age: Yours today. The dates of `flows` are then ages, and otherwise years from today.
+        life_expectancy: The age that you reach on average. Each year then counts by the chance of living to
+            it, and a flow with an open end runs until that chance is under 1%.
         success: The chance of no shortfall that "max" or "min" must leave, 0.9 by default.
         fees: The share of a holding that goes in fees each year: one for all assets, or by asset name.
         cost: The fee on each amount traded. If none is given, the forecast pays none, and the orders and
@@ -128,9 +149,18 @@ def plan(
     _check_draws(q, tau, seed)
     check_cost(cost or 0)
     check_tolerance(tolerance)
-    dated, years = checked_flows(() if flows is None else flows, age, years)
+    check_age(age)
+    life = None if life_expectancy is None else Life.checked(age, life_expectancy)
+    dated, years = checked_flows(
+        () if flows is None else flows,
+        () if nominal_flows is None else nominal_flows,
+        age,
+        years,
+        lifetime=None if life is None else min(life.horizon, MAX_YEARS),
+    )
     success = checked_success(success, dated, target)
-    name = _objective(objective, dated)
+    name = _objective(objective, dated, target)
+    _check_spending_options(name, floor, risk_aversion)
     market = market if isinstance(market, Market) else read_market(market)
     with collecting() as messages:
         past = History.of(
@@ -144,6 +174,8 @@ def plan(
         )
         held, wealth = starting_point(current, wealth, past)
         taken = ["plan", "target", *OBJECTIVES, *BASELINES]
+        if name == "flexible":
+            taken += [name, *SPENDING_RULES]
         mixes = checked_mixes(compare or {}, past.assets, taken)
         limits = Limits.checked(
             past.assets,
@@ -154,6 +186,7 @@ def plan(
             groups=groups,
             left_out=past.left_out,
         )
+        cash = past.cash_before(len(past.excess), risk_free)
         goal_with = partial(
             Goal.checked,
             wealth=wealth,
@@ -164,11 +197,14 @@ def plan(
             steps_per_year=past.steps_per_year,
             age=age,
             upside=DEFAULT_UPSIDE if upside is None else upside,
+            floor=floor or 0.0,
+            risk_aversion=risk_aversion or DEFAULT_RISK_AVERSION,
+            life=life,
+            log_prices=cash.log_prices,
         )
         goal = goal_with(flows=easiest(dated, wealth, final_amount))
 
         report("estimating the returns")
-        cash = past.cash_before(len(past.excess), risk_free)
         views = checked_views(expected, past)
         model = MarketModel(
             estimates=past.estimates(past.recent, cash, views),
@@ -176,15 +212,16 @@ def plan(
             cash=cash,
             steps_per_year=past.steps_per_year,
             seed=seed,
-            rate_volatility=past.rate_volatility(past.recent, risk_free is not None),
             cost=cost or 0.0,
             held=None if held is None else held[past.assets].to_numpy(),
         )
         model = _with_gain(model, gain, past.assets, q=q, samples=samples)
         search = solved = None
         if success is not None:
-            search = AmountSearch(model, name, goal_with, dated)
-            solved = search.solve(success, goal)
+            solved, search = AmountSearch(model, name, goal_with, dated).solve(success, goal)
+            if search.objective != name:
+                warn(f"Under {name!r} cash alone would do better, so the plan follows {search.objective!r}.")
+            name = search.objective
             goal = search.goal_at(solved)
 
         report("solving and forecasting the plan")
@@ -201,6 +238,7 @@ def plan(
             mixes=with_current(mixes, held, wealth, past.assets),
             objective_named=objective is not None,
         )
+        check_spending(result)
         band, band_notes = band_around(model, result.holdings, goal.wealth, q, tau)
         warn_of_reach(result, best)
         warn_of_flows(result)
@@ -210,7 +248,15 @@ def plan(
     return replace(result, band=band, notes=notes, warnings=tuple(messages.warnings))
 
 
-def _objective(named: str | None, flows: tuple[Flow, ...]) -> str:
+def _objective(named: str | None, flows: tuple[Flow, ...], target: float | None) -> str:
+    if any(flow.flexible for flow in flows):
+        if named not in (None, "flexible") or target is not None:
+            given = option("objective", named) if target is None else option("target", target)
+            raise ValueError(
+                f"A flexible withdrawal is an objective of its own, so leave out {given}. To leave a sum, "
+                f"set {option('final_amount', 'AMOUNT')}."
+            )
+        return "flexible"
     if named is None:
         return "balanced" if flows else "track"
     if named not in OBJECTIVES:
@@ -218,6 +264,22 @@ def _objective(named: str | None, flows: tuple[Flow, ...]) -> str:
             f"{option('objective', repr(named))} is unknown; choose from {', '.join(OBJECTIVES)}."
         )
     return named
+
+
+def _check_spending_options(objective: str, floor: float | None, risk_aversion: float | None) -> None:
+    for keyword, value in {"floor": floor, "risk_aversion": risk_aversion}.items():
+        if value is not None and objective != "flexible":
+            raise ValueError(
+                f"{option(keyword, f'{value:g}')} serves only a withdrawal that adapts; give 'flexible' as "
+                "the amount of one."
+            )
+    if floor is not None and not 0 <= floor < math.inf:
+        raise ValueError(f"{option('floor', f'{floor:g}')} is no yearly amount; give 0 or more.")
+    if risk_aversion is not None and not _LEAST_AVERSION <= risk_aversion <= _MOST_AVERSION:
+        raise ValueError(
+            f"{option('risk_aversion', f'{risk_aversion:g}')} is not usable; choose from {_LEAST_AVERSION} "
+            f"to {_MOST_AVERSION}, where {DEFAULT_RISK_AVERSION:g} is usual."
+        )
 
 
 def _with_gain(
@@ -236,17 +298,17 @@ def _forecast(
     past: History, model: MarketModel, goal: Goal, objective: str, views: np.ndarray, best: float
 ) -> Plan:
     """Return the plan's rule, its holdings and its forecast."""
-    strategy = OBJECTIVES[objective].build(model, goal)
+    strategy = find_objective(objective).build(model, goal)
     assets = pd.Index(past.assets, name="asset")
-    forecast, lasting, figures = fan(model, strategy, goal)
+    forecast, spending, lasting, figures = fan(model, strategy, goal)
+    today = Today(goal, 0, model.gross_rate)
+    invested = goal.wealth - spent(strategy, today, np.array([float(goal.wealth)]))[0]
     lags = objective == "track" and goal.path[-1] - figures["mean"] > MEAN_TOLERANCE * goal.scale[-1]
     chance = figures["shortfall_chance"]
     stderr = model.gain.stderr
     return Plan(
         objective=objective,
-        holdings=pd.Series(
-            amounts(strategy, Today(goal, 0, model.gross_rate), goal.wealth), assets, name="amount"
-        ),
+        holdings=pd.Series(amounts(strategy, today, invested), assets, name="amount"),
         wealth=float(goal.wealth),
         target=goal.target,
         years=goal.years,
@@ -258,6 +320,7 @@ def _forecast(
         gain_stderr=None if stderr is None else pd.Series(stderr, assets, name="gain_stderr"),
         band=None,
         forecast=forecast,
+        spending=spending,
         lasting=lasting,
         figures=figures,
         shortfall_chance=chance,

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,16 @@ from tsallis_torch._common.progress import report
 from tsallis_torch.portfolio.beliefs.history import History
 from tsallis_torch.portfolio.beliefs.model import MarketModel
 from tsallis_torch.portfolio.request.goal import Goal
+from tsallis_torch.portfolio.rule import DATE_TOLERANCE, PlanRule
 from tsallis_torch.portfolio.simulation.forecast import frontier, horizon, outcome
 from tsallis_torch.portfolio.simulation.solving import AmountSearch
-from tsallis_torch.portfolio.strategies.baselines import FixedMix
-from tsallis_torch.portfolio.strategies.protocol import Rule, Today, amounts
+from tsallis_torch.portfolio.strategies.baselines import (
+    STOCK_VOLATILITY,
+    FixedMix,
+    WithSpending,
+    spending_rules,
+)
+from tsallis_torch.portfolio.strategies.protocol import Rule, Spender, Strategy, Today, amounts, spent
 from tsallis_torch.portfolio.strategies.registry import OBJECTIVES
 from tsallis_torch.portfolio.trades import DEFAULT_COST, orders, tolerated
 
@@ -37,8 +44,10 @@ class Plan:
         gain_stderr: The standard errors of a learned gain, else None.
         band: With entropy on, the `low` and `high` amount that a draw can reach, else None.
         forecast: The `target`, and simulated wealth's `mean`, `std` and quantiles, by year.
+        spending: The `mean`, `std` and quantiles of a flexible withdrawal's yearly rate, by year; else None.
         lasting: The chance that the money has not yet run out, by year.
-        shortfall_chance: The chance of ending below the target, or of leaving a withdrawal unpaid.
+        shortfall_chance: The chance of ending below the target, of leaving a withdrawal unpaid, or of
+            spending less than the floor. With a life expectancy and nothing to leave, only while alive.
         shortfall_size: The mean amount missing in that case, with any withdrawals left unpaid.
         ruin_chance: The chance that the money runs out on the way.
         returns: Each asset's yearly mean return in the `sample` and as `assumed` at today's cash rate and
@@ -93,6 +102,7 @@ class Plan:
     objective_named: bool = True
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    spending: pd.DataFrame | None = None
 
     @property
     def assets(self) -> list[str]:
@@ -101,7 +111,7 @@ class Plan:
 
     @property
     def cash(self) -> float:
-        """Today's cash; negative when borrowed."""
+        """Today's cash, with this period's flexible withdrawal still in it; negative when borrowed."""
         cash = float(self.wealth - self.holdings.sum())
         return cash if abs(cash) > 1e-12 * self.wealth else 0.0
 
@@ -110,6 +120,35 @@ class Plan:
         """The asset in which to keep the cash, if the cash rate is that of a fund in the file."""
         return self.past.funds[0] if self.past.funds and self.past.market.risk_free is None else None
 
+    @property
+    def floor_chance(self) -> float | None:
+        """The chance that a flexible withdrawal ever falls below its floor while you live; else None."""
+        return self.figures.get("floor_chance")
+
+    @property
+    def outliving_chance(self) -> float | None:
+        """With a life expectancy, the chance that the money runs out while you live; else None."""
+        return self.figures.get("outliving_chance")
+
+    @cached_property
+    def rule(self) -> PlanRule:
+        """The rule as a torch module: `holdings, spending = rule(year, wealth)`, for a batch of either."""
+        return PlanRule(self.strategy, self.goal)
+
+    @cached_property
+    def stocks(self) -> np.ndarray:
+        """Which assets count as stocks: the volatile ones, or if there are none, all but the cash funds."""
+        volatile = self.returns["volatility"].to_numpy() >= STOCK_VOLATILITY
+        return volatile if volatile.any() else ~np.isin(self.assets, self.past.funds)
+
+    @property
+    def usual_mix(self) -> np.ndarray:
+        """The shares that the usual spending rules hold: the first compared mix, or else 60% in stocks."""
+        if self.mixes:
+            return next(iter(self.mixes.values()))
+        bonds = ~self.stocks & ~np.isin(self.assets, self.past.funds)
+        return 0.6 * self.stocks / max(self.stocks.sum(), 1) + 0.4 * bonds / max(bonds.sum(), 1)
+
     @cached_property
     def frontier(self) -> pd.DataFrame:
         """Final wealth and its risk, by yearly target."""
@@ -117,14 +156,24 @@ class Plan:
 
     @cached_property
     def objectives(self) -> pd.DataFrame:
-        """Final wealth and its risk under each objective and each compared mix, in the same futures."""
+        """Final wealth and its risk under each objective and each compared mix, in the same futures.
+
+        A flexible plan is set beside the usual spending rules instead, and each mix follows its spending.
+        The table then adds `worth`, the level spending of equal utility, `median_spending`, `low_spending`,
+        the worst year of 1 future in 20, and `floor_chance`.
+        """
         rows = {}
-        for name in OBJECTIVES:
+        for name in [self.objective] if self.goal.flexible else OBJECTIVES:
             report(f"forecasting the objective {name}")
             rows[name] = self.figures if name == self.objective else horizon(self.model, name, self.goal)
-        for name, shares in self.mixes.items():
-            report(f"forecasting the mix {name}")
-            rows[name] = outcome(self.model, FixedMix(shares), self.goal)
+        others: dict[str, Strategy] = {name: FixedMix(shares) for name, shares in self.mixes.items()}
+        if self.goal.flexible:
+            spend = cast(Spender, self.strategy).spend
+            mixes = {name: WithSpending(mix.choose, spend) for name, mix in others.items()}
+            others = {**spending_rules(self.goal, self.usual_mix), **mixes}
+        for name, strategy in others.items():
+            report(f"forecasting {name}")
+            rows[name] = outcome(self.model, strategy, self.goal)
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("objective")
 
     @cached_property
@@ -133,6 +182,13 @@ class Plan:
         if self.search is None or self.solved is None:
             return None
         return self.search.curve(self.solved)
+
+    @cached_property
+    def solved_range(self) -> tuple[float, float] | None:
+        """The least and the most of `solved` if today's cash rate were a point lower or higher; else None."""
+        if self.search is None or self.success is None or not self.solved:
+            return None
+        return self.search.rate_range(self.solved, self.success)
 
     @property
     def payments(self) -> pd.Series:
@@ -182,13 +238,27 @@ class Plan:
 
     def holdings_at(self, year: float, wealth: float) -> pd.Series:
         """Return the amounts to hold `year` years from today, if wealth is then `wealth`."""
+        today = self._today(year, wealth)
+        invested = wealth - self._spent_at(year, wealth)
+        return pd.Series(amounts(self.strategy, today, invested), self.holdings.index, name="amount")
+
+    def spending_at(self, year: float, wealth: float) -> float:
+        """Return the yearly rate of the flexible withdrawal, or without one, that of the fixed ones."""
+        step = self._today(year, wealth).step
+        if years := self.goal.spending_years[step]:
+            return float(self._spent_at(year, wealth) / years)
+        return float(self.goal.fixed_spending[step])
+
+    def _spent_at(self, year: float, wealth: float) -> float:
+        return float(spent(self.strategy, self._today(year, wealth), np.array([wealth], dtype=float))[0])
+
+    def _today(self, year: float, wealth: float) -> Today:
         if not 0 <= year < self.years:
             raise ValueError(f"year={year} is outside the plan; give 0 <= year < {self.years:g}.")
         if not math.isfinite(wealth):
             raise ValueError(f"wealth={wealth} is no amount.")
-        step = min(math.floor(year * self.goal.steps_per_year + 1e-6), self.goal.steps - 1)
-        today = Today(self.goal, step, self.model.gross_rate)
-        return pd.Series(amounts(self.strategy, today, wealth), self.holdings.index, name="amount")
+        step = min(math.floor(year * self.goal.steps_per_year + DATE_TOLERANCE), self.goal.steps - 1)
+        return Today(self.goal, step, self.model.gross_rate)
 
     def __repr__(self) -> str:
         return (

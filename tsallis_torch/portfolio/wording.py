@@ -31,6 +31,8 @@ def money(amount: float, goal: Goal) -> str:
 
 def chance(share: float) -> str:
     """Return a chance in whole percent, or with more digits where that would make it look certain."""
+    if 0 < share < 5e-5:
+        return "under 0.01%"
     digits = next((n for n in (0, 1) if 0 < round(100 * share, n) < 100 or share in (0, 1)), 2)
     return f"{share:.{digits}%}"
 
@@ -95,6 +97,18 @@ def _flows(plan: Plan) -> Iterator[str]:
             "amount on the nearest rebalancing date. A withdrawal that cannot be paid is a shortfall, "
             "whatever comes later."
         )
+    if goal.flexible:
+        yield (
+            "The flexible withdrawal is taken as each period begins. It is all that you spend, since income "
+            f"is paid in. The rule has a risk aversion of {goal.risk_aversion:g}."
+        )
+    if any(flow.nominal for flow in goal.flows):
+        yield "A nominal flow buys less as prices rise, in each future and each episode by its own inflation."
+    if goal.life is not None:
+        yield (
+            f"Each year counts by the chance of living to it, by Gompertz's law for a life expectancy of "
+            f"{goal.life.expectancy:g}. The chance of reaching the plan's end is {chance(goal.survival[-1])}."
+        )
     if goal.paid_today:
         yield f"Today's wealth and cash include the flow of {money(goal.paid_today, goal)} that is due now."
     if plan.solved is not None:
@@ -111,10 +125,7 @@ def _rule(plan: Plan) -> Iterator[str]:
                 f"{RESERVE_CHANCE:.0%} of futures."
             )
     if isinstance(plan.strategy, DynamicProgram):
-        yield f"The rule is a dynamic program at today's cash rate, aimed {MARGIN:.0%} past the target."
-        if model.rate_volatility:
-            points = 100 * model.rate_volatility
-            yield f"It allows for that rate to move either way by about {points:.1f} points a year."
+        yield f"The rule is a dynamic program on the forecast's rates, aimed {MARGIN:.0%} past the target."
     if plan.objective == "balanced":
         yield f"A small surplus weighs {plan.goal.upside:g} times as much as a shortfall, a large one less."
 
@@ -150,8 +161,8 @@ def _cash(plan: Plan, rate_given: bool) -> Iterator[str]:
         yield f"{earns}, {source} mean over its last month.{later * plan.model.cash.varies}"
     if past.price_index is not None:
         yield (
-            f"Amounts and the target are in today's money, by {past.price_index}. Inflation starts at its "
-            f"last year's {plan.inflation:z.2%}, and varies in the forecast as it did in the past."
+            f"Amounts and the target are in today's money, by {past.price_index}. Inflation was "
+            f"{plan.inflation:z.2%} in its last year, and varies in the forecast as it did in the past."
         )
     elif past.in_todays_money:
         yield f"Amounts and the target are in today's money, with inflation of {plan.inflation:.2%} a year."

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from tsallis_torch._common.messages import listing
+from tsallis_torch._common.messages import listing, option
 from tsallis_torch._common.warnings import DataWarning, warn
 from tsallis_torch.portfolio.beliefs.cash import Cash
 from tsallis_torch.portfolio.beliefs.estimates import Estimates
@@ -20,6 +20,7 @@ from tsallis_torch.readers.market import Market
 STEPS_PER_YEAR = {"daily": 252, "weekly": 52, "monthly": 12, "quarterly": 4, "yearly": 1}
 _FEWEST_ROWS = 3
 _HIGHEST_FEE = 0.1
+_LONGEST_WEEKEND = 4  # In days, with a holiday.
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,15 +81,16 @@ class History:
         assets = [str(name) for name in market.returns.columns]
         left_out = [str(name) for name in columns if name not in market.returns.columns]
         yearly_fees = _checked_fees(fees, assets, left_out)
+        rises = _rises(market, inflation) if isinstance(inflation, str) else steady("inflation", inflation)
+        nominal = _nominal(market, rises)
         funds = cash_funds(market)
         rates = steady("risk-free rate", risk_free or 0)
-        if market.risk_free is not None:
-            rates = market.risk_free
+        if nominal.risk_free is not None:
+            rates = nominal.risk_free
         elif funds:
             fee = 1 - (1 - yearly_fees[assets.index(str(funds[0]))]) ** (1 / per_year)
-            rates = market.returns[funds[0]] * (1 - fee) - fee
-        rises = _rises(market, inflation) if isinstance(inflation, str) else steady("inflation", inflation)
-        excess = np.ascontiguousarray(market.excess_returns(rates).div(1 + rises, axis=0), dtype=float)
+            rates = nominal.returns[funds[0]] * (1 - fee) - fee
+        excess = np.ascontiguousarray(nominal.excess_returns(rates).div(1 + rises, axis=0), dtype=float)
         return cls(
             market=market,
             excess=excess,
@@ -137,19 +139,30 @@ class History:
     def rows(self, years: float) -> int:
         return round(years * self.market.periods_per_year)
 
+    def start_of(self, row: int) -> Any:
+        """Return the date on which a row's period begins. Most files label a row with its end."""
+        dates = self.market.returns.index
+        if not isinstance(dates, pd.DatetimeIndex):
+            return dates[row]
+        monthly = self.market.periods_per_year <= STEPS_PER_YEAR["monthly"]
+        if monthly and dates.is_month_start.all() and self.market.last_prices.isna().all():
+            return dates[row]  # Returns by month or year, each labelled with its first day.
+        if not monthly:
+            return dates[row - 1] if row else dates[0] - (dates[1] - dates[0])
+        before = (
+            dates[row - 1]
+            if row
+            else dates[0] - pd.DateOffset(months=round(12 / self.market.periods_per_year))
+        )
+        # The close of a month's last trading day opens the next month.
+        next_month = pd.offsets.MonthBegin().rollforward(before)
+        return next_month if (next_month - before).days <= _LONGEST_WEEKEND else before
+
     def cash_before(self, row: int, risk_free: float | None = None) -> Cash:
         """Return the rate and inflation known when `row` began. Each varies as it had, unless it is given."""
         rate, inflation = self._known[row - 1].tolist()
         past = np.log1p(self._known[:row]) * [risk_free is None, self.price_index is not None]
         return Cash(rate if risk_free is None else risk_free, inflation, past, self.market.periods_per_year)
-
-    def rate_volatility(self, rows: slice, rate_fixed: bool = False) -> float:
-        """Return the typical size of a year's change in the real cash rate in `rows`; 0 without guards."""
-        real = np.log1p(self._known[rows]) @ [not rate_fixed, -1]
-        year = max(self.rows(1), 1)
-        changes = real[year:] - real[:-year]
-        size = math.sqrt((changes**2).mean()) if self.shrink and len(changes) else 0.0
-        return size if size > 1e-9 else 0.0
 
     def estimates(self, rows: slice, cash: Cash, expected: np.ndarray | None = None) -> Estimates:
         """Return the law of one step after fees, from `rows` and the yearly `expected` that are not NaN."""
@@ -220,6 +233,26 @@ def _rises(market: Market, price_index: str) -> pd.Series:
             "use a price index that reaches its end, or give inflation as a rate."
         )
     return rises.fillna(rises.dropna().rolling(year, min_periods=1).mean().reindex(rises.index).ffill())
+
+
+def _nominal(market: Market, rises: pd.Series) -> Market:
+    """Put inflation back into the returns that are real, so that it comes off every return exactly once."""
+    returns = market.returns.copy()
+    real = returns.columns.intersection(market.real)
+    for name in real:
+        # An excess return is the difference of two returns, in which the rise itself cancels.
+        returns[name] = returns[name] * (1 + rises) + (0 if name in market.excess else rises)
+    rate = market.risk_free
+    real_rate = rate is not None and rate.name in market.real
+    if rate is not None and real_rate:
+        rate = rate * (1 + rises) + rises
+    if 0 < len(real) + real_rate < returns.shape[1] + (rate is not None) and not rises.any():
+        warn(
+            f"Only {listing(market.real)} had inflation taken off, so the returns cannot be compared; "
+            f"set {option('inflation', 'RATE')}.",
+            DataWarning,
+        )
+    return replace(market, returns=returns, risk_free=rate)
 
 
 def _steps_per_year(rebalance: str | None, periods_per_year: float) -> float:

@@ -23,7 +23,7 @@ class MarketModel:
         paths: How many futures to simulate.
         given_gain: A learned or saved gain, in place of the exact one.
         usual_rate: The yearly rate that a target must beat to be worth a risk, if not today's.
-        rate_volatility: The standard deviation of a year's change in the real cash rate, to plan for.
+        rolling: Whether any step may be today, as where the episodes of a backtest share one fit.
         cost: What the forecast pays on each amount traded, as a fraction.
         held: The amounts from which the forecast's first trade starts, if not from cash.
     """
@@ -36,7 +36,7 @@ class MarketModel:
     paths: int = 10_000
     given_gain: Gain | None = field(default=None, repr=False)
     usual_rate: float | None = None
-    rate_volatility: float = 0.0
+    rolling: bool = False
     cost: float = 0.0
     held: np.ndarray | None = None
 

@@ -1,21 +1,21 @@
 """The report's charts, each narrow enough to read on a phone. No name from the file is drawn in them."""
 
+import math
+from dataclasses import replace
 from itertools import cycle
 
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter, SymmetricalLogLocator
 
-from tsallis_torch.portfolio.request.flows import payments
 from tsallis_torch.portfolio.result import Plan
 from tsallis_torch.portfolio.simulation.backtesting import Backtest
-from tsallis_torch.portfolio.strategies.protocol import Today
 
 _BLUE, _GREEN, _RED = "#0b5cad", "#009e73", "#d55e00"
 _COLOURS = (_BLUE, "#e69f00", _GREEN, "#cc79a7", "#56b4e9", _RED, "#777777")
+_LONG_TAIL = 3  # As a multiple of the goal's scale.
 
 
 def fan(plan: Plan) -> Figure:
@@ -23,20 +23,38 @@ def fan(plan: Plan) -> Figure:
     goal = plan.goal
     figure, axes = _canvas(_dates_label(plan), "Wealth")
     table = _by_date(plan, plan.forecast)
-    # A surplus that stays invested has a long upper tail, which pulls the mean up and would flatten the rest.
-    middle = "mean" if plan.objective == "track" else "median"
-    axes.plot(table["target"], "k--", linewidth=1.2, label="target", zorder=3)
-    axes.plot(table[middle], color=_BLUE, label=middle)
-    axes.fill_between(table.index, "p25", "p75", data=table, color="#9cc2e8", label="half of futures")
-    axes.fill_between(
-        table.index, "p05", "p95", data=table, color="#d9e8f7", label="9 in 10 futures", zorder=0.9
-    )
-    axes.margins(x=0)
-    if 0 < (top := 2 * table[["target", middle]].max(axis=None)) < table["p95"].max():
-        axes.set_ylim(min(table["p05"].min(), 0), top)
-    if goal.flows or goal.contribution:
+    if goal.path.any():
+        axes.plot(table["target"], "k--", linewidth=1.2, label="target", zorder=3)
+    _bands(axes, table, "mean" if plan.objective == "track" else "median")
+    # A surplus that stays invested has a long upper tail, which on an even scale would hide the bad futures.
+    if table["p95"].max() > _LONG_TAIL * goal.scale[-1]:
+        even_below = 10 ** math.floor(math.log10(goal.scale[-1] / 2))
+        axes.set_yscale("symlog", linthresh=even_below, linscale=0.5)
+        axes.yaxis.set_major_locator(SymmetricalLogLocator(base=10, linthresh=even_below, subs=[1, 3]))
+        axes.yaxis.set_major_formatter(_short_amount)
+        axes.set_ylim(min(table["p05"].min(), 0), 1.1 * table["p95"].max())
+    if goal.payments.any():
         _flows_beneath(figure, axes, plan)
     return _finish(figure)
+
+
+def spending(plan: Plan) -> Figure:
+    """Draw the spread of the flexible withdrawal, with its floor."""
+    assert plan.spending is not None
+    figure, axes = _canvas(_dates_label(plan), "Spending a year")
+    _bands(axes, _by_date(plan, plan.spending), "median")
+    if plan.goal.floor:
+        axes.axhline(plan.goal.floor, color="black", linestyle="--", linewidth=1.2, label="floor")
+    axes.set_ylim(0, 1.1 * min(plan.spending["p95"].max(), 2 * plan.spending["median"].max()))
+    return _finish(figure)
+
+
+def _bands(axes: Axes, table: pd.DataFrame, middle: str) -> None:
+    axes.plot(table[middle], color=_BLUE, label=middle)
+    axes.plot(table["p05"], color=_RED, label="1 in 20 below", clip_on=False)
+    axes.fill_between(table.index, "p25", "p75", data=table, color="#9cc2e8", label="half of futures")
+    axes.fill_between(table.index, "p05", "p95", data=table, color="#d9e8f7", label="9 in 10", zorder=0.9)
+    axes.margins(x=0)
 
 
 def _flows_beneath(figure: Figure, wealth: Axes, plan: Plan) -> None:
@@ -49,7 +67,7 @@ def _flows_beneath(figure: Figure, wealth: Axes, plan: Plan) -> None:
     axes = _styled(figure.add_subplot(grid[1], sharex=wealth, xlabel=wealth.get_xlabel(), ylabel="Flows"))
     wealth.label_outer()
     yearly = [flow for flow in goal.flows if flow.end is not None]
-    rates = goal.contribution + goal.steps_per_year * payments(yearly, goal.steps, goal.steps_per_year)[1:]
+    rates = goal.steps_per_year * replace(goal, flows=tuple(yearly)).payments[1:]
     dates = today + plan.payments.index
     axes.stairs(rates.clip(min=0), dates, fill=True, color=_GREEN, alpha=0.5)
     axes.stairs(rates.clip(max=0), dates, fill=True, color=_RED, alpha=0.5)
@@ -85,36 +103,6 @@ def success_by_amount(plan: Plan) -> Figure:
     return _finish(figure)
 
 
-def rule_map(plan: Plan, stocks: np.ndarray) -> Figure:
-    """Draw the share that the rule holds in `stocks`, a mask over the assets, by date and wealth."""
-    figure, axes = _canvas(_dates_label(plan), "Wealth")
-    goal = plan.goal
-    today = goal.age or 0
-    top = 1.25 * np.clip(plan.forecast["median"].max(), goal.scale[-1], 3 * goal.scale[-1])
-    wealth = top * (np.arange(200) + 0.5) / 200
-    shares = []
-    for step in np.linspace(0, goal.steps, min(goal.steps, 240), endpoint=False).round().astype(int):
-        stake, frontier, risk_tolerance = plan.strategy.choose(
-            Today(goal, step, plan.model.gross_rate), wealth
-        )
-        shares.append(
-            stake / wealth * np.interp(risk_tolerance, frontier.table[0], frontier.table[1] @ stocks)
-        )
-    picture = axes.imshow(
-        np.transpose(shares),
-        "Blues",
-        vmin=min(np.min(shares), 0),
-        vmax=max(np.max(shares), 1),
-        aspect="auto",
-        origin="lower",
-        extent=(today, today + goal.years, 0, top),
-    )
-    figure.colorbar(picture, format=PercentFormatter(1), label="Share of wealth in stocks")
-    axes.plot(_by_date(plan, plan.forecast["target"]), "--", color="#e69f00", linewidth=1.8, label="target")
-    axes.grid(False)
-    return _finish(figure)
-
-
 def frontier(plan: Plan) -> Figure:
     """Draw mean final wealth against its spread, one point a target."""
     figure, axes = _canvas("Risk: standard deviation of final wealth", "Mean final wealth")
@@ -136,25 +124,41 @@ def frontier(plan: Plan) -> Figure:
 
 def final_gaps(backtest: Backtest) -> Figure:
     """Draw how far from its target each strategy ended, by the episode's start."""
-    gaps = backtest.episodes["final_gap"].unstack("strategy")[backtest.summary.index]
-    dated = isinstance(gaps.index, pd.DatetimeIndex)
-    figure, axes = _canvas(f"{'Year' if dated else 'Row'} the episode began", "Final gap to target")
+    figure, axes = _by_start(
+        backtest, backtest.episodes["final_gap"].unstack("strategy"), "Ended above target by"
+    )
     axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.axhline(0, color="black", linestyle="--", linewidth=1.2)
+    return figure
+
+
+def lowest_spending(backtest: Backtest) -> Figure:
+    """Draw each strategy's lowest yearly spending, by the episode's start."""
+    figure, axes = _by_start(backtest, backtest.spending.groupby("start").min(), "Lowest spending")
+    axes.set_ylim(0)
+    return figure
+
+
+def _by_start(backtest: Backtest, table: pd.DataFrame, up: str) -> tuple[Figure, Axes]:
+    dated = isinstance(table.index, pd.DatetimeIndex)
+    figure, axes = _canvas(f"{'Year' if dated else 'Row'} the episode began", up)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
     axes.xaxis.set_major_formatter("{x:.0f}")
-    gaps = gaps.set_axis(gaps.index.year) if dated else gaps
-    axes.set_xlim(gaps.index[0] - 0.9, gaps.index[-1] + 0.9)
-    axes.axhline(0, color="black", linestyle="--", linewidth=1.2)
-    _strategies(axes, gaps, marker="." if len(gaps) < 20 else "")
-    return _finish(figure)
+    table = table.set_axis(table.index.year) if dated else table
+    axes.set_xlim(table.index[0] - 0.9, table.index[-1] + 0.9)
+    _strategies(axes, table[backtest.summary.index], marker="." if len(table) < 20 else "")
+    return _finish(figure), axes
 
 
 def worst_episode(backtest: Backtest) -> Figure:
-    """Draw every strategy through the episode that ended worst for the plan."""
-    figure, axes = _canvas("Years into the episode", "Wealth")
-    wealth = backtest.wealth.xs(backtest.summary.loc["plan", "worst_start"], level="start")
-    _strategies(axes, wealth[backtest.summary.index], marker="")
-    axes.plot(wealth["target"], "k--", linewidth=1.2, label="target")
+    """Draw every strategy's wealth, or flexible spending, through the plan's worst episode."""
+    spends = not backtest.spending.empty
+    figure, axes = _canvas("Years into the episode", "Spending a year" if spends else "Wealth")
+    table = backtest.spending if spends else backtest.wealth
+    table = table.xs(backtest.summary.loc["plan", "worst_start"], level="start")
+    _strategies(axes, table[backtest.summary.index], marker="")
+    if not spends:
+        axes.plot(table["target"], "k--", linewidth=1.2, label="target")
     axes.margins(x=0)
     return _finish(figure)
 

@@ -1,5 +1,6 @@
 """The plan beside the other objectives, the investor's own mixes and the baselines, as rows of text."""
 
+import numpy as np
 import pandas as pd
 
 from tsallis_torch._common.messages import counted, listing, option
@@ -7,29 +8,33 @@ from tsallis_torch.portfolio.beliefs.history import date_label
 from tsallis_torch.portfolio.report.tables import Table
 from tsallis_torch.portfolio.result import Plan
 from tsallis_torch.portfolio.simulation.backtesting import Backtest
+from tsallis_torch.portfolio.simulation.solving import RATE_DOUBT
+from tsallis_torch.portfolio.strategies.baselines import VARIABLE_PERCENTAGE_RATE, fixed_amount
 from tsallis_torch.portfolio.wording import chance, money
 
 _MEASURES = {
-    "rms_gap": ("Typical gap to target (RMS)", "{:.1%}"),
-    "median_final_gap": ("Final gap, median", "{:+z.1%}"),
-    "p10_final_gap": ("Final gap, 10th percentile", "{:+z.1%}"),
-    "worst_final_gap": ("Final gap, worst episode", "{:+z.1%}"),
+    "rms_gap": ("Typical distance from the target, either way", "{:.1%}"),
+    "median_final_gap": ("Ended above the target by, median", "{:+z.1%}"),
+    "p10_final_gap": ("The same, 1 episode in 10", "{:+z.1%}"),
+    "worst_final_gap": ("The same, worst episode", "{:+z.1%}"),
     "worst_start": ("Worst episode began", "{:%Y-%m}"),
     "shortfall_chance": ("Episodes that fell short", "{:.0%}"),
     "shortfall_gap": ("Their mean shortfall", "{:.1%}"),
     "ruin_chance": ("Episodes that ran out of money", "{:.0%}"),
-    "max_drawdown": ("Deepest drawdown", "{:.1%}"),
-    "turnover": ("Turnover a year", "{:,.0%}"),
-    "mean_exposure": ("Gross exposure, mean", "{:,.0%}"),
-    "max_exposure": ("Gross exposure, highest", "{:,.0%}"),
+    "max_drawdown": ("Deepest fall from a peak", "{:.1%}"),
+    "turnover": ("Bought and sold in a year", "{:,.0%}"),
+    "mean_exposure": ("Share invested, mean", "{:,.0%}"),
+    "max_exposure": ("Share invested, highest", "{:,.0%}"),
 }
+_SPENDING = {"worth": "Worth", "median_spending": "Typical spending", "low_spending": "Worst year"}
+_MUCH = 0.1  # A forecast and a history whose amounts differ by this share get a sentence on why.
 _ADVISED_BELOW = 0.8  # The share of the plan's mean shortfall that `balanced` must come under.
 _NOTICEABLE = 1e-4  # A smaller mean shortfall, as a share of the goal's scale, is not worth advice.
 
 
 def advice(plan: Plan) -> str:
     """Return a sentence if no objective was chosen and `balanced` would cut the shortfall much; else ""."""
-    if plan.objective_named or plan.objective == "balanced":
+    if plan.objective_named or plan.objective != "track":
         return ""
     goal = plan.goal
     ours, better = plan.objectives.loc[[plan.objective, "balanced"], "mean_shortfall"]
@@ -51,12 +56,69 @@ def label(strategy: str) -> str:
 
 def mixes(plan: Plan) -> dict[str, str]:
     """Return what each compared mix holds, in words."""
-    words = {}
-    for name, shares in plan.mixes.items():
-        held = pd.Series([*shares, 1 - shares.sum()], [*plan.assets, "cash"]).round(3)
-        held = held[held != 0].sort_values(ascending=False, kind="stable")
-        words[name] = listing(f"{100 * share:g}% {asset}" for asset, share in held.items())
-    return words
+    return {name: _in_words(plan, shares) for name, shares in plan.mixes.items()}
+
+
+def _in_words(plan: Plan, shares: np.ndarray) -> str:
+    held = pd.Series([*shares, 1 - shares.sum()], [*plan.assets, "cash"]).round(3)
+    held = held[held != 0].sort_values(ascending=False, kind="stable")
+    return listing(f"{100 * share:g}% {asset}" for asset, share in held.items())
+
+
+def spending_key(plan: Plan) -> list[str]:
+    """Return what the columns and the rows beside a flexible plan mean."""
+    amount = money(fixed_amount(plan.goal), plan.goal)
+    return [
+        "Worth is the level spending that would be as good. The worst year is that of 1 case in 20.",
+        f"Variable percentage spends what would last to the end at {VARIABLE_PERCENTAGE_RATE:.1%} a year. "
+        f"The fixed amount, {amount}, follows the 4% rule.",
+        f"Both hold {_in_words(plan, plan.usual_mix)}.{' A mix spends as the plan does.' * bool(plan.mixes)}",
+    ]
+
+
+def _spending(plan: Plan, heading: str, figures: pd.DataFrame, left: pd.Series) -> Table:
+    rows = [[heading, *_SPENDING.values(), "Median left", "Below floor"]]
+    for name, row in figures.iterrows():
+        amounts = [money(amount, plan.goal) for amount in (*row[list(_SPENDING)], left[name])]
+        rows.append([label("plan" if name == "flexible" else name), *amounts, chance(row["floor_chance"])])
+    return rows if plan.goal.floor else [row[:-1] for row in rows]
+
+
+def safe_amounts(plan: Plan, backtest: Backtest) -> Table:
+    """Return the most that each fixed mix paid from every start year, and the year that set it."""
+    rows = [["The most that lasted from every past start", "Amount", "Worst start"]]
+    for name, amount in backtest.safe_amounts.items():
+        start = backtest.worst_starts[name]
+        when = str(start.year) if isinstance(start, pd.Timestamp) else date_label(start)
+        rows.append([label(name), money(amount, plan.goal), when])
+    return rows
+
+
+def why_history_differs(plan: Plan, backtest: Backtest) -> str:
+    """Return why the largest withdrawal is far from what the best fixed mix always paid, or ""."""
+    goal = plan.goal
+    if backtest.safe_amounts.empty or not any(flow.sought == "max" for flow in goal.flows):
+        return ""
+    assert plan.solved is not None
+    best = backtest.safe_amounts.max()
+    usual = float(1 + plan.past.real_rates.mean()) ** plan.past.market.periods_per_year - 1
+    today = plan.model.cash.real_rate
+    rate = f"it starts from today's real cash rate of {today:z.1%}, against {usual:z.1%} in the past"
+    if plan.solved < (1 - _MUCH) * best:
+        separate = counted(len(plan.past.excess) // plan.past.rows(goal.years), "separate period")
+        reasons = [rate] * (today < usual - RATE_DOUBT)
+        reasons.append("its slumps need not be followed by recoveries")
+        reasons += ["its mean returns may be lower than the past's"] * plan.model.estimates.guarded
+        return (
+            f"The forecast allows less than history did, because {listing(reasons)}. The file holds only "
+            f"{separate} of this length."
+        )
+    if plan.solved > (1 + _MUCH) * best:
+        reasons = [f"it may fail in {chance(plan.shortfall_chance)} of futures, and history's amount in none"]
+        reasons += [rate] * (today > usual + RATE_DOUBT)
+        reasons += ["it counts only the years that you live"] * (goal.life is not None)
+        return f"The forecast allows more than history's worst start did, because {listing(reasons)}."
+    return ""
 
 
 def objectives(plan: Plan) -> Table:
@@ -76,6 +138,8 @@ def objectives(plan: Plan) -> Table:
 
 def forecast_in_brief(plan: Plan) -> Table:
     """Return the forecast of the plan and of each compared mix."""
+    if plan.goal.flexible:
+        return _spending(plan, "Forecast", plan.objectives, plan.objectives["median"])
     rows = [["Forecast", "Falls short", "Mean miss", "Median final wealth"]]
     for name in (plan.objective, *plan.mixes):
         row = plan.objectives.loc[name]
@@ -95,8 +159,10 @@ def median_final_wealth(backtest: Backtest) -> pd.Series:
 def backtest_in_brief(plan: Plan, backtest: Backtest) -> Table:
     """Return how often each strategy fell short, by how much when it did, and where it usually ended."""
     episodes = counted(len(backtest.episodes.loc["plan"]), "episode")
-    rows = [[f"Backtest, {episodes} of {counted(backtest.years, 'year')}", "Fell short", "Mean miss"]]
-    rows[0].append("Median final wealth")
+    heading = f"Backtest, {episodes} of {counted(backtest.years, 'year')}"
+    if not backtest.spending.empty:
+        return _spending(plan, heading, backtest.summary, median_final_wealth(backtest))
+    rows = [[heading, "Fell short", "Mean miss", "Median final wealth"]]
     scale = plan.goal.scale[round(backtest.years * plan.goal.steps_per_year)]
     for name, median in median_final_wealth(backtest).items():
         row = backtest.summary.loc[name]

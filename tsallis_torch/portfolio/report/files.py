@@ -16,8 +16,10 @@ from tsallis_torch.portfolio.simulation.backtesting import Backtest
 FILE_NAMES = ("report.html", "plan.json", "holdings.csv")
 
 
-def write_report(plan: Plan, backtest: Backtest, folder: str | os.PathLike[str]) -> list[Path]:
+def write_report(plan: Plan, backtest: Backtest | None, folder: str | os.PathLike[str]) -> list[Path]:
     """Write report.html, plan.json and holdings.csv in `folder`, and return their paths.
+
+    With None for `backtest`, the files leave it out.
 
     Examples:
         >>> import tempfile, pandas as pd
@@ -31,6 +33,7 @@ def write_report(plan: Plan, backtest: Backtest, folder: str | os.PathLike[str])
     from tsallis_torch.portfolio.report.page import render_page  # Loads matplotlib, which takes a while.
 
     paths = output_paths(folder)
+    backtest = backtest or Backtest(plan.cost, 0)
     text = json.dumps(record(plan, backtest), indent=1, allow_nan=False) + "\n"
     report("drawing the report")
     contents = [render_page(plan, backtest).encode(), text.encode(), _holdings_csv(plan, backtest.cost)]

@@ -1,13 +1,12 @@
 """What was asked, and whether the money is likely to do it, as sentences and rows of text."""
 
-import math
-
 import numpy as np
 
 from tsallis_torch._common.messages import counted, listing
-from tsallis_torch.portfolio.report.tables import Table
+from tsallis_torch.portfolio.report.tables import Table, date_heading, dates_heading, round_years
 from tsallis_torch.portfolio.request.flows import Flow, date_name
 from tsallis_torch.portfolio.result import Plan
+from tsallis_torch.portfolio.simulation.solving import RATE_DOUBT
 from tsallis_torch.portfolio.wording import chance, how_often, money
 
 
@@ -31,17 +30,46 @@ def headline(plan: Plan) -> str:
 
 
 def answer(plan: Plan) -> str:
-    """Return the amount that was solved for, in a sentence; "" if none was."""
+    """Return what to spend, or the amount that was solved for, in a sentence; "" if neither was asked."""
+    if plan.goal.flexible:
+        return _what_to_spend(plan)
     if plan.solved is None:
         return ""
     sought = [flow for flow in plan.goal.flows if flow.sought]
     when = listing(flow.when(plan.goal.age) for flow in sought)
     odds = f"a {chance(1 - plan.shortfall_chance)} chance of success"
+    if plan.goal.life is not None and not plan.goal.path[-1]:
+        odds += " for as long as you live"
     if sought[0].sought == "max":
         return f"You can withdraw {money(plan.solved, plan.goal)} {when}, before tax, with {odds}."
     if plan.solved == 0:
         return f"You need to pay in nothing {when}: without it there is {odds}."
     return f"You need to pay in {money(plan.solved, plan.goal)} {when}, for {odds}."
+
+
+def _what_to_spend(plan: Plan) -> str:
+    assert plan.spending is not None
+    goal = plan.goal
+    start = plan.spending.index[0]
+    first = money(plan.spending["median"].iloc[0], goal)
+    when = f"can spend {first} this year"
+    if start > 0:
+        when = f"can expect to spend {first} a year at {date_name(start, goal.age)}"
+    income = ", your income included" * bool((goal.payments[1:] * goal.spending_years).max() > 0)
+    alive = " while you live" * (goal.life is not None)
+    low = money(plan.figures["low_spending"], goal)
+    return f"You {when}, before tax{income}. In 1 future in 20, it falls as low as {low}{alive}."
+
+
+def rate_range(plan: Plan) -> str:
+    """Return how far a solved amount rests on today's cash rate, in a sentence; "" if none was solved."""
+    if plan.solved_range is None:
+        return ""
+    low, high = (money(float(f"{amount:.3g}"), plan.goal) for amount in plan.solved_range)
+    return (
+        f"With today's cash rate of {plan.risk_free:z.1%} lower or higher by "
+        f"{counted(100 * RATE_DOUBT, 'point')}, the amount would be between {low} and {high}."
+    )
 
 
 def flows(plan: Plan) -> list[str]:
@@ -50,8 +78,13 @@ def flows(plan: Plan) -> list[str]:
     undated = [Flow(goal.contribution, 0, goal.years)] if goal.contribution and goal.flows else []
     lines = []
     for flow in sorted([*undated, *goal.flows], key=lambda flow: flow.start):
+        if flow.flexible:
+            floor = f", with a floor of {money(goal.floor, goal)}" if goal.floor else ""
+            lines.append(f"Take out a flexible amount {flow.when(goal.age).removeprefix('a year ')}{floor}.")
+            continue
         verb = "Take out" if flow.amount < 0 else "Pay in"
-        lines.append(f"{verb} {money(abs(flow.amount), goal)} {flow.when(goal.age)}.")
+        nominal = ", not raised with inflation" * flow.nominal
+        lines.append(f"{verb} {money(abs(flow.amount), goal)} {flow.when(goal.age)}{nominal}.")
     return lines
 
 
@@ -59,27 +92,42 @@ def figures(plan: Plan) -> Table:
     """Return the forecast at the horizon as pairs of label and value, with no header."""
     goal = plan.goal
     final = plan.forecast.iloc[-1]
-    return [
-        ["Median final wealth", money(final["median"], goal)],
-        ["Mean final wealth", money(final["mean"], goal)],
-        ["1 future in 20 ends below", money(final["p05"], goal)],
-        ["Chance of a shortfall", chance(plan.shortfall_chance)],
-        ["Mean shortfall, if any", money(plan.shortfall_size, goal)],
-    ]
+    rows = [["Median final wealth", money(final["median"], goal)]]
+    if goal.flexible:
+        rows.insert(0, ["Typical spending", money(plan.figures["median_spending"], goal)])
+    else:
+        rows.append(["1 future in 20 ends below", money(final["p05"], goal)])
+    if goal.floor:
+        rows.append(["Chance of spending below the floor", chance(plan.figures["floor_chance"])])
+    if not goal.flexible or goal.path.any():  # Else only the floor can be missed.
+        rows.append(["Chance of a shortfall", chance(plan.shortfall_chance)])
+        rows.append(["Mean shortfall, if any", money(plan.shortfall_size, goal)])
+    if plan.outliving_chance is not None:
+        rows.append(["Chance of outliving the money", chance(plan.outliving_chance)])
+    return rows
+
+
+def spending(plan: Plan) -> Table:
+    """Return the flexible withdrawal's spread at round dates."""
+    assert plan.spending is not None
+    goal = plan.goal
+    rows = [[dates_heading(goal), "1 in 20 below", "Median", "1 in 20 above"]]
+    first, last = plan.spending.index[[0, -1]]
+    for year in sorted({first, *round_years(goal, first, last)}):
+        spread = plan.spending.loc[plan.spending.index.asof(year + 1e-6), ["p05", "median", "p95"]]
+        rows.append([date_heading(goal, year), *(money(amount, goal) for amount in spread)])
+    return rows
 
 
 def lasting(plan: Plan) -> Table:
     """Return the chance that the money lasts to round dates, from the first withdrawal to the horizon."""
     goal = plan.goal
-    today = goal.age or 0
     first = np.argmax(goal.payments < 0) / goal.steps_per_year
-    every = next(years for years in (1, 2, 5, 10) if goal.years - first <= 10 * years)
-    dates = np.arange(every * math.ceil((today + first) / every), today + goal.years - 1e-6, every)
-    rows = [["Year" if goal.age is None else "Age", "Chance that the money lasts", "Median wealth"]]
-    for date in (*dates, today + goal.years):
-        year = plan.forecast.index.asof(date - today + 1e-6)
+    rows = [[dates_heading(goal), "Chance that the money lasts", "Median wealth"]]
+    for date in sorted({*round_years(goal, first, goal.years), goal.years}):
+        year = plan.forecast.index.asof(date + 1e-6)
         median = money(plan.forecast.loc[year, "median"], goal)
-        rows.append([f"{date:.4g}", chance(plan.lasting[year]), median])
+        rows.append([date_heading(goal, date), chance(plan.lasting[year]), median])
     return rows
 
 

@@ -7,13 +7,13 @@ import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
-from tsallis_torch._common.messages import counted
+from tsallis_torch._common.messages import counted, listing
 from tsallis_torch.portfolio import wording
 from tsallis_torch.portfolio.beliefs.history import date_label
 from tsallis_torch.portfolio.report import charts, comparisons, outlook, tables
 from tsallis_torch.portfolio.result import Plan
 from tsallis_torch.portfolio.simulation.backtesting import Backtest
-from tsallis_torch.portfolio.strategies.registry import OBJECTIVES
+from tsallis_torch.portfolio.strategies.registry import OBJECTIVES, find_objective
 from tsallis_torch.readers.market.market import column_rows
 
 
@@ -26,12 +26,15 @@ def render_page(plan: Plan, backtest: Backtest) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(image=_data_url, date=date_label, count=counted)
+    environment.filters.update(image=_data_url, date=date_label, count=counted, listing=listing)
     environment.globals.update(
         charts=charts, comparisons=comparisons, outlook=outlook, tables=tables, wording=wording
     )
     page = environment.get_template("report.html.jinja")
-    return page.render(plan=plan, backtest=backtest, objectives=OBJECTIVES, column_rows=column_rows)
+    purpose = find_objective(plan.objective).purpose
+    return page.render(
+        plan=plan, backtest=backtest, purpose=purpose, objectives=OBJECTIVES, column_rows=column_rows
+    )
 
 
 def _data_url(figure: Figure) -> str:

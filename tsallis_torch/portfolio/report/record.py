@@ -10,6 +10,8 @@ from tsallis_torch.portfolio.report.comparisons import median_final_wealth
 from tsallis_torch.portfolio.result import Plan
 from tsallis_torch.portfolio.simulation.backtesting import Backtest
 
+_FLOW_KEYS = ("amount", "start", "end", "nominal", "flexible")
+
 
 def record(plan: Plan, backtest: Backtest) -> dict[str, Any]:
     """Return the plan as JSON values, under the oldest format version whose readers get its rule right."""
@@ -20,8 +22,12 @@ def record(plan: Plan, backtest: Backtest) -> dict[str, Any]:
     curve = plan.success_by_amount
     # Version 1 knows only `track`, and says to hold cash above the aim.
     old_rule = plan.objective == "track" and (limits.unlimited or not plan.model.nearest.at(0).any())
+    goal = plan.goal
+    version = 1 if old_rule else 2
+    if goal.life is not None or any(flow.flexible or flow.nominal for flow in goal.flows):
+        version = 3
     return {
-        "format_version": 1 if old_rule else 2,
+        "format_version": version,
         "objective": plan.objective,
         "assets": plan.assets,
         "holdings": plan.holdings.tolist(),
@@ -37,9 +43,13 @@ def record(plan: Plan, backtest: Backtest) -> dict[str, Any]:
         "years": plan.years,
         "contribution": plan.contribution,
         "age": plan.goal.age,
-        "flows": [{"amount": flow.amount, "start": flow.start, "end": flow.end} for flow in plan.goal.flows],
+        "flows": [{key: getattr(flow, key) for key in _FLOW_KEYS} for flow in goal.flows],
+        "floor": goal.floor if goal.flexible else None,
+        "risk_aversion": goal.risk_aversion if goal.flexible else None,
+        "life_expectancy": None if goal.life is None else goal.life.expectancy,
         "payments": plan.payments.tolist(),
         "solved": plan.solved,
+        "solved_range": plan.solved_range,
         "success": plan.success,
         "success_by_amount": None if curve is None else curve.reset_index().to_dict("list"),
         "upside": plan.goal.upside,
@@ -70,12 +80,19 @@ def record(plan: Plan, backtest: Backtest) -> dict[str, Any]:
         "shortfall_chance": plan.shortfall_chance,
         "shortfall_size": plan.shortfall_size,
         "ruin_chance": plan.ruin_chance,
+        "floor_chance": plan.floor_chance,
+        "outliving_chance": plan.outliving_chance,
         "band": None if plan.band is None else plan.band.to_dict("list"),
         "rule": plan.strategy.stored(),
         "forecast": plan.forecast.join(plan.lasting).reset_index().to_dict("list"),
+        "spending": None if plan.spending is None else plan.spending.reset_index().to_dict("list"),
         "objectives": plan.objectives.to_dict("index"),
         "frontier": plan.frontier.reset_index().to_dict("list"),
         "backtest": _backtest(backtest) if backtest.years else None,
+        "safe_amounts": {
+            name: {"amount": amount, "worst_start": date_label(backtest.worst_starts[name])}
+            for name, amount in backtest.safe_amounts.items()
+        },
         "notes": [*past.market.notes, *plan.notes, *backtest.notes],
         "warnings": [*past.market.warnings, *plan.warnings, *backtest.warnings],
     }

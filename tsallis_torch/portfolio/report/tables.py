@@ -5,15 +5,39 @@ import math
 import numpy as np
 import pandas as pd
 
-from tsallis_torch._common.messages import counted, listing
+from tsallis_torch._common.messages import counted
 from tsallis_torch.portfolio.beliefs.history import date_label
+from tsallis_torch.portfolio.request.goal import Goal
 from tsallis_torch.portfolio.result import Plan
+from tsallis_torch.portfolio.strategies.dynamic import Induction
 from tsallis_torch.portfolio.strategies.tracking import Tracking
 from tsallis_torch.portfolio.wording import money
 
 Table = list[list[str]]
+_WEALTH_LEVELS = 9
+_PHONE_CHARACTERS = 46  # Of a table's row, at 390 pixels.
 
-_STOCK_VOLATILITY = 0.12
+
+def is_wide(table: Table) -> bool:
+    """Return whether a table would overflow a phone, even with its words wrapped."""
+    words = ([word for cell in column for word in cell.split()] for column in zip(*table, strict=True))
+    return sum(1 + max(map(len, column), default=0) for column in words) > _PHONE_CHARACTERS
+
+
+def dates_heading(goal: Goal) -> str:
+    return "Year" if goal.age is None else "Age"
+
+
+def date_heading(goal: Goal, year: float) -> str:
+    return f"{round((goal.age or 0) + year, 2):g}"
+
+
+def round_years(goal: Goal, first: float, last: float) -> np.ndarray:
+    """Return the years from `first` to `last` in which the age, or the year itself, is a round number."""
+    today = goal.age or 0
+    every = next((years for years in (1, 2, 5) if last - first <= 10 * years), 10)
+    dates = np.arange(every * math.ceil((today + first) / every), today + last + 1e-6, every)
+    return (dates - today).round(9)
 
 
 def largest_first(amounts: pd.Series) -> list[str]:
@@ -26,7 +50,8 @@ def holdings(plan: Plan, assets: list[str], *, cash: bool = True) -> Table:
     goal = plan.goal
     amounts, total = plan.opening
     wealth = total or 1
-    rest = total - amounts.sum()
+    spent = plan.spending_at(0, plan.wealth) * goal.spending_years[0]
+    rest = total - amounts.sum() - spent
     rows = [["Hold today" if plan.wealth else "Split the first payment", "Amount", "Share"]]
     rows += [
         [name, money(amount, goal), f"{amount / wealth:z.1%}"] for name, amount in amounts[assets].items()
@@ -39,6 +64,9 @@ def holdings(plan: Plan, assets: list[str], *, cash: bool = True) -> Table:
         if rest < -1e-9 * wealth:
             name = "Borrowed"
         rows.append([name, money(rest, goal), f"{rest / wealth:z.1%}", ""][: len(rows[0])])
+    if cash and spent:
+        name = "To spend until the next rebalancing"
+        rows.append([name, money(spent, goal), f"{spent / wealth:.1%}", ""][: len(rows[0])])
     return rows
 
 
@@ -77,13 +105,33 @@ def returns(plan: Plan, assets: list[str]) -> Table:
     return rows
 
 
-def stocks(plan: Plan) -> tuple[np.ndarray, str]:
-    """Return which assets count as stocks in the map of the rule, and a sentence that says so."""
-    volatile = plan.returns["volatility"].to_numpy() >= _STOCK_VOLATILITY
-    if volatile.all() or not volatile.any():
-        return ~np.isin(plan.assets, plan.past.funds), "Every asset but cash counts as a stock here."
-    names = listing(plan.holdings.index[volatile])
-    return volatile, f"Stocks are the assets with a volatility of {_STOCK_VOLATILITY:.0%} or more: {names}."
+def by_date_and_wealth(plan: Plan) -> Table:
+    """Return the share in stocks, under any flexible spending, at round wealths on a few later dates."""
+    goal = plan.goal
+    last = goal.years - 1 / goal.steps_per_year
+    thirds = np.array_split(round_years(goal, min(2.0, last), last), 3)
+    years = sorted({min(1.0, last), *(third[len(third) // 2] for third in thirds if len(third))})
+    top = max(1.5 * plan.forecast["median"].max(), goal.scale[-1])
+    bottom = max(plan.forecast["p05"].iloc[:-1].min(), 0.1 * goal.scale[-1])
+    levels = np.unique([float(f"{level:.2g}") for level in np.geomspace(bottom, top, _WEALTH_LEVELS)])
+    rows = [["Wealth", *(f"{dates_heading(goal)} {date_heading(goal, year)}" for year in years)]]
+    for level in levels:
+        cells = []
+        for year in years:
+            spending = f"{money(plan.spending_at(year, level), goal)}\n" if goal.flexible else ""
+            cells.append(f"{spending}{plan.holdings_at(year, level) @ plan.stocks / level:z.0%}")
+        rows.append([money(level, goal), *cells])
+    if plan.objective != "track" and not goal.flexible:
+        rows.append(["Least risk at", *(_calmest_wealth(plan, year) for year in years)])
+    if goal.fixed_spending.any():
+        rows.append(["To spend", *(money(plan.spending_at(year, top), goal) for year in years)])
+    return rows
+
+
+def _calmest_wealth(plan: Plan, year: float) -> str:
+    assert isinstance(plan.strategy, Induction)
+    wealth, mix = plan.strategy.rule(math.floor(year * plan.goal.steps_per_year + 1e-6)).mix
+    return money(float(f"{wealth[mix.argmin()]:.3g}"), plan.goal) if np.ptp(mix) else "any"
 
 
 def schedule(plan: Plan) -> Table:
@@ -92,12 +140,10 @@ def schedule(plan: Plan) -> Table:
     assert isinstance(rule, Tracking)
     every = math.ceil(plan.years / 12) if plan.years > 2 else 0.25
     steps = np.unique(np.round(np.arange(0, plan.years, every) * goal.steps_per_year).astype(int))
-    rows = [["Year" if goal.age is None else "Age", "Target", "Aim"]]
+    rows = [[dates_heading(goal), "Target", "Aim"]]
     for step in steps[steps < goal.steps]:
         aim = "riskiest mix" if step in rule.all_in else money(rule.aims[step], goal)
-        rows.append(
-            [f"{round((goal.age or 0) + step / goal.steps_per_year, 2):g}", money(goal.path[step], goal), aim]
-        )
+        rows.append([date_heading(goal, step / goal.steps_per_year), money(goal.path[step], goal), aim])
     return rows
 
 
@@ -121,8 +167,10 @@ def later_holdings(plan: Plan, most: int = 15) -> tuple[float, Table]:
     lines = [(name, shares.loc[name]) for name in held[:most]]
     if len(held) > most:
         lines.append((counted(len(held) - most, "other"), shares.loc[held[most:]].sum()))
-    lines.append(("Cash", 1 - shares.sum()))
+    lines.append(("Cash, with the spending" if goal.spending_years[step] else "Cash", 1 - shares.sum()))
     rows = [["", *levels.index], ["Wealth", *(money(level, goal) for level in levels)]]
+    if goal.spending_years[step]:
+        rows.append(["To spend a year", *(money(plan.spending_at(year, level), goal) for level in levels)])
     return year, rows + [[name, *(f"{share:z.0%}" for share in line)] for name, line in lines]
 
 

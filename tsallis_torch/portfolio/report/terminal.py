@@ -12,13 +12,19 @@ _MOST_ASSETS = 8
 
 def summary(plan: Plan, backtest: Backtest) -> str:
     """Return the goal, the holdings or trades, the outlook, the backtest and every warning as plain text."""
-    asked = [outlook.answer(plan), outlook.headline(plan), *(f"  {flow}" for flow in outlook.flows(plan))]
+    asked = [
+        outlook.answer(plan),
+        outlook.rate_range(plan),
+        outlook.headline(plan),
+        *(f"  {flow}" for flow in outlook.flows(plan)),
+    ]
     parts = [
         comparisons.advice(plan),
         sentences(filter(None, asked)),
         _what_to_do(plan, backtest.cost),
         _forecast(plan),
         _columns(comparisons.backtest_in_brief(plan, backtest)) if backtest.years else "",
+        _history(plan, backtest),
         sentences([*plan.warnings, *backtest.warnings, *plan.past.market.warnings], "Warning: "),
     ]
     return "\n\n".join(part.strip("\n") for part in parts if part)
@@ -42,10 +48,19 @@ def _what_to_do(plan: Plan, cost: float) -> str:
 
 def _forecast(plan: Plan) -> str:
     figures = [f"{label}: {value}." for label, value in outlook.figures(plan)]
-    lines = [" ".join(figures[:3]), " ".join([*figures[3:], "All amounts are before tax."])]
-    if plan.mixes:
+    lines = [" ".join(figures[:2]), " ".join([*figures[2:], "All amounts are before tax."])]
+    if plan.mixes or plan.goal.flexible:
         lines += ["", _columns(comparisons.forecast_in_brief(plan))]
+    if plan.goal.flexible:
+        lines.append(sentences(comparisons.spending_key(plan)))
     return "\n".join(lines)
+
+
+def _history(plan: Plan, backtest: Backtest) -> str:
+    if backtest.safe_amounts.empty:
+        return ""
+    why = comparisons.why_history_differs(plan, backtest)
+    return f"{_columns(comparisons.safe_amounts(plan, backtest))}\n{why}"
 
 
 def sentences(lines: Iterable[str], prefix: str = "") -> str:
@@ -54,7 +69,7 @@ def sentences(lines: Iterable[str], prefix: str = "") -> str:
 
 
 def _columns(table: tables.Table) -> str:
-    rows = [[_printable(cell)[:40] for cell in row] for row in table]
+    rows = [[_printable(cell)[:44] for cell in row] for row in table]
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     return "\n".join(
         "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip() for name, *cells in rows

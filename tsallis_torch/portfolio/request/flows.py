@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from tsallis_torch._common.messages import option
+from tsallis_torch._common.messages import listing, option
 
 _SIGNS = {"max": -1.0, "min": 1.0}
 _ROUND_OFF = 1e-9
@@ -22,12 +22,16 @@ class Flow:
     Attributes:
         amount: Negative for a withdrawal.
         sought: "max" or "min", if the amount is to be solved for. Until it is, `amount` holds only its sign.
+        nominal: Whether the amount stays the same while prices rise.
+        flexible: Whether the rule chooses the amount in each period. `amount` is then 0.
     """
 
     amount: float
     start: float
     end: float | None = None
     sought: str | None = None
+    nominal: bool = False
+    flexible: bool = False
 
     @property
     def last_date(self) -> float:
@@ -49,6 +53,12 @@ def date_name(year: float, age: float | None) -> str:
     return f"year {year:.4g}" if age is None else f"age {age + year:.4g}"
 
 
+def years_covered(flow: Flow, steps: int, steps_per_year: float) -> np.ndarray:
+    """Return the years of each step that lie between the dates of a yearly flow, (steps,)."""
+    dates = np.arange(steps + 1.0).clip(flow.start * steps_per_year, flow.last_date * steps_per_year)
+    return np.diff(dates).round(12) / steps_per_year
+
+
 def payments(flows: Iterable[Flow], steps: int, steps_per_year: float) -> np.ndarray:
     """Return the net amount paid in at each of the steps + 1 dates.
 
@@ -57,30 +67,43 @@ def payments(flows: Iterable[Flow], steps: int, steps_per_year: float) -> np.nda
     """
     paid = np.zeros(steps + 1)
     for flow in flows:
-        start = flow.start * steps_per_year
         if flow.end is not None:
-            covered = np.diff(np.arange(steps + 1.0).clip(start, flow.end * steps_per_year))
-            paid[1:] += flow.amount / steps_per_year * covered.round(12)
-        elif (step := math.floor(start + 0.5)) <= steps:
+            paid[1:] += flow.amount * years_covered(flow, steps, steps_per_year)
+        elif (step := math.floor(flow.start * steps_per_year + 0.5)) <= steps:
             paid[step] += flow.amount
     return paid
 
 
-def checked_flows(
-    given: Iterable[Sequence[Any]], age: float | None, years: float | None
-) -> tuple[tuple[Flow, ...], float]:
-    """Return the user's flows, in years from today and with no open end, and the horizon."""
+def check_age(age: float | None) -> None:
     if age is not None and not 0 <= age < _OLDEST:
-        raise ValueError(f"An age of {age:g} is no age; give yours today, in years.")
-    flows = [_read(one, age or 0) for one in given]
+        raise ValueError(f"An age of {age:g} is no age; give yours today, in years, below {_OLDEST}.")
+
+
+def checked_flows(
+    real: Iterable[Sequence[Any]],
+    nominal: Iterable[Sequence[Any]],
+    age: float | None,
+    years: float | None,
+    lifetime: float | None,
+) -> tuple[tuple[Flow, ...], float]:
+    """Return the user's flows, in years from today and with no open end, and the horizon.
+
+    Unless `years` is given, an open end lasts for the `lifetime`, if there is one.
+    """
+    flows = [_read(one, age or 0) for one in real]
+    flows += [replace(_read(one, age or 0), nominal=True) for one in nominal]
+    _check_flexible(flows, age)
     if years is None:
         dates = [date for flow in flows for date in (flow.start, flow.end or 0) if date < math.inf]
+        if lifetime is not None and (not flows or any(flow.end == math.inf for flow in flows)):
+            dates.append(lifetime)
         years = max(dates, default=0)
         if flows:  # A flow in the past is the likelier fault.
             _check_dates(min(flows, key=lambda flow: flow.start), age, math.inf)
         if years <= 0 or any(flow.start == years and flow.end == math.inf for flow in flows):
             raise ValueError(
-                f"No date tells when the plan ends; set {option('years', 'YEARS')}, or end the last flow."
+                f"No date tells when the plan ends; set {option('years', 'YEARS')} or "
+                f"{option('life_expectancy', 'AGE')}, or end the last flow."
             )
     for flow in flows:
         _check_dates(flow, age, years)
@@ -92,18 +115,43 @@ def checked_flows(
     return tuple(replace(flow, end=years) if flow.end == math.inf else flow for flow in flows), years
 
 
+def _check_flexible(flows: list[Flow], age: float | None) -> None:
+    flexible = [flow for flow in flows if flow.flexible]
+    if len(flexible) > 1:
+        raise ValueError(
+            f"There are flexible withdrawals {listing(_dates(one, age) for one in flexible)}; give only one, "
+            "for all the years, and fixed amounts for what comes on top."
+        )
+    if flexible and (flexible[0].end is None or flexible[0].nominal):
+        raise ValueError(
+            f"The flexible withdrawal {_dates(flexible[0], age)} is chosen anew in each period, so it can be "
+            "neither paid once nor nominal; give it a start and an end, of which either may be open."
+        )
+    if flexible and any(flow.sought for flow in flows):
+        raise ValueError(
+            "A flexible withdrawal spends what the other flows leave, so there is no 'max' or 'min' to find "
+            "beside it; give those flows amounts."
+        )
+
+
+def _dates(flow: Flow, age: float | None) -> str:
+    return flow.when(age).replace("to inf", "on").removeprefix("a year ")
+
+
 def _read(given: Any, today: float) -> Flow:
     """An open end becomes infinity."""
     if isinstance(given, str) or not hasattr(given, "__len__") or len(given) not in (2, 3):
         raise ValueError(f"The flow {given!r} is not (amount, date) or (amount a year, start, end).")
     amount, *dates = given
     sought = amount if isinstance(amount, str) and amount in _SIGNS else None
+    if flexible := isinstance(amount, str) and amount == "flexible":
+        amount = 0.0
     if not (sought or _is_number(amount)):
-        raise ValueError(f"The flow {given!r} has no amount; give a number, 'max' or 'min'.")
+        raise ValueError(f"The flow {given!r} has no amount; give a number, 'flexible', 'max' or 'min'.")
     if not all(_is_number(date) or (date is None and len(dates) == 2) for date in dates):
         raise ValueError(f"The flow {given!r} has a date that is no number; only a start or end may be None.")
     start = 0.0 if dates[0] is None else float(dates[0] - today)
-    flow = Flow(_SIGNS[sought] if sought else float(amount), start, sought=sought)
+    flow = Flow(_SIGNS[sought] if sought else float(amount), start, sought=sought, flexible=flexible)
     if len(dates) == 1:
         return flow
     return replace(flow, end=math.inf if dates[1] is None else float(dates[1] - today))
@@ -117,6 +165,8 @@ def _check_dates(flow: Flow, age: float | None, years: float) -> None:
     kind = "withdrawal" if flow.amount < 0 else "contribution"
     size = flow.sought or f"{abs(flow.amount):,.10g}"
     named = f"The {kind} of {size} {flow.when(age).replace('to inf', 'on')}"
+    if flow.flexible:
+        named = f"The flexible withdrawal {_dates(flow, age)}"
     if min(flow.start, flow.last_date) < 0:
         hint = "" if age is None else f" With {option('age', f'{age:g}')}, dates are ages."
         raise ValueError(f"{named} has a date before today, {date_name(0, age)}; give a later one.{hint}")

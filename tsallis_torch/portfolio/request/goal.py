@@ -3,15 +3,17 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from tsallis_torch._common.messages import option
-from tsallis_torch.portfolio.request.flows import Flow, payments
+from tsallis_torch.portfolio.request.flows import Flow, payments, years_covered
+from tsallis_torch.portfolio.request.life import Life
 
 MAX_YEARS = 100
 DEFAULT_UPSIDE = 0.02
+DEFAULT_RISK_AVERSION = 4.0
 ROUND_OFF = 1e-9
 """An amount below this share of the goal's scale counts as nothing."""
 _LOWEST_RATE, _HIGHEST_RATE = -0.99, 3.0
@@ -29,6 +31,9 @@ class Goal:
         final_amount: With dated flows, the amount to end on, if the target was worked out from one.
         age: The investor's today, if dates are to be told as ages.
         upside: The weight that `balanced` gives a surplus.
+        floor, risk_aversion: Of a flexible withdrawal: the least to spend in a year, and the utility's index.
+        life: If given, each date counts by the chance of living to it.
+        log_prices: The expected logarithm of the price level after each whole year, for nominal flows.
     """
 
     wealth: float
@@ -40,6 +45,10 @@ class Goal:
     final_amount: float | None = None
     age: float | None = None
     upside: float = DEFAULT_UPSIDE
+    floor: float = 0.0
+    risk_aversion: float = DEFAULT_RISK_AVERSION
+    life: Life | None = None
+    log_prices: tuple[float, ...] = (0.0,)
 
     @classmethod
     def checked(
@@ -54,6 +63,7 @@ class Goal:
         *,
         age: float | None = None,
         upside: float = DEFAULT_UPSIDE,
+        **others: Any,
     ) -> Self:
         """Return the goal for a yearly target or a final amount, or say why there is none."""
         if flows and target is None and final_amount is None:
@@ -67,6 +77,7 @@ class Goal:
         steps = _step_count(years, steps_per_year, flows, age)
         today = float(payments(flows, 0, steps_per_year)[0])
         goal = cls(wealth + today, 0.0, contribution, steps, steps_per_year, flows, age=age, upside=upside)
+        goal = replace(goal, **others)
         if not 0 <= wealth < 1e18 or (goal.wealth == 0 and goal.payments.max() <= 0):
             raise ValueError(
                 f"Wealth is {goal.wealth if wealth > 0 else wealth:g}; give a positive amount, or 0 with a "
@@ -128,10 +139,57 @@ class Goal:
 
     @cached_property
     def payments(self) -> np.ndarray:
-        """The net amount paid in at each of the steps + 1 dates. Today's is 0, as `wealth` includes it."""
-        paid = payments(self.flows, self.steps, self.steps_per_year) + self.contribution / self.steps_per_year
-        paid[0] = 0
+        """The net amount paid in at each of the steps + 1 dates, with nominal flows at the expected prices.
+
+        Today's is 0, as `wealth` includes it. A flexible withdrawal is left out.
+        """
+        years = np.arange(self.steps + 1) / self.steps_per_year
+        prices = np.exp(np.interp(years, np.arange(len(self.log_prices)), self.log_prices))
+        return self.due(slice(None), prices)
+
+    def due(self, date: int | slice, prices: np.ndarray | float) -> np.ndarray:
+        """Return the net amount paid in at a date, in today's money, if prices have grown by `prices`."""
+        real, nominal = self._by_kind
+        return real[date] + nominal[date] / prices
+
+    @cached_property
+    def _by_kind(self) -> np.ndarray:
+        """The net real flows and the net nominal ones, (2, steps + 1)."""
+        kinds = ([flow for flow in self.flows if flow.nominal == nominal] for nominal in (False, True))
+        paid = np.array([payments(flows, self.steps, self.steps_per_year) for flows in kinds])
+        paid[0] += self.contribution / self.steps_per_year
+        paid[:, 0] = 0
         return paid
+
+    @cached_property
+    def flexible(self) -> Flow | None:
+        """The withdrawal whose amount the rule chooses, if there is one."""
+        return next((flow for flow in self.flows if flow.flexible), None)
+
+    @cached_property
+    def spending_years(self) -> np.ndarray:
+        """The years of flexible spending that are paid for as each step begins, (steps,)."""
+        if self.flexible is None:
+            return np.zeros(self.steps)
+        return years_covered(self.flexible, self.steps, self.steps_per_year)
+
+    @cached_property
+    def fixed_spending(self) -> np.ndarray:
+        """The yearly rate of the yearly withdrawals in each step, (steps,); 0 if one is flexible."""
+        yearly = tuple(flow for flow in self.flows if flow.amount < 0 and flow.end is not None)
+        drawn = replace(self, flows=yearly, contribution=min(self.contribution, 0)).payments[1:]
+        return np.zeros(self.steps) if self.flexible else np.abs(drawn) * self.steps_per_year
+
+    @cached_property
+    def survival(self) -> np.ndarray:
+        """The chance of being alive at each of the steps + 1 dates; 1 without a life expectancy."""
+        years = np.arange(self.steps + 1) / self.steps_per_year
+        return np.ones_like(years) if self.life is None else self.life.survival(years)
+
+    @cached_property
+    def shortfall_weights(self) -> np.ndarray:
+        """How much a shortfall counts at each date: by survival, unless the heirs would feel it too."""
+        return np.ones(self.steps + 1) if self.path[-1] > 0 else self.survival
 
     @property
     def paid_today(self) -> float:
@@ -164,19 +222,23 @@ class Goal:
         """Return the gross return of one step at a yearly rate."""
         return (1 + rate) ** (1 / self.steps_per_year)
 
-    def grown(self, gross_rate: float) -> np.ndarray:
-        """Return wealth at each date if it grows by `gross_rate` a step, and may fall below 0."""
-        growth = gross_rate ** np.arange(self.steps + 1)
+    def grown(self, gross_rate: float | np.ndarray) -> np.ndarray:
+        """Return wealth at each date if it grows by `gross_rate` in each step, and may fall below 0."""
+        growth = np.append(1, np.broadcast_to(gross_rate, self.steps).cumprod())
         return growth * (self.wealth + (self.payments / growth).cumsum())
 
-    def needed(self, gross_rates: np.ndarray, final_amount: float) -> np.ndarray:
+    def needed(
+        self, gross_rates: np.ndarray, final_amount: float, spending: np.ndarray | float = 0.0
+    ) -> np.ndarray:
         """Return the least wealth at each date that pays every later withdrawal and leaves `final_amount`.
 
-        The rates are by step, (steps, futures), and the result is by date, (steps + 1, futures).
+        The rates are by step, (steps, cases), and the result is by date, (steps + 1, cases). `spending` is a
+        level yearly amount for the flexible withdrawal, (cases,).
         """
-        need = np.full((self.steps + 1, gross_rates.shape[1]), float(final_amount))
+        need = np.full((self.steps + 1, np.broadcast(gross_rates[0], spending).size), float(final_amount))
         for step in reversed(range(self.steps)):
-            need[step] = np.maximum(need[step + 1] - self.payments[step + 1], 0) / gross_rates[step]
+            invested = np.maximum(need[step + 1] - self.payments[step + 1], 0) / gross_rates[step]
+            need[step] = invested + self.spending_years[step] * spending
         return need
 
     @cached_property

@@ -136,10 +136,10 @@ class Limits:
         totals = members @ (weights - self.base)
         return bool(np.abs(weights).sum() <= self.max_leverage and ((low <= totals) & (totals <= high)).all())
 
-    def pay(self, wealth: np.ndarray, flow: float) -> np.ndarray:
+    def pay(self, wealth: np.ndarray, flow: np.ndarray) -> np.ndarray:
         """Return the part of a contribution or withdrawal that is paid: withdrawals end with the money."""
         floor = -math.inf if self.unlimited else -np.maximum(wealth, 0)
-        return np.maximum(np.full_like(wealth, flow), floor)
+        return np.maximum(np.broadcast_to(flow, wealth.shape), floor)
 
     def _conflict(self, assets: Sequence[str]) -> list[str]:
         """Name limits that cannot all hold, by dropping in turn each one that the conflict does not need."""

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, lru_cache, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,22 @@ from tsallis_torch.portfolio.request.goal import Goal
 from tsallis_torch.portfolio.request.mixes import CURRENT
 from tsallis_torch.portfolio.result import Plan
 from tsallis_torch.portfolio.simulation.episode import Episode, run_episode
-from tsallis_torch.portfolio.simulation.scores import holdings_table, score, summarise, wealth_table
-from tsallis_torch.portfolio.strategies.baselines import FixedMix
-from tsallis_torch.portfolio.strategies.protocol import Strategy, Today, amounts
-from tsallis_torch.portfolio.strategies.registry import BASELINES, OBJECTIVES
+from tsallis_torch.portfolio.simulation.safe_amounts import drawn_flows, lasting_amounts
+from tsallis_torch.portfolio.simulation.scores import (
+    holdings_table,
+    score,
+    spending_table,
+    summarise,
+    wealth_table,
+)
+from tsallis_torch.portfolio.strategies.baselines import (
+    SPENDING_RULES,
+    FixedMix,
+    WithSpending,
+    spending_rules,
+)
+from tsallis_torch.portfolio.strategies.protocol import Spender, Strategy, Today, amounts, spent
+from tsallis_torch.portfolio.strategies.registry import BASELINES, find_objective
 from tsallis_torch.portfolio.strategies.user import ShareFunction, UserStrategy
 from tsallis_torch.portfolio.trades import check_cost, check_tolerance
 
@@ -38,9 +50,13 @@ class Backtest:
 
     Attributes:
         summary: One row a strategy, over all episodes.
-        episodes: One row for each strategy and `start`, the date of the episode's first return.
+        episodes: One row for each strategy and `start`, the date on which the episode begins.
         wealth: Each strategy's wealth and the `target`, for each `start` and `year` into the episode.
         holdings: The amounts after each trade, for each strategy, `start` and `date` of the next return.
+        spending: The yearly rate of a flexible withdrawal, for each `start` and `year` into the episode.
+        safe_amounts: By fixed mix, the most that the plan's withdrawal could be and last from every start
+            year. It needs no estimates, so the file's first years count too.
+        worst_starts: By fixed mix, the start that set that amount.
         years: The length of an episode, which a short history cuts below the plan's horizon; 0 with none.
         notes: How the test was run, a sentence each.
         warnings: What was left out, a sentence each.
@@ -62,6 +78,9 @@ class Backtest:
     holdings: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    spending: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+    safe_amounts: pd.Series = field(default_factory=partial(pd.Series, dtype=float), repr=False)
+    worst_starts: pd.Series = field(default_factory=partial(pd.Series, dtype=object), repr=False)
 
 
 def backtest(
@@ -101,20 +120,21 @@ def backtest(
     past = plan.past
     lag = int(lag)
     goal, window = _fit_to_history(past, plan.goal)
-    offsets = np.floor(np.arange(goal.steps + 1) * past.rows_per_step + 0.5).astype(int)
+    offsets = _offsets(past, goal)
     starts = range(window, len(past.excess) - offsets[-1] + 1, max(past.rows(1), 1))
     with collecting() as messages:
         _warn_if_short(past, plan.goal, goal, window, len(starts))
     warnings = tuple(messages.warnings)
     if not starts:
-        return Backtest(cost, lag, warnings=warnings)
+        return _with_safe_amounts(Backtest(cost, lag, warnings=warnings), plan)
     if lag >= offsets[-1]:
         raise ValueError(
             f"A lag of {lag} rows outlasts an episode of {offsets[-1]} rows; give a shorter one."
         )
 
     own = _own_strategies(plan, strategies or {})
-    names = ["plan", *BASELINES, *own]
+    peers: dict[str, Strategy] = dict(spending_rules(plan.goal, plan.usual_mix)) if goal.flexible else {}
+    names = ["plan", *(peers or BASELINES), *own]
     # Overlapping episodes share their refits. Older ones are dropped, as each holds n-by-n matrices.
     refit = lru_cache(math.ceil(goal.years) + 2)(partial(_fit, plan, goal, window))
 
@@ -122,12 +142,16 @@ def backtest(
     def gross_rate(row: int) -> float:
         return goal.per_step(past.cash_before(row).real_rate)
 
-    def decide(step: int, row: int, wealth: np.ndarray) -> np.ndarray:
+    def decide(step: int, row: int, wealth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         year = int(step / goal.steps_per_year) + 1
         report(f"backtest episode {len(runs) + 1} of {len(starts)}, year {year}")
         today = Today(goal, step, gross_rate(row), row)
-        fitted = [*refit(row - (row - window) % starts.step), *own.values()]
-        return np.array([amounts(one, today, money) for one, money in zip(fitted, wealth, strict=True)])
+        fitted = [*refit(row - (row - window) % starts.step), *peers.values()]
+        for one in own.values():
+            fitted.append(WithSpending(one.choose, cast(Spender, fitted[0]).spend) if peers else one)
+        spending = np.concatenate([spent(one, today, wealth[[i]]) for i, one in enumerate(fitted)])
+        invested = zip(fitted, wealth - spending, strict=True)
+        return spending, np.array([amounts(one, today, money) for one, money in invested])
 
     runs: list[Episode] = []
     for start in starts:
@@ -147,25 +171,48 @@ def backtest(
     dates = past.market.returns.index
 
     def by_start(table: Callable[..., pd.DataFrame], *known: Any) -> pd.DataFrame:
-        return pd.concat({dates[run.rows[0]]: table(run, *known, names) for run in runs}, names=["start"])
+        tables = {past.start_of(run.rows[0]): table(run, *known, names) for run in runs}
+        return pd.concat(tables, names=["start"])
 
     episodes = by_start(score, goal).swaplevel().sort_index()
-    return Backtest(
+    found = Backtest(
         cost=cost,
         lag=lag,
         years=goal.years,
-        summary=summarise(episodes, goal, names),
+        summary=summarise(episodes, runs, goal, names),
         episodes=episodes,
         wealth=by_start(wealth_table, goal),
         holdings=by_start(holdings_table, dates, plan.holdings.index).reorder_levels([2, 0, 1]).sort_index(),
         notes=_method(plan, goal, starts, cost=cost, lag=lag, tolerance=tolerance),
         warnings=warnings,
+        spending=by_start(spending_table, goal),
     )
+    return _with_safe_amounts(found, plan)
+
+
+def _offsets(past: History, goal: Goal) -> np.ndarray:
+    """Return the rows from an episode's start to each of its dates."""
+    return np.floor(np.arange(goal.steps + 1) * past.rows_per_step + 0.5).astype(int)
+
+
+def _with_safe_amounts(found: Backtest, plan: Plan) -> Backtest:
+    """Add what each fixed mix could pay, if the plan draws a yearly amount and the history is as long."""
+    past = plan.past
+    offsets = _offsets(past, plan.goal)
+    starts = np.arange(0, len(past.excess) - offsets[-1] + 1, max(past.rows(1), 1))
+    if not len(starts) or not drawn_flows(plan.goal):
+        return found
+    equal = np.full(len(plan.assets), 1 / len(plan.assets))
+    mixes = {"equal weight": equal, "60/40": 0.6 * equal, **plan.mixes}
+    rows = starts[:, None] + offsets
+    by_mix = {name: lasting_amounts(past, plan.goal, mix, rows, found.cost) for name, mix in mixes.items()}
+    table = pd.DataFrame(by_mix, [past.start_of(row) for row in starts]).rename_axis(columns="mix")
+    return replace(found, safe_amounts=table.min(), worst_starts=table.idxmin())
 
 
 def _own_strategies(plan: Plan, functions: Mapping[str, ShareFunction]) -> dict[str, Strategy]:
     """Return the user's mixes and functions. Current holdings were not asked for, so their name gives way."""
-    taken = ["target", "plan", *BASELINES, *(name for name in plan.mixes if name != CURRENT)]
+    taken = ["target", "plan", *BASELINES, *SPENDING_RULES, *(name for name in plan.mixes if name != CURRENT)]
     if set(taken) & set(functions):
         raise ValueError(f"The names {taken} are taken; choose another.")
     own: dict[str, Strategy] = {name: FixedMix(shares) for name, shares in plan.mixes.items()}
@@ -186,10 +233,13 @@ def _fit(plan: Plan, goal: Goal, window: int, row: int) -> list[Strategy]:
         cash=cash,
         paths=_PATHS_PER_REFIT,
         given_gain=None,
-        rate_volatility=past.rate_volatility(rows),
+        rolling=True,
         usual_rate=(1 + past.real_rates[rows].mean()) ** past.market.periods_per_year - 1,
     )
-    return [build(model, goal) for build in (OBJECTIVES[plan.objective].build, *BASELINES.values())]
+    # An episode that stops early must not spend everything by then.
+    goal = replace(plan.goal if goal.flexible else goal, log_prices=cash.log_prices)
+    baselines = () if goal.flexible else BASELINES.values()
+    return [build(model, goal) for build in (find_objective(plan.objective).build, *baselines)]
 
 
 def _fit_to_history(past: History, goal: Goal) -> tuple[Goal, int]:
@@ -231,7 +281,7 @@ def _method(
     plan: Plan, goal: Goal, starts: range, *, cost: float, lag: int, tolerance: float
 ) -> tuple[str, ...]:
     market = plan.past.market
-    first, last = (date_label(market.returns.index[row]) for row in (starts[0], starts[-1]))
+    first, last = (date_label(plan.past.start_of(row)) for row in (starts[0], starts[-1]))
     when = f"starting a year apart from {first} to {last}" if len(starts) > 1 else f"starting on {first}"
     made = (
         f"{counted(lag, 'row')} of the history after the decision"
@@ -242,9 +292,12 @@ def _method(
         f"{counted(len(starts), 'episode')} of {counted(goal.years, 'year')}, {when}. Estimates are "
         f"made anew each year from the {counted(starts.start / market.periods_per_year, 'year')} before.",
         f"Each trade costs {100 * cost:g}% and is made {made}. Holdings drift between trades.",
-        "All strategies share dates, costs and cash flows. 60/40 is 60% equal weight and 40% cash. Static "
-        "Markowitz has the plan's estimates, limits and target return, but takes no notice of wealth.",
     ]
+    if not goal.flexible:
+        notes.append(
+            "All strategies share dates, costs and cash flows. 60/40 is 60% equal weight and 40% cash. "
+            "Static Markowitz has the plan's estimates, limits and target, but takes no notice of wealth."
+        )
     if tolerance:
         notes.append(f"An asset that is off its share by under {100 * tolerance:g}% of wealth is left alone.")
     if len(starts) > 1 and goal.years > 1:

@@ -11,8 +11,8 @@ from tsallis_torch.portfolio.request.goal import Goal
 from tsallis_torch.portfolio.request.limits import Limits
 from tsallis_torch.portfolio.trades import tolerated
 
-Decide = Callable[[int, int, np.ndarray], np.ndarray]
-"""From the step, its first row and each strategy's wealth, (k,), to the amounts wanted, (k, n)."""
+Decide = Callable[[int, int, np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""From the step, its first row and each strategy's wealth, (k,), to what it spends and wants to hold."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +28,7 @@ class Episode:
         exposure: Longs plus shorts over wealth after each trade, (trades, k); 0 where no wealth is left.
         traded: The total bought and sold, (k,).
         unpaid: The withdrawals for which no money was left, by each of those rows, (steps + 1, k).
+        spent: The flexible withdrawal of the step that ends on each of those rows, (steps + 1, k).
     """
 
     rows: np.ndarray
@@ -38,6 +39,7 @@ class Episode:
     exposure: np.ndarray
     traded: np.ndarray
     unpaid: np.ndarray
+    spent: np.ndarray
 
 
 def run_episode(
@@ -57,12 +59,13 @@ def run_episode(
     trade_rows = rows[rows + lag < rows[-1]] + lag
     # Orders are shares of wealth, so that limits still hold after costs and delay. The plan with no limits
     # orders amounts, since its wealth may be 0 or less.
-    scales = (np.arange(k) > 0) | (not limits.unlimited)
+    scales = (np.arange(k) > 0) | (not limits.unlimited or goal.flexible is not None)
     wealth = np.full(k, float(goal.wealth))
     held = np.zeros((k, past.excess.shape[1]))
     orders: dict[int, tuple[np.ndarray, np.ndarray]] = {}
     wealths = [wealth]
-    unpaid = [np.zeros(k)]
+    unpaid, spent = [np.zeros(k)], [np.zeros(k)]
+    prices = (1 + past.inflation[rows[0] : rows[-1]]).cumprod()
     opens, closes, holdings, exposure = [], [], [], []
     traded = np.zeros(k)
 
@@ -80,12 +83,15 @@ def run_episode(
         return wanted, volume
 
     for row, following in pairwise(sorted({*steps, *trade_rows.tolist()})):
-        opens.append(wealth[None])
         if row in steps:
-            orders[row + lag] = decide(steps[row], row, wealth), wealth
+            spending, wanted = decide(steps[row], row, wealth)
+            spent.append(spending)
+            wealth = wealth - spending
+            orders[row + lag] = wanted, wealth
+        opens.append(wealth[None])
         if row in orders:
             held, volume = trade(*orders.pop(row))
-            wealth = wealth - cost * volume * ((wealth > 0) | ~scales)
+            wealth = wealth - np.minimum(cost * volume, np.where(scales, wealth.clip(0), np.inf))
             traded = traded + volume
             holdings.append(held)
             exposure.append(_ratio(np.abs(held).sum(1), wealth))
@@ -97,7 +103,7 @@ def run_episode(
         closes.append(path)
         wealth = path[-1]
         if following in steps:
-            due = goal.payments[steps[following]]
+            due = goal.due(steps[following], prices[following - rows[0] - 1])
             paid = limits.pay(wealth, due)
             wealth = wealth + paid
             unpaid.append(unpaid[-1] + (paid - due))
@@ -113,6 +119,7 @@ def run_episode(
         exposure=np.array(exposure),
         traded=traded,
         unpaid=np.array(unpaid),
+        spent=np.array(spent),
     )
 
 

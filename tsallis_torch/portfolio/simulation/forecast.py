@@ -2,17 +2,19 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from tsallis_torch._common.progress import report
 from tsallis_torch.portfolio.beliefs.model import MarketModel
-from tsallis_torch.portfolio.request.goal import ROUND_OFF, Goal
+from tsallis_torch.portfolio.request.goal import Goal
 from tsallis_torch.portfolio.simulation.futures import simulate
+from tsallis_torch.portfolio.simulation.tally import Tally
 from tsallis_torch.portfolio.strategies.protocol import Strategy
 from tsallis_torch.portfolio.strategies.quadratic import highest_mean
-from tsallis_torch.portfolio.strategies.registry import OBJECTIVES
+from tsallis_torch.portfolio.strategies.registry import find_objective
 
 QUANTILES = {"p05": 0.05, "p25": 0.25, "median": 0.5, "p75": 0.75, "p95": 0.95}
 MEAN_TOLERANCE = 0.01
@@ -21,46 +23,52 @@ _MOST_FAN_DATES = 600
 _PATHS_FOR_OTHER_TARGETS = 2_500
 
 
-def fan(
-    model: MarketModel, strategy: Strategy, goal: Goal
-) -> tuple[pd.DataFrame, pd.Series, dict[str, float]]:
-    """Return wealth's spread and the chance that it has lasted, both by year, and the horizon's figures."""
+class Fan(NamedTuple):
+    """By year, the spread of wealth and of any flexible spending, and the chance that money is left."""
+
+    wealth: pd.DataFrame
+    spending: pd.DataFrame | None
+    lasting: pd.Series
+    figures: dict[str, float]
+
+
+def fan(model: MarketModel, strategy: Strategy, goal: Goal) -> Fan:
+    """Return the forecast by year, with the horizon's figures."""
     stride = math.ceil(goal.steps / _MOST_FAN_DATES)
-    rows, lasting = {}, []
-    ruined = np.zeros(model.path_count(goal), dtype=bool)
-    for step, (wealth, unpaid) in enumerate(simulate(model, strategy, goal)):
-        ruined |= is_ruined(wealth, unpaid, goal, step)
+    wealths, lasting = {}, []
+    rates: dict[float, dict[str, float]] = {}
+    tally = Tally(goal, model.path_count(goal))
+    for step, paths in enumerate(simulate(model, strategy, goal)):
+        tally.add(paths)
         if step % stride == 0 or step == goal.steps:
-            quantiles = np.quantile(wealth, list(QUANTILES.values()))
-            rows[step / goal.steps_per_year] = [goal.path[step], wealth.mean(), wealth.std(), *quantiles]
-            lasting.append(1 - ruined.mean())
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=["target", "mean", "std", *QUANTILES])
-    table = table.rename_axis("year")
-    return table, pd.Series(lasting, table.index, name="lasting"), _figures(wealth, unpaid, ruined, goal)
+            wealths[step / goal.steps_per_year] = {"target": goal.path[step], **_spread(paths.wealth)}
+            lasting.append(1 - tally.ruined.mean())
+        if step and goal.spending_years[step - 1] and ((step - 1) % stride == 0 or not rates):
+            rates[(step - 1) / goal.steps_per_year] = _spread(tally.rate)
+    wealth, spending = (
+        pd.DataFrame.from_dict(rows, "index").rename_axis("year") for rows in (wealths, rates)
+    )
+    return Fan(
+        wealth, spending if rates else None, pd.Series(lasting, wealth.index, name="lasting"), tally.figures()
+    )
+
+
+def _spread(amounts: np.ndarray) -> dict[str, float]:
+    quantiles = np.quantile(np.sort(amounts), list(QUANTILES.values()))  # Sorting first is twice as fast.
+    return {"mean": amounts.mean(), "std": amounts.std(), **dict(zip(QUANTILES, quantiles, strict=True))}
 
 
 def outcome(model: MarketModel, strategy: Strategy, goal: Goal) -> dict[str, float]:
-    """Return final wealth and its risks. The `mean_shortfall` is over all futures, short or not."""
-    ruined = np.zeros(model.path_count(goal), dtype=bool)
-    for step, (wealth, unpaid) in enumerate(simulate(model, strategy, goal)):
-        ruined |= is_ruined(wealth, unpaid, goal, step)
-    return _figures(wealth, unpaid, ruined, goal)
+    """Return final wealth and the risks on the way."""
+    tally = Tally(goal, model.path_count(goal))
+    for paths in simulate(model, strategy, goal):
+        tally.add(paths)
+    return tally.figures()
 
 
 def horizon(model: MarketModel, objective: str, goal: Goal) -> dict[str, float]:
     """Return the `outcome` of the rule that an objective gives."""
-    return outcome(model, OBJECTIVES[objective].build(model, goal), goal)
-
-
-def _figures(wealth: np.ndarray, unpaid: np.ndarray, ruined: np.ndarray, goal: Goal) -> dict[str, float]:
-    chance, size = shortfall(wealth, unpaid, goal)
-    p05, median = np.quantile(wealth, [0.05, 0.5])
-    spread = {"mean": wealth.mean(), "std": wealth.std(), "p05": p05, "median": median}
-    return spread | {
-        "shortfall_chance": chance,
-        "mean_shortfall": chance * size,
-        "ruin_chance": ruined.mean(),
-    }
+    return outcome(model, find_objective(objective).build(model, goal), goal)
 
 
 def frontier(model: MarketModel, objective: str, goal: Goal, known: dict[str, float]) -> pd.DataFrame:
@@ -76,20 +84,6 @@ def frontier(model: MarketModel, objective: str, goal: Goal, known: dict[str, fl
             rows[target] = {"final_target": other.path[-1], **horizon(model, objective, other)}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("target").sort_index()
     return table[["final_target", "mean", "std", "p05", "shortfall_chance"]]
-
-
-def shortfall(final: np.ndarray, unpaid: np.ndarray, goal: Goal) -> tuple[float, float]:
-    """Return the share of outcomes that miss the target or a withdrawal, and their mean miss."""
-    missing = unpaid + np.maximum(goal.path[-1] - final, 0)
-    misses = missing[missing > ROUND_OFF * goal.scale[-1]]
-    return len(misses) / len(final), float(misses.mean()) if len(misses) else 0.0
-
-
-def is_ruined(wealth: np.ndarray, unpaid: np.ndarray, goal: Goal, step: int) -> np.ndarray:
-    """Return where the money has run out. To have none is no ruin on a date when none is needed."""
-    nothing = ROUND_OFF * goal.scale[-1]
-    gone = wealth <= 0 if step and goal.path[step] > nothing else wealth < -nothing
-    return gone | (unpaid > nothing)
 
 
 def best_rate(model: MarketModel, goal: Goal) -> float:

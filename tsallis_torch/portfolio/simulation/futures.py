@@ -1,19 +1,28 @@
 """Follow a strategy through simulated futures."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from tsallis_torch.portfolio.beliefs.model import MarketModel
 from tsallis_torch.portfolio.request.goal import Goal
 from tsallis_torch.portfolio.strategies.frontiers import Frontier
-from tsallis_torch.portfolio.strategies.protocol import Choice, Strategy, Today
+from tsallis_torch.portfolio.strategies.protocol import Choice, Strategy, Today, spent
 
 _PATHS_FOLLOWED_BY_ASSET = 128
 
 
-def simulate(model: MarketModel, strategy: Strategy, goal: Goal) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield every path's wealth and its withdrawals left unpaid, each (paths,), at each date from today on.
+class Paths(NamedTuple):
+    """On one date: wealth, the withdrawals unpaid so far, and the last step's flexible one, each (paths,)."""
+
+    wealth: np.ndarray
+    unpaid: np.ndarray
+    spent: np.ndarray
+
+
+def simulate(model: MarketModel, strategy: Strategy, goal: Goal) -> Iterator[Paths]:
+    """Yield the paths at each date from today on.
 
     Every strategy and goal meets the same draws, so that they compare cleanly.
     """
@@ -23,23 +32,32 @@ def simulate(model: MarketModel, strategy: Strategy, goal: Goal) -> Iterator[tup
     unpaid = np.zeros(paths)
     returns = None
     turnover = _Turnover(model)
-    yield wealth, unpaid
-    for step, cash in enumerate(model.cash.growth(goal, paths, np.random.default_rng([model.seed, 2]))):
+    prices = np.ones(paths)
+    yield Paths(wealth, unpaid, np.zeros(paths))
+    for step, (cash, rise) in enumerate(
+        model.cash.futures(goal, paths, np.random.default_rng([model.seed, 2]))
+    ):
         usual = np.average(cash, weights=np.abs(wealth) + 1e-300) if model.cash.varies else cash[0]
-        choice = strategy.choose(Today(goal, step, float(usual)), wealth - unpaid * (wealth <= 0))
+        today = Today(goal, step, float(usual))
+        spending = spent(strategy, today, wealth)
+        wealth = wealth - spending
+        choice = strategy.choose(today, wealth - unpaid * (wealth <= 0))
         if returns is None or returns.frontier is not choice.frontier:
             returns = _Returns(model, choice.frontier, paths)
         place = choice.frontier.locate(choice.risk_tolerance)
         scenarios = rng.integers(returns.scenario_count, size=paths)
         grown = cash * wealth + returns.earnings(choice.stake, place, scenarios)
         if model.cost:
-            # A path that has sold everything and spent it all has nothing to pay with, and owes nothing.
             costs = model.cost * cash * turnover.volume(choice, place, scenarios, cash)
-            grown -= costs * ((wealth > 0) | model.limits.unlimited)
-        paid = model.limits.pay(grown, goal.payments[step + 1])
+            # A path that has sold everything and spent it all has nothing to pay with, and owes nothing.
+            borrows = model.limits.unlimited and not goal.flexible
+            grown -= costs if borrows else np.minimum(costs, cash * wealth.clip(0))
+        prices = prices * rise
+        due = goal.due(step + 1, prices)
+        paid = model.limits.pay(grown, due)
         wealth = grown + paid
-        unpaid = unpaid + (paid - goal.payments[step + 1])
-        yield wealth, unpaid
+        unpaid = unpaid + (paid - due)
+        yield Paths(wealth, unpaid, spending)
 
 
 Place = tuple[np.ndarray, np.ndarray, np.ndarray]

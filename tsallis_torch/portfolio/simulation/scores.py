@@ -5,13 +5,27 @@ import pandas as pd
 
 from tsallis_torch.portfolio.request.goal import Goal
 from tsallis_torch.portfolio.simulation.episode import Episode
-from tsallis_torch.portfolio.simulation.forecast import is_ruined, shortfall
+from tsallis_torch.portfolio.simulation.futures import Paths
+from tsallis_torch.portfolio.simulation.tally import Tally
+
+_SPENDING_FIGURES = ("worth", "median_spending", "low_spending", "floor_chance")
+
+
+def _tallied(goal: Goal, dates: np.ndarray) -> Tally:
+    """Return the tally of wealth, unpaid withdrawals and spending by date, (steps + 1, 3, paths)."""
+    tally = Tally(goal, dates.shape[-1])
+    for date in dates:
+        tally.add(Paths(*date))
+    return tally
+
+
+def _by_date(run: Episode) -> np.ndarray:
+    return np.stack([run.wealth, run.unpaid, run.spent], axis=1)
 
 
 def score(run: Episode, goal: Goal, names: list[str]) -> pd.DataFrame:
     gaps = (run.wealth[1:] - goal.path[1:, None]) / goal.scale[1:, None]
     index = np.maximum(1 + run.returns, 0).cumprod(0)
-    ruined = [is_ruined(run.wealth[t], run.unpaid[t], goal, t) for t in range(goal.steps + 1)]
     scores = {
         "final_wealth": run.wealth[-1],
         "final_gap": gaps[-1],
@@ -21,29 +35,35 @@ def score(run: Episode, goal: Goal, names: list[str]) -> pd.DataFrame:
         "mean_exposure": run.exposure.mean(0),
         "max_exposure": run.exposure.max(0),
         "unpaid": run.unpaid[-1],
-        "ruined": np.any(ruined, axis=0),
+        "ruined": _tallied(goal, _by_date(run)).ruined,
     }
     return pd.DataFrame(scores, pd.Index(names, name="strategy"))
 
 
-def summarise(episodes: pd.DataFrame, goal: Goal, names: list[str]) -> pd.DataFrame:
+def summarise(episodes: pd.DataFrame, runs: list[Episode], goal: Goal, names: list[str]) -> pd.DataFrame:
     rows = {}
-    for strategy in names:
+    dates = np.stack([_by_date(run) for run in runs], axis=-1)
+    for column, strategy in enumerate(names):
         own = episodes.loc[strategy]
-        chance, size = shortfall(own["final_wealth"].to_numpy(), own["unpaid"].to_numpy(), goal)
+        tally = _tallied(goal, dates[:, :, column])
+        figures = tally.figures()
+        # The worst episode spent the least in some year, or else missed the most.
+        merit = tally.lowest[-1] if tally.lowest else own["final_wealth"] - own["unpaid"]
+        chance = figures["shortfall_chance"]
         rows[strategy] = {
             "rms_gap": own["rms_gap"].mean(),
             "median_final_gap": own["final_gap"].median(),
             "p10_final_gap": own["final_gap"].quantile(0.1),
             "worst_final_gap": own["final_gap"].min(),
-            "worst_start": own["final_gap"].idxmin(),
+            "worst_start": own.index[np.argmin(merit)],
             "shortfall_chance": chance,
-            "shortfall_gap": size / goal.scale[-1],
+            "shortfall_gap": figures["mean_shortfall"] / (chance or 1) / goal.scale[-1],
             "ruin_chance": own["ruined"].mean(),
             "max_drawdown": own["max_drawdown"].max(),
             "turnover": own["turnover"].mean(),
             "mean_exposure": own["mean_exposure"].mean(),
             "max_exposure": own["max_exposure"].max(),
+            **{name: figures[name] for name in _SPENDING_FIGURES if name in figures},
         }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("strategy")
 
@@ -51,6 +71,12 @@ def summarise(episodes: pd.DataFrame, goal: Goal, names: list[str]) -> pd.DataFr
 def wealth_table(run: Episode, goal: Goal, names: list[str]) -> pd.DataFrame:
     years = pd.Index(np.arange(goal.steps + 1) / goal.steps_per_year, name="year")
     return pd.DataFrame(run.wealth, years, names).assign(target=goal.path)
+
+
+def spending_table(run: Episode, goal: Goal, names: list[str]) -> pd.DataFrame:
+    steps = np.flatnonzero(goal.spending_years)
+    rates = run.spent[steps + 1] / goal.spending_years[steps, None]
+    return pd.DataFrame(rates, pd.Index(steps / goal.steps_per_year, name="year"), names)
 
 
 def holdings_table(run: Episode, dates: pd.Index, assets: pd.Index, names: list[str]) -> pd.DataFrame:

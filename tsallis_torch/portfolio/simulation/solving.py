@@ -1,6 +1,7 @@
 """Find the largest withdrawal, or the least contribution, that leaves a given chance of success."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,16 @@ from tsallis_torch._common.progress import report
 from tsallis_torch.portfolio.beliefs.model import MarketModel
 from tsallis_torch.portfolio.request.flows import Flow, payments
 from tsallis_torch.portfolio.request.goal import Goal
-from tsallis_torch.portfolio.simulation.forecast import horizon
+from tsallis_torch.portfolio.simulation.forecast import horizon, outcome
+from tsallis_torch.portfolio.strategies.baselines import FixedMix
 
 DEFAULT_SUCCESS = 0.9
+RATE_DOUBT = 0.01
+"""How far today's cash rate is moved, either way, for the range of a solved amount."""
+_ALL_CASH = "all cash"
 _CLOSE_CHANCE = 5e-4  # Well within the noise of the simulated futures.
+_CLOSE_FOR_RANGE = 1.5e-3
+_BETTER_IN_CASH = 1e-6
 _PRECISION, _PRECISION_IF_CERTAIN = 1e-3, 1e-9
 _WIDENINGS = (1.25, 1.6, 3, 10, 100)
 _TYPICAL_PREMIUM = 0.02
@@ -59,7 +66,7 @@ class AmountSearch:
         self, model: MarketModel, objective: str, goal_with: Callable[..., Goal], flows: tuple[Flow, ...]
     ) -> None:
         self._model = model
-        self._objective = objective
+        self.objective = objective
         self._goal_with = goal_with
         self._flows = flows
         self._sought = [flow for flow in flows if flow.sought]
@@ -79,20 +86,58 @@ class AmountSearch:
             except ValueError:  # No return meets the goal, or nothing is ever invested.
                 self._chances[amount] = 0.0
             else:
-                self._chances[amount] = 1 - horizon(self._model, self._objective, goal)["shortfall_chance"]
+                self._chances[amount] = 1 - self._outcome(goal)["shortfall_chance"]
         return self._chances[amount]
 
-    def solve(self, success: float, goal: Goal) -> float:
-        """Return the amount that just has the chance `success`. `goal` is that of the `easiest` flows."""
+    def _outcome(self, goal: Goal) -> dict[str, float]:
+        model = self._model
+        if self.objective == _ALL_CASH:
+            return outcome(model, FixedMix(np.zeros_like(model.estimates.mean)), goal)
+        return horizon(model, self.objective, goal)
+
+    def _under(self, objective: str, model: MarketModel | None = None) -> "AmountSearch":
+        return AmountSearch(model or self._model, objective, self._goal_with, self._flows)
+
+    def solve(self, success: float, goal: Goal) -> tuple[float, "AmountSearch"]:
+        """Return the amount that just has the chance `success`, and the search whose objective gives it.
+
+        A rule that invests a surplus fails in a few futures even where cash would be safe. So if cash alone
+        does better, the first objective that matches it takes over. `goal` is that of the `easiest` flows.
+        """
+        guess = self._guess(goal)
+        found = self._search(success, guess)
+        in_cash = self._under(_ALL_CASH)
+        bolder = 1 + (1 if self._withdraws else -1) * _BETTER_IN_CASH
+        may_hold_cash = not np.any(self._model.limits.start)
+        if may_hold_cash and found != 0 and (found is None or in_cash.chance(found * bolder) >= success):
+            certain = in_cash._search(success, found or guess)
+            for search in (self, self._under("shortfall"), self._under("chance")):
+                if certain is not None and search.chance(certain) >= success:
+                    return search._search(success, certain or guess) or certain, search
+        if found is None:
+            raise ValueError(self._why_not(success, goal))
+        return found, self
+
+    def rate_range(self, solved: float, success: float) -> tuple[float, float]:
+        """Return the least and the most of the amounts for a cash rate today that is lower or higher."""
+        amounts = [solved]
+        for change in (-RATE_DOUBT, RATE_DOUBT):
+            cash = replace(self._model.cash, rate=self._model.cash.rate + change)
+            search = self._under(self.objective, replace(self._model, cash=cash))
+            amounts.append(search._search(success, solved, _CLOSE_FOR_RANGE) or 0.0)
+        return min(amounts), max(amounts)
+
+    def _search(self, success: float, guess: float, close: float = _CLOSE_CHANCE) -> float | None:
+        """Return the amount whose chance is within `close` above `success`, or None if none has that much."""
         from scipy.optimize import brentq
 
         def spare(amount: float) -> float:
             """An exact 0 ends the search. Many amounts may never fail, and the last of those is wanted."""
             chance = self.chance(amount)
             over = chance - success + 1e-9
-            return 0.0 if 0 < over < _CLOSE_CHANCE and chance < 1 else over
+            return 0.0 if 0 < over < close and chance < 1 else over
 
-        near = guess = self._guess(goal)
+        near = guess
         upward = (spare(near) > 0) == self._withdraws
         for factor in _WIDENINGS if upward else (*_WIDENINGS[:3], np.inf):
             far = near * factor if upward else near / factor
@@ -107,7 +152,7 @@ class AmountSearch:
             return max(enough)
         if enough and not self._withdraws:
             return min(enough)
-        raise ValueError(self._why_not(success, goal))
+        return None
 
     def curve(self, solved: float) -> pd.Series:
         """Return the chance of success at some amounts around `solved`."""

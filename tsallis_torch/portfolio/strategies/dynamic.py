@@ -5,13 +5,14 @@ the expected values of all wealths and mixes are one product of two matrices.
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from tsallis_torch.portfolio.beliefs.model import MarketModel
 from tsallis_torch.portfolio.request.goal import Goal
@@ -45,47 +46,48 @@ def missing_less_upside(gap: np.ndarray, upside: float) -> np.ndarray:
 
 def balanced(model: MarketModel, goal: Goal) -> "DynamicProgram":
     """Return the rule that leaves little missing, and gives a surplus a small weight."""
-    return DynamicProgram(model, goal, partial(missing_less_upside, upside=goal.upside), caps_doubt=True)
+    return DynamicProgram(model, goal, partial(missing_less_upside, upside=goal.upside))
 
 
-class DynamicProgram:
-    """Holds the mix that leaves the least expected loss, for each date and wealth.
+class Curve(NamedTuple):
+    """A function of wealth: straight between its points, and level beyond them."""
 
-    Stages are solved from the horizon back, and only as far as they are asked for: a backtest's late refits
-    never need the early ones.
+    wealth: np.ndarray
+    values: np.ndarray
+
+
+class StageRule(NamedTuple):
+    """The number of the mix to hold by the wealth to invest, and any yearly spending by wealth."""
+
+    mix: Curve
+    spending: Curve | None = None
+
+
+class Induction(ABC):
+    """A rule that is solved from the horizon back, and only as far as it is asked for.
+
+    A backtest's late refits never need the early stages.
 
     Attributes:
-        starts: The first step of each stage. A stage is one step, or up to a month of shorter ones.
-        values_surplus: Whether the loss goes on falling above the target.
+        starts: The first step of each stage. A stage is `stride` steps, or fewer where the flows change.
     """
 
-    def __init__(self, model: MarketModel, goal: Goal, loss: Loss, *, caps_doubt: bool = False) -> None:
-        stride = max(min(round(goal.steps_per_year / 12), math.ceil(goal.steps / 120)), 1)
+    def __init__(self, model: MarketModel, goal: Goal, stride: int) -> None:
         self.frontier = _by_volatility(model, stride)
-        # A stage also ends wherever the flows change, so that a large one is paid between two stages.
-        changes = np.flatnonzero(np.diff(goal.payments[1:])) + 1
+        real = replace(goal, log_prices=(0.0,))  # The slow decline of a nominal flow is no change.
+        changes = np.flatnonzero(np.diff(real.payments[1:])) + 1
         self.starts = np.union1d(np.arange(0, goal.steps, stride), changes)
-        self._model = model
         self._goal = goal
-        self._loss = loss
-        self.values_surplus = bool(loss(np.ones(1))[0] < 0)
-        self._moves = Moves(
-            model.estimates,
-            self.frontier.table[1],
-            model.gross_rate,
-            stride,
-            caps_doubt=caps_doubt or bool(goal.flows),
-        )
+        self._moves = Moves(model, goal, self.frontier.table[1], stride)
         self._unsolved = self._solve()
-        self._solved: list[tuple[np.ndarray, np.ndarray]] = []
+        self._solved: list[StageRule] = []
 
     def choose(self, today: Today, wealth: np.ndarray) -> Choice:
-        stage = int(self.starts.searchsorted(today.step, "right")) - 1
-        return Choice(wealth.clip(0), self.frontier, np.interp(wealth, *self.rule(stage)))
+        return Choice(wealth.clip(0), self.frontier, np.interp(wealth, *self.rule(today.step).mix))
 
-    def rule(self, stage: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return rising amounts of wealth, and the number of the mix to hold at each."""
-        from_end = len(self.starts) - 1 - stage
+    def rule(self, step: int) -> StageRule:
+        """Return the rule of the stage that holds a step."""
+        from_end = len(self.starts) - int(self.starts.searchsorted(step, "right"))
         while len(self._solved) <= from_end:
             self._solved.append(next(self._unsolved))
         return self._solved[from_end]
@@ -93,9 +95,11 @@ class DynamicProgram:
     def stored(self) -> dict[str, Any]:
         """Return the rule as plan.json holds it."""
         dates = []
-        for stage, start in enumerate(self.starts):
-            wealth, mix = self.rule(stage)
-            dates.append({"period": int(start), "wealth": wealth.tolist(), "mix": mix.tolist()})
+        for start in self.starts:
+            mix, spending = self.rule(start)
+            dates.append({"period": int(start), "wealth": mix.wealth.tolist(), "mix": mix.values.tolist()})
+            if spending is not None:
+                dates[-1]["spending"] = {"wealth": spending.wealth.tolist(), "rate": spending.values.tolist()}
         return {"mixes": self.frontier.table[1].tolist(), "dates": dates}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -103,49 +107,75 @@ class DynamicProgram:
         self.rule(0)
         return {name: value for name, value in vars(self).items() if name not in ("_unsolved", "_moves")}
 
-    def _solve(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    @abstractmethod
+    def _solve(self) -> Iterator[StageRule]:
         """Yield the rule of each stage, the last first."""
-        model = self._model
+
+
+class DynamicProgram(Induction):
+    """Holds the mix that leaves the least expected loss, for each date and wealth.
+
+    Attributes:
+        values_surplus: Whether the loss goes on falling above the target.
+    """
+
+    def __init__(self, model: MarketModel, goal: Goal, loss: Loss) -> None:
+        # With daily or weekly trading, one rule serves for up to a month.
+        super().__init__(
+            model, goal, max(min(round(goal.steps_per_year / 12), math.ceil(goal.steps / 120)), 1)
+        )
+        self._loss = loss
+        self.values_surplus = bool(loss(np.ones(1))[0] < 0)
+
+    def _solve(self) -> Iterator[StageRule]:
         goal = self._goal
         moves = self._moves
         scale = goal.scale[-1]
-        in_cash = goal.grown(model.gross_rate)
+        in_cash = goal.grown(moves.growth)
         safe = _with_margin(goal.path[-1], in_cash[-1], scale)
-        value = partial(_final_loss, self._loss, safe, scale)
+        value = partial(self._final_loss, safe)
         for start, end in reversed(list(pairwise([*self.starts, goal.steps]))):
-            growth = model.gross_rate ** (end - start)
-            flow = goal.payments[end] * (model.gross_rate ** np.arange(end - start)).sum()
+            stage = moves.stage(start, end)
+            flow = goal.payments[start + 1 : end + 1] @ (stage.growth / moves.growth[start:end].cumprod())
             floor = 0.0
             if flow < 0 and safe <= 0:  # Later income meets the goal, so this is a goal of its own.
                 floor = safe = _with_margin(0.0, in_cash[end], goal.scale[end])
             if end < goal.steps:
-                value = partial(_with_unpaid, value, self._loss, floor, scale)
+                value = partial(self._with_unpaid, value, floor, start, end)
             # From this wealth on, cash alone reaches the aim. The value has a corner here, so a cell is too.
-            safe = (max(safe, 0) - flow) / growth
-            first, odds = moves.odds(end - start, goal.steps - start)
-            # A change in the rate moves the safe wealth by the years left times the change.
-            years = (end - start) / goal.steps_per_year
-            years_left = (goal.steps - end) / goal.steps_per_year
-            blur = _bell(model.rate_volatility * years**0.5 * years_left / moves.cell)
+            safe = (max(safe, 0) - flow) / stage.growth
             wealth = self._grid(safe, max(goal.path[start], abs(flow), 1e-6 * scale))
-            cells = np.arange(len(wealth) + len(odds) + len(blur) - 3) + first - len(blur) // 2
-            reached = value(np.append(0, growth * wealth[0] * np.exp(moves.cell * cells)) + flow)
-            reached = np.append(reached[0], np.convolve(reached[1:], blur, "valid"))
-            by_move = np.empty((len(odds), len(wealth)))
-            by_move[0] = reached[0]
-            by_move[1:] = sliding_window_view(reached[1:], len(wealth))
-            expected = odds.T @ by_move
-            least = expected.min(0)
+            reached = value(stage.reached(wealth) + flow)
+            expected = stage.by_move(reached) @ stage.odds
+            least = expected.min(1)
+            choices = (expected <= least[:, None] + _TIE * goal.shortfall_weights[end]).argmax(1)
             # The lowest cells see the grid's edge, which bends their choice, so the rule starts above them.
-            kept = slice(min(len(blur) // 2 - first, len(wealth) // 4), None)
-            yield _corners(wealth[kept], (expected <= least + _TIE).argmax(0)[kept])
+            kept = slice(min(len(stage.blur) // 2 - stage.first, len(wealth) // 4), None)
+            yield StageRule(_corners(wealth[kept], choices[kept]))
             value = partial(
                 _interpolate, np.append(0, wealth), np.append(reached[0], least), self.values_surplus
             )
 
+    def _final_loss(self, aim: float, wealth: np.ndarray) -> np.ndarray:
+        return self._goal.shortfall_weights[-1] * self._loss((wealth - aim) / self._goal.scale[-1])
+
+    def _with_unpaid(self, value: Loss, floor: float, start: int, end: int, wealth: np.ndarray) -> np.ndarray:
+        """Return `value`, plus the loss of what is missing below `floor`. No later income makes up for it."""
+        scale = self._goal.scale[-1]
+        weights = self._goal.shortfall_weights
+        later = value(wealth)
+        if (died := weights[start] - weights[end]) > 0:  # What is left at death is a surplus.
+            later += died * self._loss(wealth.clip(0) / scale)
+        short = wealth < floor
+        # No loss is worse than that of missing everything, which for a chance is 1.
+        worst = weights[end] * self._loss(np.array([-np.inf]))[0]
+        missing = weights[end] * self._loss((wealth[short] - floor) / scale)
+        later[short] = np.minimum(later[short] + missing, worst)
+        return later
+
     def _grid(self, safe: float, target: float) -> np.ndarray:
         """Return rising wealths, one of them `safe`. Where cash is safe, nothing may change beyond that."""
-        riskless = self._moves.has_cash and not self._model.rate_volatility and not self.values_surplus
+        riskless = self._moves.riskless and not self.values_surplus
         scale = self._goal.scale[-1]
         if self.values_surplus:
             target = max(target, _LEAST_SURPLUS * scale)
@@ -156,8 +186,7 @@ class DynamicProgram:
         high = anchor if riskless else _HIGHEST_WEALTH * max(anchor, target)
         if self.values_surplus:
             high = max(high, _MOST_SURPLUS * scale)
-        first, last = (round(math.log(end / anchor) / self._moves.cell) for end in (low, high))
-        return anchor * np.exp(self._moves.cell * np.arange(first, last + 1))
+        return self._moves.grid(anchor, low, high)
 
 
 def _by_volatility(model: MarketModel, stride: int) -> Frontier:
@@ -179,17 +208,6 @@ def _with_margin(target: float, in_cash: float, scale: float) -> float:
     return float(target + (min(margin, spare - 1e-8 * margin) if reached else margin))
 
 
-def _bell(deviation: float) -> np.ndarray:
-    """Return the odds of each whole number under a normal law around 0."""
-    reach = math.ceil(3.5 * deviation)
-    odds = np.exp(-0.5 * (np.arange(-reach, reach + 1) / max(deviation, 1e-9)) ** 2)
-    return odds / odds.sum()
-
-
-def _final_loss(loss: Loss, aim: float, scale: float, wealth: np.ndarray) -> np.ndarray:
-    return loss((wealth - aim) / scale)
-
-
 def _interpolate(grid: np.ndarray, values: np.ndarray, keeps_falling: bool, wealth: np.ndarray) -> np.ndarray:
     """Above the grid the loss is level, or else goes on in a straight line in the logarithm of wealth."""
     found = np.interp(wealth, grid, values)
@@ -200,19 +218,8 @@ def _interpolate(grid: np.ndarray, values: np.ndarray, keeps_falling: bool, weal
     return found
 
 
-def _with_unpaid(value: Loss, loss: Loss, floor: float, scale: float, wealth: np.ndarray) -> np.ndarray:
-    """Return `value`, plus the loss of what is missing below `floor`. No later income makes up for it."""
-    later = value(wealth)
-    if not (short := wealth < floor).any():
-        return later
-    # No loss is worse than that of missing everything, which for a chance is 1.
-    worst = loss(np.array([-np.inf]))[0]
-    later[short] = np.minimum(later[short] + loss((wealth[short] - floor) / scale), worst)
-    return later
-
-
-def _corners(wealth: np.ndarray, choices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _corners(wealth: np.ndarray, choices: np.ndarray) -> Curve:
     """Drop the points of a rule that lie between two with the same choice."""
     changes = np.diff(choices) != 0
     kept = np.append(True, changes) | np.append(changes, True)
-    return wealth[kept], choices[kept]
+    return Curve(wealth[kept], choices[kept])

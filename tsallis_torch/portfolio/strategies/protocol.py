@@ -1,6 +1,6 @@
 """What a strategy is told, and what it answers."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
@@ -30,6 +30,13 @@ class Strategy(Protocol):
         """Return what to hold at each wealth, (paths,). With no money left, it is minus what is unpaid."""
 
 
+class Spender(Strategy, Protocol):
+    """A strategy for a goal with a flexible withdrawal. `choose` is given the wealth that it leaves."""
+
+    def spend(self, today: Today, wealth: np.ndarray) -> np.ndarray:
+        """Return the yearly rate of spending at each wealth, (paths,)."""
+
+
 class Rule(Strategy, Protocol):
     """A strategy that a plan can follow."""
 
@@ -37,7 +44,14 @@ class Rule(Strategy, Protocol):
         """Return the rule as plan.json holds it."""
 
 
+def spent(strategy: Strategy, today: Today, wealth: np.ndarray) -> np.ndarray:
+    """Return the flexible withdrawal that a strategy takes from each wealth as a step begins."""
+    if not (years := today.goal.spending_years[today.step]):
+        return np.zeros_like(wealth)
+    return np.minimum(years * cast(Spender, strategy).spend(today, wealth), wealth.clip(0))
+
+
 def amounts(strategy: Strategy, today: Today, wealth: float) -> np.ndarray:
-    """Return what a strategy holds of each asset at one wealth."""
+    """Return what a strategy holds of each asset, with one wealth to invest."""
     stake, frontier, risk_tolerance = strategy.choose(today, np.array([wealth], dtype=float))
     return stake[0] * frontier.at(risk_tolerance[0]) + 0.0  # The sum turns -0.0 into 0.0.

@@ -8,6 +8,7 @@ from tsallis_torch.portfolio.beliefs.model import MarketModel
 from tsallis_torch.portfolio.request.goal import Goal
 from tsallis_torch.portfolio.strategies.baselines import StaticMarkowitz, equal_weight
 from tsallis_torch.portfolio.strategies.dynamic import DynamicProgram, amount_missing, balanced, missed
+from tsallis_torch.portfolio.strategies.flexible import FlexibleSpending
 from tsallis_torch.portfolio.strategies.protocol import Rule, Strategy
 from tsallis_torch.portfolio.strategies.tracking import Tracking
 
@@ -27,8 +28,14 @@ OBJECTIVES = {
     "chance": Objective(partial(DynamicProgram, loss=missed), "have the best chance of no shortfall"),
     "balanced": Objective(balanced, "leave little missing, and keep a surplus invested"),
 }
+FLEXIBLE = Objective(FlexibleSpending, "spend as much, and as steadily, as the money allows")
+"""The objective of every plan with a flexible withdrawal, and of no other."""
 BASELINES: dict[str, Callable[[MarketModel, Goal], Strategy]] = {
     "equal weight": equal_weight,
     "60/40": partial(equal_weight, invested=0.6),
     "static Markowitz": StaticMarkowitz,
 }
+
+
+def find_objective(name: str) -> Objective:
+    return FLEXIBLE if name == "flexible" else OBJECTIVES[name]
