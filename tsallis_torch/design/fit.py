@@ -27,18 +27,15 @@ from tsallis_torch.design.request import ActionLimits, ControllerRequest, read_r
 from tsallis_torch.design.step_test import StepTest
 from tsallis_torch.design.truncation import reduced
 from tsallis_torch.identification import evidence
-from tsallis_torch.identification.autoregression import Autoregression, choose_lags
 from tsallis_torch.identification.drift import without_drifts
 from tsallis_torch.identification.evidence import HeldOut
-from tsallis_torch.identification.model import NOISE_FLOOR, InnovationsModel, whitener
-from tsallis_torch.identification.prediction import Prediction, predict, refine
+from tsallis_torch.identification.linear_plant import LinearPlant, identify_plant
+from tsallis_torch.identification.model import NOISE_FLOOR, InnovationsModel
+from tsallis_torch.identification.prediction import Prediction
 from tsallis_torch.identification.record import ScaledLog, read_record
-from tsallis_torch.identification.reduction import identify, refit
 from tsallis_torch.modules import Controller
 
-_SEARCHED_ROWS = 30_000
 _RESAMPLES = 100
-_SEEN_SHARE = 0.75
 
 
 class StateSpace(NamedTuple):
@@ -199,29 +196,27 @@ def fit_controller(
 
 def fit_record(record: ScaledLog, request: ControllerRequest) -> ControllerFit:
     """Do the work of `fit_controller`."""
+    with collecting() as messages:
+        plant = identify_plant(record, request.order)
+    messages.issue()
+    fit = fit_plant(plant, request)
+    # Show the log as it came, with any offsets between its experiments.
+    offsets = (record.spread * (record.rows - plant.record.rows))[:, : record.p]
+    measured, one_step, ahead = (rows + offsets for rows in fit.held_out[:3])
+    held_out = fit.held_out._replace(measured=measured, one_step=one_step, ahead=ahead)
+    return replace(fit, held_out=held_out, warnings=(*messages.warnings, *fit.warnings))
+
+
+def fit_plant(plant: LinearPlant, request: ControllerRequest) -> ControllerFit:
+    """Test the model, design a controller for it, and test that."""
+    record, regression, delays, fitted, trained, held_out = plant
     p = record.p
     y_size = record.spread[:p]
     with collecting() as messages:
-        report("choosing the model")
-        record, regression = _regress(record)
-        searched, whiten = regression.record, whitener(regression.covariance)
-        structure, model = identify(regression, request.order)
-        delays = structure.delays if structure else tuple(regression.longest_delays())
-
-        report("refining it")
-        if structure and len(searched.rows) < len(record.rows):
-            shifted = record.delayed(delays, max(delays))
-            model = refine(predict(model, shifted, whiten), shifted).model
-        queues = delays if structure else (0,) * len(delays)
-        fitted = predict(model.with_delays(queues), record, whiten)
-
-        report("testing it")
-        trained = refit(regression, searched.head(_SEEN_SHARE), structure).with_delays(queues)
-        held_out = evidence.held_out(predict(trained, record, whiten), record, record.head(_SEEN_SHARE))
-        evidence.check_excitation(regression)
-        evidence.check_linearity(regression, max(delays))
+        share = evidence.nonlinear_share(regression, max(delays))
+        evidence.check_linearity(share, trained, record, held_out.unseen)
         evidence.check_prediction(fitted, held_out, record)
-        skill = evidence.skill(held_out, trained, record, delays)
+        skill = evidence.skill(held_out, trained.model, record, delays)
         evidence.check_skill(skill, request.Q.diagonal() > 0, record)
 
         report("designing the controller")
@@ -256,7 +251,7 @@ def fit_record(record: ScaledLog, request: ControllerRequest) -> ControllerFit:
         controller_matrices=StateSpace(*(matrix.detach().numpy() for matrix in controller.matrices())),
         order=len(B),
         delays=delays,
-        prediction_fit=1 - np.sqrt(np.square(held_out.ahead - held_out.measured)[held_out.unseen].mean(0)),
+        prediction_fit=evidence.held_out_fit(held_out.ahead, record, held_out.unseen),
         held_out=held_out._replace(measured=measured, one_step=one_step, ahead=ahead),
         whiteness=evidence.whiteness(fitted.errors)[0],
         stable_share=design.share,
@@ -282,17 +277,3 @@ def _step_test(
     low, high, rate = request.limits
     limits = ActionLimits((low - rest) / size, (high - rest) / size, rate / size)
     return StepTest.of(problem, limits, request.integral)
-
-
-def _regress(record: ScaledLog) -> tuple[ScaledLog, Autoregression]:
-    """Return the record to go on with, and the autoregression on as much of it as a search can afford."""
-    searched = record.most_excited(_SEARCHED_ROWS)
-    regression = Autoregression.fit(searched, choose_lags(searched))
-    quietest, loudest = np.linalg.eigvalsh(regression.covariance)[[0, -1]]
-    if quietest < 1e-6 * loudest:
-        # An output is computed from the others, as a speed is from a position. A controller that trusted
-        # such a relation to the last digit would amplify round-off, so a little noise hides it.
-        record = record.with_noise(0.01 * loudest**0.5)
-        searched = record.most_excited(_SEARCHED_ROWS)
-        regression = Autoregression.fit(searched, choose_lags(searched))
-    return record, regression

@@ -13,9 +13,10 @@ from tsallis_torch.identification.prediction import Prediction
 from tsallis_torch.identification.record import ScaledLog
 
 # The chance that one test raises a false alarm.
-_LEVEL = 1e-4
+FALSE_ALARMS = 1e-4
 _WHITENESS_LAGS = 20
 _LONGEST_HORIZON = 20
+LONGEST_FREE_RUN = 100
 _FEWEST_MOVES = 6
 # Warn if nonlinear terms explain this share of the variance that the inputs do: a fifth, in RMS.
 _NONLINEAR_SHARE = 0.04
@@ -37,10 +38,7 @@ class HeldOut(NamedTuple):
 def held_out(trained: Prediction, record: ScaledLog, seen: ScaledLog) -> HeldOut:
     """Predict the record one step ahead, and several steps ahead from the inputs alone."""
     model, p = trained.model, record.p
-    # An unstable plant's errors grow, so look no further ahead than it takes them to treble.
-    growth = np.log(max(radius(model.A), 1.001))
-    longest = min(_LONGEST_HORIZON, np.median(np.diff(record.bounds)) / 4)
-    horizon = int(np.clip(np.log(3) / growth, 1, longest))
+    horizon = _horizon(model, record, _LONGEST_HORIZON)
     driven = record.rows[:, p:] @ model.B.T + model.drift
     states = trained.states.copy()
     continues = record.age[1:, None] > 0
@@ -49,6 +47,34 @@ def held_out(trained: Prediction, record: ScaledLog, seen: ScaledLog) -> HeldOut
     unseen = record.age >= np.repeat(np.diff(seen.bounds), np.diff(record.bounds))
     y = record.rows[:, :p]
     return HeldOut(y, y - trained.errors, states @ model.C.T + model.offset, horizon, unseen)
+
+
+def longest_horizon(record: ScaledLog, most: int) -> int:
+    """Return `most`, or fewer steps if a typical piece's held-out rows are fewer."""
+    return int(min(most, np.median(np.diff(record.bounds)) / 4))
+
+
+def _horizon(model: InnovationsModel, record: ScaledLog, most: int) -> int:
+    """An unstable plant's errors grow, so look no further ahead than it takes them to treble."""
+    growth = np.log(max(radius(model.A), 1.001))
+    return int(np.clip(np.log(3) / growth, 1, longest_horizon(record, most)))
+
+
+def free_run(trained: Prediction, record: ScaledLog, steps: int) -> np.ndarray:
+    """Return the outputs of every row, from the inputs alone. The run restarts from the log every `steps`."""
+    model = trained.model
+    driven = record.rows[:, record.p :] @ model.B.T + model.drift
+    states = trained.states.copy()
+    for step in range(1, steps):
+        rows = np.flatnonzero(((record.age - 1) % steps == step) & (record.age > 0))
+        states[rows] = states[rows - 1] @ model.A.T + driven[rows - 1]
+    return states @ model.C.T + model.offset
+
+
+def held_out_fit(predicted: np.ndarray, record: ScaledLog, unseen: np.ndarray) -> np.ndarray:
+    """Return for each output 1 - the RMS error on the unseen rows / its spread in the log."""
+    y = record.rows[:, : record.p]
+    return 1 - np.sqrt(np.square(predicted - y)[unseen].mean(0)) / y.std(0)
 
 
 def skill(test: HeldOut, model: InnovationsModel, record: ScaledLog, delays: tuple[int, ...]) -> np.ndarray:
@@ -82,7 +108,7 @@ def whiteness(errors: np.ndarray) -> tuple[float, float]:
     products = np.array([errors[k:].T @ errors[:-k] for k in lags])
     variances = np.array([np.square(errors[k:]).T @ np.square(errors[:-k]) for k in lags])
     statistic = (np.square(products) / (variances + 1e-300)).sum()
-    return _tail(statistic, products.size), float(abs(products).max() / len(errors))
+    return chi_squared_tail(statistic, products.size), float(abs(products).max() / len(errors))
 
 
 def noise_grows(regression: Autoregression, delay: int) -> bool:
@@ -93,7 +119,7 @@ def noise_grows(regression: Autoregression, delay: int) -> bool:
     features = _basis(np.square(latest) - np.square(latest).mean(0))
     # On the log scale, so that a few large errors do not drown the evidence.
     size = np.log(size + 0.1)
-    return _score_test(features, size - size.mean()) < _LEVEL
+    return _score_test(features, size - size.mean()) < FALSE_ALARMS
 
 
 def check_excitation(regression: Autoregression) -> None:
@@ -112,7 +138,7 @@ def check_excitation(regression: Autoregression) -> None:
             cause = f"it made only about {counted(times, 'sizeable move')}, which shows little"
         elif unforeseen < 1e-3:
             cause = "the rest of the log foretells it, as with a few sine waves or feedback alone"
-        elif _tail(regression.evidence(column).sum(), regression.lags * record.p) > _LEVEL:
+        elif chi_squared_tail(regression.evidence(column).sum(), regression.lags * record.p) > FALSE_ALARMS:
             cause = (
                 "its effect on the outputs cannot be told from the noise. If the outputs answer it in the "
                 "same row, move it up a row: an action must come after its row's measurement"
@@ -122,8 +148,8 @@ def check_excitation(regression: Autoregression) -> None:
         warn(f"Too little excitation from {name}: {cause}. {remedy}", AccuracyWarning)
 
 
-def check_linearity(regression: Autoregression, delay: int) -> None:
-    """Warn if nonlinear terms add much to what the inputs explain."""
+def nonlinear_share(regression: Autoregression, delay: int) -> float:
+    """Return the variance that nonlinear terms explain, over what the inputs do, or 0 if it is chance."""
     record = regression.record
     p = record.p
     width = len(record.centre)
@@ -138,8 +164,8 @@ def check_linearity(regression: Autoregression, delay: int) -> None:
     linear = _basis(past)
     features = _basis(features - linear @ (linear.T @ features), np.sqrt(len(past)))
     errors = errors - linear @ (linear.T @ errors)
-    if not 0 < features.shape[1] < len(past) / 5 or _score_test(features, errors) > _LEVEL:
-        return
+    if not 0 < features.shape[1] < len(past) / 5 or _score_test(features, errors) > FALSE_ALARMS:
+        return 0.0
     # What the inputs explain is what would be lost without them.
     is_input = np.isin((np.arange(past.shape[1]) - 1) % width, range(width)[record.inputs])
     is_input[0] = False
@@ -148,17 +174,28 @@ def check_linearity(regression: Autoregression, delay: int) -> None:
     inputs = np.square(predicted - rest @ (rest.T @ predicted)).sum(0)
     curved = np.square(features.T @ errors).sum(0) - np.square(features).sum(1) @ np.square(errors)
     whiten = 1 / regression.covariance.diagonal()
-    if (share := curved @ whiten / (inputs @ whiten + 1e-300)) > _NONLINEAR_SHARE:
-        warn(
-            f"The plant is far from linear over this log: nonlinear terms in its columns have "
-            f"{np.sqrt(share):.0%} of the effect of the inputs. Log again near the setpoint, with smaller "
-            "moves and away from any saturation, or fit one controller for each operating range.",
-            AssumptionWarning,
-        )
+    return curved @ whiten / (inputs @ whiten + 1e-300)
 
 
-def check_prediction(fitted: Prediction, test: HeldOut, record: ScaledLog) -> None:
-    """Warn of a glitch, of errors that follow a pattern, and of held-out rows that differ."""
+def check_linearity(share: float, trained: Prediction, record: ScaledLog, unseen: np.ndarray) -> None:
+    """Warn if the nonlinear share is large, and say what that does to a free run."""
+    if share <= _NONLINEAR_SHARE:
+        return
+    steps = _horizon(trained.model, record, LONGEST_FREE_RUN)
+    misses = 1 - held_out_fit(free_run(trained, record, steps), record, unseen)
+    warn(
+        f"The plant is far from linear over this log: nonlinear terms in its columns have "
+        f"{np.sqrt(share):.0%} of the effect of the inputs. In free runs of {counted(steps, 'step')} on "
+        f"held-out rows, the linear model misses {record.names.outputs[misses.argmax()]} by "
+        f"{misses.max():.0%} of its spread. For the whole range, use fit_nonlinear_controller, which is "
+        "model=neural on the command line. Log again near the setpoint, with smaller moves, if one "
+        "operating point is enough.",
+        AssumptionWarning,
+    )
+
+
+def check_glitches(fitted: Prediction, record: ScaledLog) -> None:
+    """Warn of a single row with a huge error."""
     squares = np.square(fitted.errors)
     worst, totals = squares.argmax(0), squares.sum(0)
     for name, row, largest, total in zip(record.names.outputs, worst, squares.max(0), totals, strict=True):
@@ -169,10 +206,14 @@ def check_prediction(fitted: Prediction, test: HeldOut, record: ScaledLog) -> No
                 "that one row distorts the fit. If it is a glitch, cut the log there.",
                 DataWarning,
             )
+
+
+def check_prediction(fitted: Prediction, test: HeldOut, record: ScaledLog) -> None:
+    """Warn of errors that follow a pattern, and of held-out rows that differ."""
     if log_volume(fitted.covariance) < record.p * np.log(1e-10):
         return  # What is left is round-off.
     p_value, correlation = whiteness(fitted.errors)
-    if p_value < _LEVEL and correlation > 0.15:
+    if p_value < FALSE_ALARMS and correlation > 0.15:
         warn(
             f"The model's errors are not white: they correlate by up to {correlation:.2f} with earlier ones. "
             'Something that moves the outputs is missing. Log it as a disturbance, and leave order="auto".',
@@ -212,9 +253,9 @@ def _basis(columns: np.ndarray, size: float | None = None) -> np.ndarray:
 def _score_test(features: np.ndarray, errors: np.ndarray) -> float:
     """Return the p-value of "the features predict no column of errors", robust to heteroscedasticity."""
     statistics = [np.square(_basis(features * column[:, None]).sum(0)).sum() for column in errors.T]
-    return len(statistics) * _tail(max(statistics), features.shape[1])
+    return len(statistics) * chi_squared_tail(max(statistics), features.shape[1])
 
 
-def _tail(statistic: float, freedom: int) -> float:
+def chi_squared_tail(statistic: float, freedom: int) -> float:
     """Return the chance that a chi-squared variable exceeds the statistic."""
     return float(torch.special.gammaincc(*torch.tensor([freedom / 2, statistic / 2], dtype=torch.float64)))

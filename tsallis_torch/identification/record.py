@@ -28,12 +28,14 @@ class ScaledLog:
     """Unbroken pieces of a log. Each row is [y; u; d], less `centre` and over `spread`.
 
     The likelihood is conditional on each piece's first `given` rows, so that models can be compared.
+    `experiments` numbers the experiment that each piece was cut from.
     """
 
     pieces: list[np.ndarray]
     names: Names
     centre: np.ndarray
     spread: np.ndarray
+    experiments: tuple[int, ...]
     given: int = 0
 
     @property
@@ -66,7 +68,12 @@ class ScaledLog:
         """The pieces, in groups of a size that fits the processor's cache."""
         group = self.bounds[:-1] // _PIECE_ROWS
         ends = [*(np.flatnonzero(np.diff(group)) + 1), len(group)]
-        return [replace(self, pieces=self.pieces[a:b]) for a, b in zip([0, *ends], ends, strict=False)]
+        return [self.only(range(a, b)) for a, b in zip([0, *ends], ends, strict=False)]
+
+    def only(self, kept: Sequence[int]) -> Self:
+        """Return the record of these pieces."""
+        experiments = tuple(self.experiments[at] for at in kept)
+        return replace(self, pieces=[self.pieces[at] for at in kept], experiments=experiments)
 
     def past(self, lags: int) -> tuple[np.ndarray, np.ndarray]:
         """Return [1, the row before, ..., the row `lags` before] for each row that has them, and the rows."""
@@ -79,14 +86,14 @@ class ScaledLog:
         shift = np.zeros(len(self.centre), int)
         shift[self.inputs] = delays
         columns = np.arange(len(shift))
-        pieces = [piece for piece in self.pieces if len(piece) > skip + 1]
-        return replace(self, pieces=[v[np.arange(skip, len(v))[:, None] - shift, columns] for v in pieces])
+        kept = self.only([at for at, piece in enumerate(self.pieces) if len(piece) > skip + 1])
+        pieces = [piece[np.arange(skip, len(piece))[:, None] - shift, columns] for piece in kept.pieces]
+        return replace(kept, pieces=pieces)
 
-    def with_noise(self, size: float) -> Self:
-        """Return the record with white noise of this size added to every output."""
+    def with_noise(self, sizes: np.ndarray) -> Self:
+        """Return the record with white noise of these sizes added to its columns."""
         rng = np.random.default_rng(0)
-        mask = size * (np.arange(len(self.centre)) < self.p)
-        return replace(self, pieces=[rows + mask * rng.standard_normal(rows.shape) for rows in self.pieces])
+        return replace(self, pieces=[rows + sizes * rng.standard_normal(rows.shape) for rows in self.pieces])
 
     def head(self, share: float) -> Self:
         """Return the first part of each piece."""
@@ -98,7 +105,7 @@ class ScaledLog:
         lengths = np.diff(self.bounds)
         ranked = np.argsort(-(movement / (movement.sum(0) + 1e-300)).sum(1) / lengths, kind="stable")
         kept = ranked[lengths[ranked].cumsum() - lengths[ranked] < rows]
-        return replace(self, pieces=[self.pieces[i] for i in sorted(kept)])
+        return self.only(sorted(kept))
 
 
 def read_record(y: TensorLike, u: TensorLike, disturbances: TensorLike, names: Names | None) -> ScaledLog:
@@ -137,7 +144,8 @@ def read_record(y: TensorLike, u: TensorLike, disturbances: TensorLike, names: N
         if size <= 1e-13 * abs(mean):
             raise ValueError(f"{name} never moved from {mean:.6g}; {remedy}.")
     pieces = [np.array_split((table - centre) / spread, -(-len(table) // _PIECE_ROWS)) for table in whole]
-    return ScaledLog([piece for parts in pieces for piece in parts], names, centre, spread)
+    numbers = tuple(at for at, parts in enumerate(pieces) for _ in parts)
+    return ScaledLog([piece for parts in pieces for piece in parts], names, centre, spread, numbers)
 
 
 def _experiments(name: str, value: TensorLike) -> list[np.ndarray]:
