@@ -17,13 +17,38 @@ STRICT = [
     "-Wshadow",
     "-O2",
 ]
+TIMER = """#include <stdio.h>
+#include <time.h>
+#include "NAME.h"
+int main(void) {
+    static NAME_state state;
+    float setpoint[] = {READINGS}, y[NAME_OUTPUTS], u[NAME_ACTIONS], held[NAME_ACTIONS] = {0};
+    clock_t start = clock();
+    for (int i = 0; i < 200000; i++) {
+        for (int j = 0; j < NAME_OUTPUTS; j++) y[j] = setpoint[j] + 0.01f * (float)(i % 7 - 3);
+        for (int j = 0; j < NAME_ACTIONS; j++) held[j] = (float)(i % 5);
+        NAME_step(&state, y, setpoint, 0, held, u);
+    }
+    printf("%g", (double)(clock() - start) / CLOCKS_PER_SEC / 2e5);
+    return 0;
+}
+"""
+
+
+def step_seconds(source, readings):
+    """Return the time of one step of this C file, near these readings."""
+    main = TIMER.replace("NAME", source.stem).replace("READINGS", ", ".join(f"{y:e}f" for y in readings))
+    source.with_name("main.c").write_text(main)
+    subprocess.run([*STRICT, "main.c", source, "-o", "timer"], cwd=source.parent, check=True)
+    return float(subprocess.check_output(source.with_name("timer")))
 
 
 def compiled_step(source, name, actions):
     """Return NAME_step of this C file, with a state of its own. None is a null pointer."""
     library = source.with_name("library.so")
     subprocess.run([*STRICT, "-shared", "-fPIC", source, "-o", library], check=True)
-    function = getattr(ctypes.CDLL(str(library)), f"{name}_step")
+    loaded = ctypes.CDLL(str(library))
+    function = getattr(loaded, f"{name}_step")
     state = ctypes.create_string_buffer(1 << 16)
 
     def step(y, setpoint=None, disturbance=None, applied=None):
@@ -35,6 +60,9 @@ def compiled_step(source, name, actions):
         function(state, *(None if array is None else array.ctypes for array in (*arrays, u)))
         return u.astype(float)
 
+    step.in_range = lambda *both: bool(
+        getattr(loaded, f"{name}_in_range")(*(np.array(v, np.float32).ctypes for v in both))
+    )
     return step
 
 

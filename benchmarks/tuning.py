@@ -1,7 +1,6 @@
 """Put R="auto" on nonlinear rigs beside a PID, count false alarms, and time a fit and a step."""
 
 import re
-import subprocess
 import tempfile
 import time
 import warnings
@@ -10,29 +9,13 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks.compiled import STRICT
+from benchmarks.compiled import step_seconds
 from benchmarks.plants import PLANTS
 from benchmarks.rigs import RIGS, Kiln, log, pid, stepper, trial
 from tsallis_torch import export_c, fit_controller
 
 SEEDS = 3
 ALARMS = "One more step of delay|overshoots|crawls|explain little"
-TIMER = """#include <stdio.h>
-#include <time.h>
-#include "kiln.h"
-int main(void) {
-    kiln_state state = {0};
-    float u[1], sum = 0;
-    clock_t start = clock();
-    for (int i = 0; i < 2000000; i++) {
-        float y[1] = {800.0f + (float)(i % 7)};
-        kiln_step(&state, y, 0, 0, 0, u);
-        sum += u[0];
-    }
-    printf("%g %g", (double)(clock() - start) / CLOCKS_PER_SEC / 2e6, (double)sum);
-    return 0;
-}
-"""
 
 
 def timed(function, *arguments, **options):
@@ -111,9 +94,7 @@ def step_times():
         print(f"A step of the module{name}: {seconds / 5000 * 1e6:.0f} microseconds")
     with tempfile.TemporaryDirectory() as folder:
         export_c(controller, Path(folder, "kiln.c"))
-        Path(folder, "main.c").write_text(TIMER)
-        subprocess.run([*STRICT, "main.c", "kiln.c", "-o", "timer"], cwd=folder, check=True)
-        seconds = float(subprocess.check_output(Path(folder, "timer")).split()[0])
+        seconds = step_seconds(Path(folder, "kiln.c"), [800.0])
     print(f"A step in C, with {len(controller.advance)} states: {seconds * 1e9:.0f} nanoseconds")
 
 

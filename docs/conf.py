@@ -32,7 +32,7 @@ html_copy_source = False
 
 SECTIONS = {
     "learning": "Learning from data",
-    "identification": "A controller from one log",
+    "design": "A controller from one log",
     "control": "Control with a known model",
     "modules": "Torch modules",
     "entropy": "The q-Gaussian",

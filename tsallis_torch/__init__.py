@@ -24,9 +24,9 @@ _NAMES = {
     "evaluate_gain policy_iteration solve_horizon solve_riccati stability_radius value_iteration "
     "TrajectorySolution solve_trajectory",
     "modules": "Controller QGaussianHead QGaussianPolicy QuadraticQ export_c load_policy save_policy "
-    "DynamicsEnsemble MPC Actor",
+    "DynamicsEnsemble MPC Actor NonlinearController",
     "learning": "Fit fit_dynamics fit_policy learn_actor learn_policy",
-    "design": "ControllerFit fit_controller",
+    "design": "ControllerFit NonlinearFit fit_controller fit_nonlinear_controller",
 }
 __all__ = sorted(" ".join(_NAMES.values()).split())
 

@@ -16,5 +16,7 @@ problem:
   settling: null # with R=auto, the steps that a change of setpoint should take; null is the fewest
   integral: true # remove steady error
   order: auto # the model's number of states
+  output_limits: null # with model=neural, [low, high] for the outputs, like limits
+  updates: null # with model=neural, how long to train; null is 300
   read: {} # how to read a table, as in +problem.read.decimal=comma
 gamma: 0.99

@@ -2,7 +2,6 @@ import copy
 from pathlib import Path
 
 import numpy as np
-import onnxruntime
 import pytest
 import torch
 from scipy import signal
@@ -141,6 +140,7 @@ def test_a_damaged_file_is_refused(tmp_path, change):
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:.*axis name")  # Raised inside torch's exporter.
 @pytest.mark.parametrize("first", [True, False], ids=["first step", "later step"])
 def test_onnx_with_any_batch_size(tmp_path, first):
+    onnxruntime = pytest.importorskip("onnxruntime")
     controller = load_policy(LIMITED_SAMPLE).float()
     y, setpoint = torch.rand(2, 9, 1, generator=torch.Generator().manual_seed(0)) + 0.5
     inputs = {"y": y.where(y < 1.2, torch.nan), "setpoint": setpoint, "applied": y / 2, "valid": y < 1.2}
@@ -179,3 +179,11 @@ def test_it_compiles_as_one_graph(controller):
 def test_bad_input_names_its_cause(controller, arguments, message):
     with pytest.raises(ValueError, match=message):
         controller(**{"y": readings(3)} | arguments)
+
+
+def test_a_lost_reading_may_be_none(controller):
+    _, state = controller(readings(1)[0])
+    lost = controller(np.full(controller.output_dim, np.nan), state, valid=False)
+    torch.testing.assert_close(controller(None, state, valid=False), lost)
+    with pytest.raises(ValueError, match="y is None; pass the readings, or valid=False"):
+        controller(None, state)

@@ -11,8 +11,8 @@ from matplotlib.image import imread
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from benchmarks.plants import PLANTS
-from tsallis_torch import fit_controller, load_policy
-from tsallis_torch.training.runs.series.verdict import verdict
+from tsallis_torch import fit_controller, fit_nonlinear_controller, load_policy
+from tsallis_torch.training.runs.series.verdict import verdict, weak_figures
 
 PLANT = PLANTS["oscillator"]
 COLUMNS = ["problem.inputs=[force]", "problem.outputs=[3]"]
@@ -57,9 +57,10 @@ def test_the_program_tunes_exports_and_gives_a_pid_in_seconds(train, tmp_path, l
     assert "usually better" not in printed
     assert "y[0]: $position" in (tmp_path / "run" / "controller.h").read_text()
 
-    result["warnings"] = []  # That of the missing row.
-    assert verdict(result | {"whiteness": 0.5}) == "every check passed"
-    assert verdict(result | {"whiteness": 0.001}) == "no warning, but the residual whiteness is weak"
+    assert "standard (ISA), not series" in printed
+    assert verdict([], weak_figures(result | {"whiteness": 0.5})) == "every check passed"
+    weak = weak_figures(result | {"whiteness": 0.001})
+    assert verdict([], weak) == "no warning, but the residual whiteness is weak"
 
 
 @pytest.mark.filterwarnings("error")
@@ -88,3 +89,31 @@ def test_all_is_saved_before_a_name_can_break_the_terminal(train, tmp_path, name
 def test_a_bad_key_is_named(train, tmp_path, log, keys, message):
     with pytest.raises(ValueError, match=message):
         train(tmp_path / "run", *log[0], *keys)
+
+
+@pytest.mark.filterwarnings("ignore::tsallis_torch.TsallisWarning")
+def test_a_neural_model_gives_the_library_s_nonlinear_controller(train, tmp_path, log, capsys):
+    start, y, u = log
+    keys = ["model=neural", "problem.updates=3", "problem.output_limits=[null,[42]]"]
+    result = train(tmp_path / "run", *start, *COLUMNS, *keys)
+    fit = fit_nonlinear_controller(y, u, output_limits=(None, 42), updates=3, progress=False)
+    saved = load_policy(tmp_path / "run" / "policy.pt")
+    assert saved([40.2])[0].item() == pytest.approx(fit.controller([40.2])[0].item())
+    assert result["output_limits"] == [[None], [42]]
+    assert f"{fit.error_ratio:.2f} times that of the linear controller" in capsys.readouterr().out
+    sample = json.loads((Path(__file__).parents[1] / "samples" / "result-v5.json").read_text())
+    assert (sample["format_version"], sample.keys() <= result.keys()) == (result["format_version"], True)
+    assert "int controller_in_range(" in (tmp_path / "run" / "controller.c").read_text()
+    assert imread(tmp_path / "run" / "fit.png").std() > 0.05
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        (["problem.output_limits=[0,1]"], "is for model=neural"),
+        (["model=neural", "problem.order=2"], "problem.order=2 is for model=linear"),
+    ],
+)
+def test_a_key_of_the_other_model_is_refused(train, tmp_path, log, keys, message):
+    with pytest.raises(ValueError, match=message):
+        train(tmp_path / "run", *log[0], *COLUMNS, *keys)

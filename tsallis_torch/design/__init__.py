@@ -4,5 +4,6 @@ The linear designs have small matrices and make many calls, so they work in NumP
 """
 
 from tsallis_torch.design.fit import ControllerFit, fit_controller
+from tsallis_torch.design.nonlinear_fit import NonlinearFit, fit_nonlinear_controller
 
-__all__ = ["ControllerFit", "fit_controller"]
+__all__ = ["ControllerFit", "NonlinearFit", "fit_controller", "fit_nonlinear_controller"]

@@ -42,12 +42,12 @@ def read_request(
     setpoint: TensorLike,
     limits: Any,
     rate_limits: TensorLike,
-    settling: int | None,
-    integral: bool,
-    order: int | str,
-    gamma: float,
-    q: float | None,
-    tau: float | str,
+    settling: int | None = None,
+    integral: bool = True,
+    order: int | str = "auto",
+    gamma: float = 1.0,
+    q: float | None = 0.8,
+    tau: float | str = "auto",
 ) -> ControllerRequest:
     """Return the request, or raise ValueError for an argument that cannot be used with this log."""
     y_size, u_size = record.spread[: record.p], record.spread[record.inputs]
@@ -112,17 +112,23 @@ def _vector(name: str, value: TensorLike, size: int, *, unset: float | None = No
     return np.broadcast_to(vector, size).copy()
 
 
-def _limits(limits: Any, rate_limits: TensorLike, size: int) -> ActionLimits:
+def read_ends(name: str, limits: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the argument (low, high) as two vectors, in which a missing limit is infinite."""
     try:
         low, high = (None, None) if limits is None else limits
     except (TypeError, ValueError):
-        raise ValueError(f"limits={limits} is not a pair; pass (low, high).") from None
-    low = _vector("limits[0]", low, size, unset=-np.inf)
-    high = _vector("limits[1]", high, size, unset=np.inf)
+        raise ValueError(f"{name}={limits} is not a pair; pass (low, high).") from None
+    low = _vector(f"{name}[0]", low, size, unset=-np.inf)
+    high = _vector(f"{name}[1]", high, size, unset=np.inf)
     if not (low < high).all():
         raise ValueError(
-            f"limits run from {low.tolist()} to {high.tolist()}; pass (low, high), low below high."
+            f"{name} run from {low.tolist()} to {high.tolist()}; pass (low, high), low below high."
         )
+    return low, high
+
+
+def _limits(limits: Any, rate_limits: TensorLike, size: int) -> ActionLimits:
+    low, high = read_ends("limits", limits, size)
     rate = _vector("rate_limits", rate_limits, size, unset=np.inf)
     if isinstance(rate_limits, bool) or not (rate > 0).all():
         raise ValueError(

@@ -6,6 +6,7 @@ from tsallis_torch.modules.controller import Controller
 from tsallis_torch.modules.dynamics import DynamicsEnsemble
 from tsallis_torch.modules.head import QGaussianHead
 from tsallis_torch.modules.mpc import MPC
+from tsallis_torch.modules.nonlinear_controller import NonlinearController
 from tsallis_torch.modules.policy import QGaussianPolicy
 from tsallis_torch.modules.policy_file import load_policy, save_policy
 from tsallis_torch.modules.q_function import QuadraticQ
@@ -15,6 +16,7 @@ __all__ = [
     "Actor",
     "Controller",
     "DynamicsEnsemble",
+    "NonlinearController",
     "QGaussianHead",
     "QGaussianPolicy",
     "QuadraticQ",

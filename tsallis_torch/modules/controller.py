@@ -1,17 +1,15 @@
 """A controller that works from measurements: a state filter, followed by a q-Gaussian policy."""
 
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import linear, pad
 
-from tsallis_torch._common.arguments import TensorLike, as_tensors, check_finite, holds
+from tsallis_torch._common.arguments import TensorLike
 from tsallis_torch.entropy.constants import support_radius
-from tsallis_torch.modules._shapes import as_input
+from tsallis_torch.modules._base_controller import BaseController, check_inputs_finite, clip, join
 from tsallis_torch.modules.policy import QGaussianPolicy
 
 # The share of the handover that is left after each step.
@@ -20,7 +18,7 @@ HANDOVER_DECAY = 0.98
 _STATE_AXES = {"start": (0, 1), "error": (1, 0), "steady": (1, 0), "advance": (1, 1), "actuation": (0, 1)}
 
 
-class Controller(nn.Module):
+class Controller(BaseController):
     """Maps a measurement and its own state to an action and its next state. `fit_controller` makes one.
 
     The state is [x; the last action - rest_action; handover], where x is the filter's estimate. With
@@ -47,13 +45,6 @@ class Controller(nn.Module):
         0.8
     """
 
-    rest_output: Tensor
-    setpoint: Tensor
-    rest_disturbance: Tensor
-    rest_action: Tensor
-    low: Tensor
-    high: Tensor
-    rate_limits: Tensor | None
     start: Tensor
     error: Tensor
     steady: Tensor
@@ -63,38 +54,18 @@ class Controller(nn.Module):
     equilibrium: Tensor
 
     def __init__(self, policy: QGaussianPolicy, buffers: Mapping[str, Tensor]) -> None:
-        super().__init__()
-        self.policy = policy
         s, p, k = (len(buffers[name]) for name in ("advance", "setpoint", "rest_disturbance"))
-        self.output_dim = p
-        self.disturbance_dim = k
-        self.action_dim = n = policy.action_dim
+        n = policy.action_dim
         v = s + 2 * p + k
         shapes = {
-            **dict.fromkeys(("rest_output", "setpoint"), (p,)),
-            **dict.fromkeys(("rest_action", "low", "high"), (n,)),
-            "rest_disturbance": (k,),
             "start": (s, v - s),
             "error": (policy.state_dim, v),
             "steady": (n, v),
             "advance": (s, v),
             "actuation": (s, n),
         }
-        self.register_buffer("rate_limits", None)
-        if "rate_limits" in buffers:
-            shapes["rate_limits"] = (n,)
-        dtype = policy.gain.dtype
-        for name, shape in shapes.items():
-            value = buffers[name]
-            if not (isinstance(value, Tensor) and value.shape == shape and value.dtype == dtype):
-                raise ValueError(f"{name} is no {dtype} tensor of shape {shape}")
-            if name not in ("low", "high", "rate_limits"):
-                check_finite(name, value)
-            self.register_buffer(name, value)
-        if not (self.low < self.high).all():
-            raise ValueError("low is not below high")
-        if self.rate_limits is not None and not (self.rate_limits > 0).all():
-            raise ValueError("rate_limits is not positive")
+        super().__init__(buffers, shapes, n, policy.gain.dtype)
+        self.policy = policy
         self._derive_buffers()
 
     @property
@@ -123,32 +94,20 @@ class Controller(nn.Module):
             valid: whether each reading can be used, (..., p), or one flag for all, (..., 1) or a bool.
                 An invalid reading may be NaN. The model's prediction takes its place.
         """
-        given = {
-            "y": _from_rest("y", y, self.rest_output),
-            "setpoint": _from_rest("setpoint", setpoint, self.setpoint),
-            "disturbance": _from_rest("disturbance", disturbance, self.rest_disturbance),
-        }
-        if state is not None:
-            given["state"] = self._as_state(state)
-        if applied is not None:
-            given["applied"] = _from_rest("applied", applied, self.rest_action)
-        if valid is not True and valid is not None:
-            given["valid"] = self._as_flags(valid)
-        given = _one_batch(given)
+        given = self._read(y, state, setpoint, disturbance, applied, valid)
         y, x, last, handover = self._begin(given) if state is None else self._resume(given)
-        v = _join(x, y, given["setpoint"], given["disturbance"])
+        v = join(x, y, given["setpoint"], given["disturbance"])
         low, high = self._bounds(last)
         error = linear(v, self.error)
         steady = self.rest_action + linear(v, self.steady) + handover
-        if not (torch.compiler.is_compiling() or torch.jit.is_tracing()):
-            _check_finite(steady + last)
+        check_inputs_finite(steady + last)
         if self.training:
             distribution = self.policy.distribution(error)
             noise = distribution.rsample() - distribution.mean
             u = self._explore(steady + distribution.mean, noise, low, high)
         else:
             u = steady + self.policy(error)
-        u = _clip(u, low, high)
+        u = clip(u, low, high)
         last = u - self.rest_action
         x = linear(v, self.advance) + linear(last, self.actuation)
         return u, torch.cat([x, last, HANDOVER_DECAY * handover], -1)
@@ -158,10 +117,6 @@ class Controller(nn.Module):
         action = self._mean_action()
         advance = self.advance + self.actuation @ action
         return *advance.tensor_split([len(advance)], 1), *action.tensor_split([len(advance)], 1)
-
-    def extra_repr(self) -> str:
-        names = ("output_dim", "action_dim", "disturbance_dim", "state_dim")
-        return ", ".join(f"{name}={getattr(self, name)}" for name in names)
 
     def _load_from_state_dict(self, stored: dict[str, Any], prefix: str, *rest: Any) -> None:
         # The stored filter may have other states than this one, and rate limits where this has none.
@@ -196,6 +151,9 @@ class Controller(nn.Module):
         for name, value in derived.items():
             self.register_buffer(name, value.to(self.advance), persistent=False)
 
+    def _state_widths(self) -> tuple[int, ...]:
+        return self.state_dim, len(self.advance)  # It may hold x alone, as that of `matrices` does.
+
     def _mean_action(self) -> Tensor:
         return self.steady - self.policy.gain @ self.error
 
@@ -204,12 +162,12 @@ class Controller(nn.Module):
         y, shift = given["y"], self.setpoint - self.rest_output
         if "valid" in given:
             y = torch.where(given["valid"], y, given["setpoint"] + shift)
-        signals = _join(y, y - shift, given["disturbance"])  # As if asked to stay where it is.
+        signals = join(y, y - shift, given["disturbance"])  # As if asked to stay where it is.
         last = given.get("applied")
-        x = linear(signals, self.start) if last is None else linear(_join(signals, last), self.equilibrium)
-        holding = linear(_join(x, signals), self._mean_action())
+        x = linear(signals, self.start) if last is None else linear(join(signals, last), self.equilibrium)
+        holding = linear(join(x, signals), self._mean_action())
         if last is None:
-            last = _clip(holding, self.low - self.rest_action, self.high - self.rest_action)
+            last = clip(holding, self.low - self.rest_action, self.high - self.rest_action)
             return y, x, last, torch.zeros_like(last)
         return y, x, last, last - holding
 
@@ -228,91 +186,17 @@ class Controller(nn.Module):
             y = torch.where(given["valid"], y, linear(x, self.expected))
         return y, x, last, handover
 
-    def _bounds(self, last: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the ends of this step's action. Where the two kinds of limit disagree, low and high win."""
-        low, high = self.low, self.high
-        if (rate := self.rate_limits) is None:
-            return low, high
-        before = self.rest_action + last
-        return _clip(before - rate, low, high), _clip(before + rate, low, high)
-
     def _explore(self, mean: Tensor, noise: Tensor, low: Tensor, high: Tensor) -> Tensor:
         """Add the noise. For q < 1, first shrink each action's until its support lies within the bounds."""
         if self.policy.q >= 1:
             return mean + noise
-        mean = _clip(mean, low, high)
+        mean = clip(mean, low, high)
         reach = support_radius(self.policy.q, self.action_dim) * self.policy.covariance.diagonal().sqrt()
         room = torch.minimum(torch.minimum(mean - low, high - mean), reach)
         return mean + noise * (room / reach)
-
-    def _as_state(self, state: TensorLike) -> Tensor:
-        """Check the state. It may hold x alone, as that of `matrices` does."""
-        state = torch.as_tensor(state, dtype=self.low.dtype, device=self.low.device)
-        if state.shape[-1:] not in ((self.state_dim,), (len(self.advance),)):
-            raise ValueError(f"state has shape {tuple(state.shape)}; pass (..., {self.state_dim}).")
-        return state
-
-    def _as_flags(self, valid: TensorLike) -> Tensor:
-        flags = valid if isinstance(valid, Tensor) else as_tensors(valid=valid)[0]
-        if flags.dtype != torch.bool and not holds((flags == 0) | (flags == 1)):
-            raise ValueError(f"valid={valid} is not usable; pass True or False, or 1 or 0.")
-        flags = torch.atleast_1d(flags).to(self.low.device, torch.bool)
-        if flags.shape[-1] not in (1, self.output_dim):
-            raise ValueError(
-                f"valid has shape {tuple(flags.shape)}; pass (..., {self.output_dim}) with a flag for each "
-                "output, or (..., 1) with one for all."
-            )
-        return flags
-
-
-def _from_rest(name: str, value: TensorLike, rest: Tensor) -> Tensor:
-    if value is None and name != "y":
-        return torch.zeros_like(rest)
-    if not len(rest) and np.shape(value)[-1:] != (0,):
-        raise ValueError(f"{name} was passed, but this controller was fitted without any.")
-    if isinstance(value, Tensor) and (value.shape, value.dtype, value.device) == (
-        rest.shape,
-        rest.dtype,
-        rest.device,
-    ):
-        return value - rest
-    number = isinstance(value, Real) or getattr(value, "ndim", None) == 0
-    if number and (name == "setpoint" or len(rest) == 1):
-        return torch.as_tensor(value, dtype=rest.dtype, device=rest.device) - rest
-    return as_input(name, value, rest).to(rest.device) - rest
-
-
-def _one_batch(parts: dict[str, Tensor]) -> dict[str, Tensor]:
-    """Give every part the same leading dimensions."""
-    if all(part.ndim == 1 for part in parts.values()):
-        return parts
-    try:
-        rows = torch.broadcast_shapes(*(part.shape[:-1] for part in parts.values()))
-    except RuntimeError:
-        shapes = ", ".join(f"{name} {tuple(part.shape)}" for name, part in parts.items() if part.ndim > 1)
-        raise ValueError(f"The shapes are {shapes}; pass one batch.") from None
-    return {name: part.expand(*rows, part.shape[-1]) for name, part in parts.items()}
-
-
-def _join(*parts: Tensor) -> Tensor:
-    """Join the columns. Empty parts are left out, as ONNX runtimes refuse them."""
-    return torch.cat([part for part in parts if part.shape[-1]], -1)
-
-
-def _clip(value: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    return torch.minimum(torch.maximum(value, low), high)
 
 
 def _solve(A: Tensor, B: Tensor) -> Tensor:
     """Return the least-squares solution of AX = B, whatever the units of A's columns."""
     size = torch.linalg.vector_norm(A, dim=0).clamp(min=1e-300)
     return torch.linalg.pinv(A / size) @ B / size[:, None]
-
-
-def _check_finite(summary: Tensor) -> None:
-    """Raise unless this sum, to which every input adds, is finite."""
-    if not holds(summary.abs() < torch.inf):
-        raise ValueError(
-            "y, the setpoint, the disturbance, the applied action or the state holds a NaN or an infinity, "
-            "which would spoil every later action. For a missed reading, pass valid=False."
-        )

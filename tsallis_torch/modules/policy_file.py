@@ -14,6 +14,7 @@ from tsallis_torch.modules.actor import Actor
 from tsallis_torch.modules.controller import Controller
 from tsallis_torch.modules.dynamics import DynamicsEnsemble
 from tsallis_torch.modules.mpc import MPC
+from tsallis_torch.modules.nonlinear_controller import NonlinearController
 from tsallis_torch.modules.policy import QGaussianPolicy
 
 Stored = dict[str, Any]
@@ -26,6 +27,7 @@ _RATE_LIMITS_VERSION = 3
 _MPC_VERSION = 4
 _ACTOR_VERSION = 5
 _MODEL_VERSION = 6
+_NONLINEAR_VERSION = 8
 _PARAMETERS = ("gain", "bias", "log_std", "coupling")
 _MPC_OPTIONS = ("steps", "q", "tau", "iterations", "weights_q", "seed")
 
@@ -160,6 +162,14 @@ def _read_mpc(stored: Stored) -> MPC:
     )
 
 
+def _write_nonlinear(controller: NonlinearController) -> Stored:
+    return {"format_version": _NONLINEAR_VERSION, "controller": _copied(controller.state_dict())}
+
+
+def _read_nonlinear(stored: Stored) -> NonlinearController:
+    return NonlinearController.from_state_dict(dict(stored["controller"]))
+
+
 def _write_actor(actor: Actor) -> Stored:
     sizes = {
         "state_dim": actor.state_dim,
@@ -191,6 +201,7 @@ def _copied(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
 _WRITERS: dict[type, Callable[[Any], Stored]] = {
     QGaussianPolicy: _write_policy,
     Controller: _write_controller,
+    NonlinearController: _write_nonlinear,
     Actor: _write_actor,
     MPC: _write_mpc,
     DynamicsEnsemble: _write_model,
@@ -202,4 +213,5 @@ _READERS: dict[int, Callable[[Stored], nn.Module]] = {
     _MPC_VERSION: _read_mpc,
     _ACTOR_VERSION: _read_actor,
     _MODEL_VERSION: _read_model,
+    _NONLINEAR_VERSION: _read_nonlinear,
 }

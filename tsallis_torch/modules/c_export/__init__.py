@@ -7,9 +7,10 @@ from torch import nn
 
 from tsallis_torch.modules.actor import Actor
 from tsallis_torch.modules.c_export.actor import actor_program
-from tsallis_torch.modules.c_export.controllers import linear_program
+from tsallis_torch.modules.c_export.controllers import linear_program, nonlinear_program
 from tsallis_torch.modules.c_export.writing import column_lines, write_program
 from tsallis_torch.modules.controller import Controller
+from tsallis_torch.modules.nonlinear_controller import NonlinearController
 
 
 def export_c(
@@ -50,10 +51,12 @@ def export_c(
         return write_program(actor_program(controller), path, columns)
     if isinstance(controller, Controller) and controller.policy.bias is None:
         program = linear_program(controller)
+    elif isinstance(controller, NonlinearController):
+        program = nonlinear_program(controller)
     else:
         raise ValueError(
             f"controller is a {type(controller).__name__} that cannot be exported; pass fit.controller, "
-            "from fit_controller, or an Actor."
+            "from either kind of fit, or an Actor."
         )
     columns = [
         *column_lines("y", "outputs", outputs, controller.output_dim),

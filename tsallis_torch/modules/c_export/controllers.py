@@ -5,11 +5,16 @@ from typing import Any
 import numpy as np
 
 from tsallis_torch._common.warnings import ControllerWarning, warn
-from tsallis_torch.modules.c_export.writing import CProgram, as_array, literal, rounded_down
+from tsallis_torch.modules.c_export.writing import CProgram, as_array, literal, network_function, rounded_down
 from tsallis_torch.modules.controller import HANDOVER_DECAY, Controller
+from tsallis_torch.modules.nonlinear_controller import NonlinearController
 
 # Warn if the gap between an action's floats is over this share of its rate limit.
 _COARSE = 0.02
+_NONLINEAR_TABLES = (
+    *("spread", "level_range", "directions", "covered", "start", "decay", "drive", "error_signs"),
+    *("limit_outputs", "limit_values", "limit_actions"),
+)
 
 
 def linear_program(controller: Controller) -> CProgram:
@@ -18,12 +23,35 @@ def linear_program(controller: Controller) -> CProgram:
     tables = {name: held[name] for name in ("start", "equilibrium", "expected", "advance", "actuation")}
     tables["action"] = held["steady"] - as_array(controller.policy.gain) @ held["error"]
     states, width = controller.advance.shape
-    fields = {"states": states, "decay": literal(HANDOVER_DECAY), "more_functions": ""}
+    fields = {"states": states, "decay": literal(HANDOVER_DECAY), "has_range": 0}
     return _program(controller, ["linear"], tables, fields, memory=width + controller.action_dim)
 
 
+def nonlinear_program(controller: NonlinearController) -> CProgram:
+    """Return the program of a `NonlinearController`."""
+    held = {name: as_array(value) for name, value in controller.named_buffers()}
+    tables = {name: held[name] for name in _NONLINEAR_TABLES if held[name].size}
+    tables["output_low"] = -rounded_down(held["rest_output"] - held["output_low"])
+    tables["output_high"] = rounded_down(held["output_high"] - held["rest_output"])
+    functions = []
+    for name, network in {"law": controller.law, "predictor": controller.predictor}.items():
+        weights, function = network_function(name, network)
+        tables |= weights
+        functions.append(function)
+    trends, levels = controller.drive.shape
+    fields = {
+        "states": trends,
+        "limits": len(controller.limit_values),
+        "directions": len(controller.directions),
+        "networks": "\n".join(functions),
+        "has_range": 1,
+    }
+    memory = 2 * controller.output_dim + controller.disturbance_dim + levels + trends
+    return _program(controller, ["network", "nonlinear"], tables, fields, memory)
+
+
 def _program(
-    controller: Controller,
+    controller: Controller | NonlinearController,
     sources: list[str],
     tables: dict[str, np.ndarray],
     fields: dict[str, Any],

@@ -1,5 +1,6 @@
 """What the terminal says of a fitted controller: its model, each figure of trust, and a verdict."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from tsallis_torch._common.messages import counted, listing
@@ -9,20 +10,15 @@ from tsallis_torch.identification.evidence import LEAST_SKILL, TRUSTED_SHARE
 
 _GOOD_FIT = 0.5
 _GOOD_WHITENESS = 0.01
+_PID_FORM = "standard (ISA), not series: u = Kp (e + integral of e / Ti - Td dy/dt), with y filtered in dy/dt"
 
 
 def summarise(result: dict[str, Any]) -> str:
     """Return the contents of a result.json in words."""
-
-    def each(group: str, key: str, form: str) -> str:
-        return ", ".join(
-            form.format(*pair) for pair in zip(result[f"{group}_names"], result[key], strict=True)
-        )
-
     weak = weak_figures(result)
     figures = {
-        "held-out fit": each("output", "prediction_fit", "{}: {:.0%}"),
-        "skill": each("output", "skill", "{}: {:.0%}") + " (at 0, the inputs explain nothing)",
+        "held-out fit": each(result, "output", "prediction_fit", "{}: {:.0%}"),
+        "skill": each(result, "output", "skill", "{}: {:.0%}") + " (at 0, the inputs explain nothing)",
         "residual whiteness": f"p = {result['whiteness']:.2g} (near 0, the model misses something)",
         "stability margin": f"{result['margin']:.2f} (0.5 is comfortable)",
         "delay margin": f"{_delay(result)}; a step late, the margin above is {result['late_margin']:.2f}",
@@ -37,13 +33,23 @@ def summarise(result: dict[str, Any]) -> str:
     facts = {
         "model": f"order {result['order']}, from {result['samples']:,} rows",
         "controller": counted(len(result["controller"]["A"]), "state"),
-        "dead time, in steps": each("action", "delays", "{}: {}"),
-        "setpoint": each("output", "setpoint", "{} = {:.5g}"),
-        "steady action": each("action", "rest_action", "{} = {:.5g}"),
+        "dead time, in steps": each(result, "action", "delays", "{}: {}"),
+        "setpoint": each(result, "output", "setpoint", "{} = {:.5g}"),
+        "steady action": each(result, "action", "rest_action", "{} = {:.5g}"),
         **{name: f"{text}  <- weak" if name in weak else text for name, text in figures.items()},
-        **({"nearest PID": _pid(result)} if result["pid"] else {}),
-        "verdict": verdict(result),
+        **({"nearest PID": _pid(result), "the PID's form": _PID_FORM} if result["pid"] else {}),
+        "verdict": verdict(result["warnings"], weak),
     }
+    return table(facts)
+
+
+def each(result: dict[str, Any], group: str, key: str, form: str) -> str:
+    """Return an entry's value for each output or action, with its name, in this format."""
+    return ", ".join(form.format(*pair) for pair in zip(result[f"{group}_names"], result[key], strict=True))
+
+
+def table(facts: dict[str, str]) -> str:
+    """Return a line for each fact."""
     return "\n".join(["", *(f"{name:<22}{value}" for name, value in facts.items()), ""])
 
 
@@ -63,11 +69,11 @@ def weak_figures(result: dict[str, Any]) -> list[str]:
     return [name for name, is_good in good.items() if not is_good]
 
 
-def verdict(result: dict[str, Any]) -> str:
+def verdict(warnings: Sequence[str], weak: Sequence[str] = ()) -> str:
     """Return whether the controller can be trusted, in a few words."""
-    if count := len(result["warnings"]):
+    if count := len(warnings):
         return f"read the {'warning' if count == 1 else f'{count} warnings'} before you use it"
-    if weak := weak_figures(result):
+    if weak:
         return f"no warning, but the {listing(weak)} {'is' if len(weak) == 1 else 'are'} weak"
     return "every check passed"
 

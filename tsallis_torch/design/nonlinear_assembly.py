@@ -1,0 +1,172 @@
+"""Build a `NonlinearController`: first as the linear controller in velocity form, and last in user units."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from tsallis_torch.design.request import ControllerRequest
+from tsallis_torch.design.simulation import Scenario
+from tsallis_torch.identification.model import free_response, run
+from tsallis_torch.identification.record import ScaledLog
+from tsallis_torch.modules.controller import HANDOVER_DECAY, Controller
+from tsallis_torch.modules.nonlinear_controller import NonlinearController
+
+_LAW_HIDDEN = (24, 16)
+_PREDICTOR_HIDDEN = (16,)
+_LAGS = (0, 0.05, 0.2)  # The time constants of the plain trends, as shares of a stretch.
+_NEGLIGIBLE = 1e-7
+_SMALLEST_TREND = 0.05
+_SMALLEST_GAIN = 0.03  # On an error, as a share of the largest. Tuning cannot raise a gain of 0.
+_MARGIN = 0.15  # How far beyond the log still counts as within it, in spreads.
+
+
+class VelocityForm(NamedTuple):
+    """The move is on_error (setpoint - y) + on_trends trends, and trends+ = decay trends + drive change.
+
+    The change is that of the levels, [y; disturbance; the last action].
+    """
+
+    decay: np.ndarray
+    drive: np.ndarray
+    on_trends: np.ndarray
+    on_error: np.ndarray
+
+
+def velocity_form(controller: Controller) -> VelocityForm:
+    """Return the same controller, less any lag on its setpoint. The trends are its state less its rest."""
+    from scipy.linalg import block_diag
+
+    p, n, size = controller.output_dim, controller.action_dim, len(controller.advance)
+    decay = controller.advance[:, :size].numpy()
+    action = (controller.steady - controller.policy.gain @ controller.error).detach().numpy()
+    rest = controller.equilibrium.numpy()
+    setpoint = slice(p, 2 * p)
+    on_signals = action[:, :size] @ rest + np.hstack([action[:, size:], -np.eye(n)])
+    on_error = on_signals[:, setpoint]
+    drive = -np.delete(rest, setpoint, 1)
+    drive[:, -n:] = decay @ drive[:, -n:]
+    # With spare inputs, or no integral action, the move also depends on the levels. That part will fade.
+    on_levels = np.delete(on_signals, setpoint, 1)
+    on_levels[:, :p] += on_error
+    decay = block_diag(decay, HANDOVER_DECAY * np.eye(n))
+    return VelocityForm(
+        decay, np.vstack([drive, on_levels]), np.hstack([action[:, :size], np.eye(n)]), on_error
+    )
+
+
+def _on_common_trends(forms: Sequence[VelocityForm], changes: np.ndarray, steps: int) -> list[VelocityForm]:
+    """Return the forms on one set of trends: all of theirs, and a leaky sum of each change for each lag.
+
+    The trends are scaled to be near 1 under the log's `changes`, and those that never move are dropped.
+    """
+    from scipy.linalg import block_diag
+
+    identity = np.eye(changes.shape[1])
+    lags = steps * np.array(_LAGS)
+    decay = block_diag(*(form.decay for form in forms), np.kron(np.diag(lags / (1 + lags)), identity))
+    drive = np.vstack([form.drive for form in forms] + [identity] * len(lags))
+    gains = block_diag(*(form.on_trends for form in forms), np.zeros((0, len(lags) * len(identity))))
+    peaks = abs(free_response(decay.T, drive.T, steps)).max(0)
+    kept = peaks.max(0) > _NEGLIGIBLE
+    sizes = run(decay, changes @ drive.T).std(0) + _SMALLEST_TREND
+    # A move changes no trend by more than its own size, or a slight change of gain could upset the law.
+    sizes = np.maximum(sizes, peaks[-len(forms[0].on_error) :].max(0))[kept]
+    decay = decay[kept][:, kept] * sizes / sizes[:, None]
+    drive = drive[kept] / sizes[:, None]
+    each = np.vsplit(gains[:, kept] * sizes, len(forms))
+    return [VelocityForm(decay, drive, rows, form.on_error) for rows, form in zip(each, forms, strict=True)]
+
+
+def first_controller(
+    steering: Controller,
+    holding: Mapping[int, Controller],
+    scenario: Scenario,
+    output_limits: np.ndarray,
+    generator: torch.Generator,
+) -> NonlinearController:
+    """Return the linear controller `steering`, in standard units, with an override for each output's limit.
+
+    `holding` has, for each limited output, a linear controller that steers it alone.
+    """
+    record = scenario.model.record
+    p, n = steering.output_dim, steering.action_dim
+    levels = _as_levels(record.rows, record)
+    changes = np.diff(np.hstack([levels[1:, :-n], levels[:-1, -n:]]), axis=0)[record.age[2:] > 1]
+    forms = [velocity_form(controller) for controller in (steering, *holding.values())]
+    main, *others = _on_common_trends(forms, changes, scenario.steps)
+    overrides = dict(zip(holding, others, strict=True))
+    steered = scenario.weights.numpy() > 0
+
+    on_trends = [main.on_trends]
+    on_errors = list(abs(main.on_error).clip(_SMALLEST_GAIN * abs(main.on_error).max()).ravel())
+    sides, limited = np.nonzero(np.isfinite(output_limits))
+    signs = 2 * sides - 1
+    limit_actions = np.zeros((len(limited), n))
+    for toward, sign, at in zip(limit_actions, signs, limited.tolist(), strict=True):
+        on_errors.append(np.linalg.norm(overrides[at].on_error[:, at]) + _NEGLIGIBLE)
+        toward[:] = sign * overrides[at].on_error[:, at] / on_errors[-1]
+        on_trends.append(toward[None] @ overrides[at].on_trends)
+
+    # Steered outputs that moved together in the log are also checked along their principal axes.
+    y = levels[:, :p]
+    directions = np.eye(p)
+    if steered.sum() > 1:
+        directions = np.vstack([directions, np.linalg.eigh(np.cov(y.T[steered]))[1].T @ np.eye(p)[steered]])
+    buffers = {
+        **{name: getattr(steering, name) for name in ("setpoint", "rest_disturbance", "low", "high")},
+        "rest_output": np.zeros(p),
+        "rest_action": np.zeros(n),
+        "spread": np.ones(levels.shape[1]),
+        "level_range": _span(levels),
+        "directions": directions,
+        "covered": _span(y @ directions.T),
+        "start": np.zeros((n, levels.shape[1] - n + 1)),
+        "decay": main.decay,
+        "drive": main.drive,
+        "error_signs": np.where(main.on_error < 0, -1, 1) * steered,
+        "limit_outputs": signs[:, None] * np.eye(p)[limited],
+        "limit_values": signs * output_limits[sides, limited],
+        "limit_actions": limit_actions,
+        "output_low": output_limits[0],
+        "output_high": output_limits[1],
+    }
+    tensors = {name: torch.as_tensor(value).float() for name, value in buffers.items()}
+    controller = NonlinearController(tensors, _LAW_HIDDEN, _PREDICTOR_HIDDEN)
+    controller.law.randomise(generator)
+    controller.predictor.randomise(generator)
+    gains = np.r_[np.vstack(on_trends).ravel(), np.log(on_errors)]
+    controller.law.get_parameter(f"bias{len(_LAW_HIDDEN)}").data.copy_(torch.from_numpy(gains))
+    return controller
+
+
+def in_user_units(
+    controller: NonlinearController, record: ScaledLog, request: ControllerRequest, output_limits: np.ndarray
+) -> NonlinearController:
+    """Return a controller that was tuned in standard units, in the log's own and in float64."""
+    buffers = {
+        "rest_output": record.centre[: record.p],
+        "setpoint": request.setpoint,
+        "rest_disturbance": record.centre[record.inputs.stop :],
+        "rest_action": record.centre[record.inputs],
+        "low": request.limits.low,
+        "high": request.limits.high,
+        "spread": _as_levels(record.spread, record),
+        "output_low": output_limits[0],
+        "output_high": output_limits[1],
+    }
+    if np.isfinite(request.limits.rate).any():
+        buffers["rate_limits"] = request.limits.rate
+    stored = controller.double().state_dict() | {name: torch.tensor(value) for name, value in buffers.items()}
+    return NonlinearController.from_state_dict(stored).eval()
+
+
+def _as_levels(rows: np.ndarray, record: ScaledLog) -> np.ndarray:
+    """Reorder the log's columns, [y; u; d], as [y; d; u]."""
+    y, u, d = np.split(rows, [record.p, record.inputs.stop], -1)
+    return np.concatenate([y, d, u], -1)
+
+
+def _span(rows: np.ndarray) -> np.ndarray:
+    return np.array([rows.min(0) - _MARGIN, rows.max(0) + _MARGIN])

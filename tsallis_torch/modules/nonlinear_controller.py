@@ -1,0 +1,209 @@
+"""A gain-scheduled controller in velocity form, for a plant's whole range."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import linear
+
+from tsallis_torch._common.arguments import TensorLike, check_finite
+from tsallis_torch.modules._base_controller import BaseController, check_inputs_finite, clip, join
+from tsallis_torch.modules.networks import Networks, layer_sizes
+
+
+class Memory(NamedTuple):
+    """The latest [y; disturbance; the action before] and the trends, in standard units, with a batch axis."""
+
+    levels: Tensor
+    trends: Tensor
+
+
+class NonlinearController(BaseController):
+    """Maps a measurement and its own state to an action and its next state, as a `Controller` does.
+
+    `fit_nonlinear_controller` makes one. With each signal in units of its spread in the log:
+
+        u = the last action + error_gains (setpoint - y) + trend_gains trends, within the limits
+
+    The trends are the states of a stable linear filter on the changes of y, the disturbances and the actions.
+    They are 0 at rest and the gains on the error never are, so there is no steady error. The network `law`
+    gives the gains. For each limit on an output it also gives the largest move toward that limit, which
+    overrides the rest. The network `predictor` stands in for lost readings.
+
+    Examples:
+        >>> import numpy as np
+        >>> from tsallis_torch import fit_nonlinear_controller
+        >>> u = np.repeat(np.random.default_rng(0).uniform(0, 1, 100), 10)
+        >>> y = np.convolve(u**2, 0.2 * 0.8 ** np.arange(50))[:999]
+        >>> controller = fit_nonlinear_controller(y, u[1:], limits=(0, 1), updates=2).controller
+        >>> action, state = controller([0.25], setpoint=0.25, applied=[0.5])
+        >>> round(action.item(), 3), controller.in_range([0.25], setpoint=3.0).item()
+        (0.5, False)
+    """
+
+    spread: Tensor  # Of [y; disturbance; u] in the log. From here on, buffers are in units of it.
+    level_range: Tensor  # The gains stay as they are beyond these levels.
+    directions: Tensor  # `in_range` checks y along these.
+    covered: Tensor  # The least and the most that the log showed along each.
+    start: Tensor  # From [y; disturbance; 1] to a guess at the action that holds them.
+    decay: Tensor  # trends+ = decay trends + drive (the change of the levels)
+    drive: Tensor
+    error_signs: Tensor  # The gains on the error keep these signs. An output that is not steered has 0.
+    limit_outputs: Tensor  # The limits on the outputs are limit_outputs y <= limit_values.
+    limit_values: Tensor
+    limit_actions: Tensor  # For each limit, the unit move that leads toward it.
+    output_low: Tensor  # The same limits, in the user's units.
+    output_high: Tensor
+
+    def __init__(
+        self, buffers: Mapping[str, Tensor], law_hidden: Sequence[int], predictor_hidden: Sequence[int]
+    ) -> None:
+        p, k, n = (len(buffers[name]) for name in ("setpoint", "rest_disturbance", "rest_action"))
+        trends, directions, limits = (len(buffers[name]) for name in ("decay", "directions", "limit_values"))
+        levels = p + k + n
+        shapes = {
+            "spread": (levels,),
+            "level_range": (2, levels),
+            "directions": (directions, p),
+            "covered": (2, directions),
+            "start": (n, p + k + 1),
+            "decay": (trends, trends),
+            "drive": (trends, levels),
+            "error_signs": (n, p),
+            "limit_outputs": (limits, p),
+            "limit_values": (limits,),
+            "limit_actions": (limits, n),
+            "output_low": (p,),
+            "output_high": (p,),
+        }
+        dtype = torch.as_tensor(buffers["spread"]).dtype
+        super().__init__(buffers, shapes, n, dtype)
+        if not (self.spread > 0).all():
+            raise ValueError("spread is not positive")
+        self._gain_parts = [(n + limits) * trends, n * p, limits]
+        self.law = Networks(1, levels + trends + p, sum(self._gain_parts), law_hidden).to(dtype)
+        self.predictor = Networks(1, levels, p * trends, predictor_hidden).to(dtype)
+
+    @classmethod
+    def from_state_dict(cls, stored: Mapping[str, Tensor]) -> Self:
+        """Return the controller whose `state_dict` this is."""
+        law, predictor = (
+            layer_sizes(
+                name, [np.shape(stored[key])[-1] for key in stored if key.startswith(f"{name}.bias")][:-1]
+            )
+            for name in ("law", "predictor")
+        )
+        controller = cls(stored, law, predictor)
+        controller.load_state_dict(stored)
+        for name, weight in controller.named_parameters():
+            check_finite(name, weight)
+        return controller
+
+    @property
+    def state_dim(self) -> int:
+        """The width of the state."""
+        return len(self.spread) + len(self.decay) + self.action_dim
+
+    def forward(
+        self,
+        y: TensorLike,
+        state: Tensor | None = None,
+        setpoint: TensorLike = None,
+        disturbance: TensorLike = None,
+        applied: TensorLike = None,
+        valid: TensorLike = True,
+    ) -> tuple[Tensor, Tensor]:
+        """Return the action, (..., n), and the state to pass next time. See `Controller.forward`."""
+        given = self._read(y, state, setpoint, disturbance, applied, valid)
+        batch = given["y"].shape[:-1]
+        rows = {name: part.reshape(-1, part.shape[-1]) for name, part in given.items() if part.shape[-1]}
+        u_size = self.spread[-self.action_dim :]
+        y_size = self.spread[: self.output_dim]
+        wanted = clip(self.setpoint + rows["setpoint"], self.output_low, self.output_high)
+        wanted = (wanted - self.rest_output) / y_size
+        memory, last = self._begin(rows, wanted) if state is None else self._resume(rows)
+        move = self._move(memory, wanted)
+        check_inputs_finite(join(move, *memory, rows["setpoint"]))
+        u = clip(self.rest_action + last + u_size * move, *self._bounds(last))
+        state = join(*memory, u - self.rest_action)
+        return u.reshape(*batch, self.action_dim), state.reshape(*batch, self.state_dim)
+
+    def in_range(self, y: TensorLike, setpoint: TensorLike = None) -> Tensor:
+        """Return whether the log covered both this reading and this setpoint, (...). A NaN is not covered."""
+        given = self._read(y, setpoint=setpoint)
+        wanted = given["setpoint"] + self.setpoint - self.rest_output
+        wanted = torch.where(self.error_signs.abs().sum(0) > 0, wanted, given["y"])
+        along = linear(torch.stack([given["y"], wanted]) / self.spread[: self.output_dim], self.directions)
+        return ((self.covered[0] <= along) & (along <= self.covered[1])).all(-1).all(0)
+
+    def _remember(self, memory: Memory | None, levels: Tensor) -> Memory:
+        """Return the memory one step later. With none, the plant has long been at these levels."""
+        if memory is None:
+            return Memory(levels, levels.new_zeros(levels.shape[0], len(self.decay)))
+        return Memory(
+            levels, torch.addmm(linear(levels - memory.levels, self.drive), memory.trends, self.decay.T)
+        )
+
+    def _move(self, memory: Memory, setpoint: Tensor) -> Tensor:
+        """Return the change of the action, before the action's own limits, in standard units."""
+        levels, trends = memory
+        y = levels[:, : self.output_dim]
+        error = (setpoint - y) * self.error_signs[0].abs()
+        # The network's inputs are bounded, and so the gains are.
+        inputs = torch.cat([levels.clamp(*self.level_range), torch.cat([trends, error], 1).tanh()], 1)
+        gains = self.law(inputs[None]).squeeze(0)
+        trend_gains, log_gains, log_limit_gains = gains.split_with_sizes(self._gain_parts, 1)
+        moves = _times(trend_gains, trends)
+        on_error = _times(log_gains.exp() * self.error_signs.flatten(), error)
+        if not len(self.limit_values):
+            return moves + on_error
+        move, allowed = moves.tensor_split([self.action_dim], 1)
+        move = move + on_error
+        allowed = allowed + log_limit_gains.exp() * (self.limit_values - linear(y, self.limit_outputs))
+        for toward, most in zip(self.limit_actions.split(1), allowed.split(1, 1), strict=True):
+            move = move - toward * (linear(move, toward) - most).relu()
+        return move
+
+    def _expected_change(self, memory: Memory) -> Tensor:
+        """Return the change of y that is due, given a memory that was advanced with y unchanged."""
+        gains = self.predictor(memory.levels.clamp(*self.level_range)[None]).squeeze(0)
+        return _times(gains, memory.trends)
+
+    def _begin(self, rows: dict[str, Tensor], wanted: Tensor) -> tuple[Memory, Tensor]:
+        """Return the memory and the last action of a plant that is at rest."""
+        measured = self._measured(rows, wanted)
+        u_size = self.spread[-self.action_dim :]
+        guess = u_size * linear(measured, self.start[:, :-1], self.start[:, -1])
+        last = rows.get("applied", clip(guess, self.low - self.rest_action, self.high - self.rest_action))
+        return self._remember(None, join(measured, last / u_size)), last
+
+    def _resume(self, rows: dict[str, Tensor]) -> tuple[Memory, Tensor]:
+        """Return the memory with this step's readings in it, and the last action."""
+        levels, trends, last = rows["state"].split([len(self.spread), len(self.decay), self.action_dim], 1)
+        memory = Memory(levels, trends)
+        last = rows.get("applied", last)
+        action = last / self.spread[-self.action_dim :]
+        y = levels[:, : self.output_dim]
+        if "valid" in rows:
+            unchanged = join(y, self._measured(rows, y)[:, self.output_dim :], action)
+            y = y + self._expected_change(self._remember(memory, unchanged))
+        return self._remember(memory, join(self._measured(rows, y), action)), last
+
+    def _measured(self, rows: dict[str, Tensor], stand_in: Tensor) -> Tensor:
+        """Return [y; disturbance] in standard units, with `stand_in` for each invalid reading."""
+        y = rows["y"] / self.spread[: self.output_dim]
+        if "valid" in rows:
+            y = torch.where(rows["valid"], y, stand_in)
+        if not self.disturbance_dim:
+            return y
+        return join(y, rows["disturbance"] / self.spread[self.output_dim : -self.action_dim])
+
+    def _state_widths(self) -> tuple[int, ...]:
+        return (self.state_dim,)
+
+
+def _times(gains: Tensor, signals: Tensor) -> Tensor:
+    """Multiply each row of signals by its own matrix, which comes flattened."""
+    return (gains.view(-1, gains.shape[1] // signals.shape[1], signals.shape[1]) * signals[:, None]).sum(2)
