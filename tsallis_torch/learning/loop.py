@@ -1,11 +1,13 @@
 """The loop that joins an agent to a source: gather a batch, learn from it, and repeat."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import torch
 
+from tsallis_torch._common.progress import report
 from tsallis_torch.learning.agent import Agent
 from tsallis_torch.learning.batch import Batch
 from tsallis_torch.learning.rollouts import stream
@@ -16,23 +18,19 @@ Streams = Callable[[int, int], torch.Generator]
 """Gives the random stream of an iteration and a worker's rank."""
 
 
+@dataclass(eq=False)
 class Loop:
     """Takes `iterations` times `samples` steps, over all the workers, unless the source is a fixed set."""
 
-    def __init__(
-        self,
-        agent: Agent,
-        source: Source,
-        iterations: int = 1,
-        samples: int = 1,
-        streams: Streams | None = None,
-    ) -> None:
-        self.agent = agent
-        self.source = source
-        self.iterations = source.blocks or iterations
-        self.samples = samples
-        self.streams = streams or partial(stream, 0)
-        self.iteration = 0
+    agent: Agent
+    source: Source
+    iterations: int = 1
+    samples: int = 1
+    streams: Streams = partial(stream, 0)  # noqa: RUF009
+    iteration: int = 0
+
+    def __post_init__(self) -> None:
+        self.iterations = self.source.blocks or self.iterations
 
     def advance(self, workers: Workers = ALONE) -> Batch:
         """Do one iteration, and return this worker's share of its steps."""
@@ -41,6 +39,8 @@ class Loop:
         batch_size = agent.learns_every * workers.size if agent.learns_every else self.samples
         batches = []
         for done in range(0, self.samples, batch_size):
+            if done:
+                report(f"{done / self.samples:.0%} of this iteration")
             share = workers.share(min(batch_size, self.samples - done))
             batches.append(self.source.collect(Request(agent.act, share, generator, self.iteration, workers)))
             agent.learn(batches[-1], workers)

@@ -28,6 +28,8 @@ class Experiment(Loop, ABC):
         logs_sparsely: whether `curves` is asked only as often as `trainer.log_every_n_steps` says.
         scores_when_stopped: whether `scores` is worth the wait after a signal.
         threaded: whether the matrices are large enough to gain from threads.
+        worker_count: the processes that share the run, once training has begun.
+        rebuild: makes the same run afresh.
         headlines: tags with their formats. The progress bar shows the first that has been logged.
         finals: the tags by whose last values TensorBoard's HPARAMS tab compares runs.
     """

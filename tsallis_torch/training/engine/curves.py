@@ -132,7 +132,7 @@ class Progress(ProgressBar):
         """Say what a long iteration is doing."""
         if hasattr(self, "bar") and not self.hidden and time.monotonic() > self.quiet_until:
             self.quiet_until = time.monotonic() + self.bar.mininterval
-            self.bar.set_postfix_str(text)
+            self.bar.set_postfix_str(f"{self.curves.headline()}; {text}".removeprefix("; "))
 
     def on_train_end(self, *_: Any) -> None:
         self.bar.close()

@@ -1,11 +1,13 @@
 """`evaluate=`: score a saved policy, with no training."""
 
 import json
+import os
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from omegaconf import DictConfig
 from torch import nn
 
@@ -34,6 +36,8 @@ def evaluate(settings: Settings, folder: Path, config: DictConfig) -> float:
     if path.parent.resolve() == folder.resolve():
         raise ValueError(f"The scores would displace the run in {folder}; choose another hydra.run.dir.")
     policy = load_policy(path).eval()
+    if "OMP_NUM_THREADS" not in os.environ:
+        torch.set_num_threads(1)  # As in training: one action at a time gains nothing from threads.
     problem = build_problem(settings)
     with closing(problem.source), claimed(folder, config), collecting() as messages:
         with showing_status("Scoring the policy", enabled=settings.shows_progress):
