@@ -1,5 +1,6 @@
 import copy
 import math
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -136,6 +137,13 @@ def test_a_modules_parameters_belong_to_the_mpc_and_set_its_dtype():
         ({"q": 2.0}, {}, "q=2"),
         ({"tau": 0}, {}, "tau=0"),
         ({"weights_q": 2}, {}, "weights_q=2"),
+        ({"steps": 10**8}, {}, "steps=100000000 is too large"),
+        ({"iterations": 10**8}, {}, "iterations=100000000 is too large"),
+        ({"state_limits": (1, 0)}, {}, "state_limits run from"),
+        ({"cost": lambda x, u: upright(x.detach(), u)}, {}, "cost gives no gradient"),
+        ({"cost": lambda x, u: upright(x, u - u.roll(1, -2))}, {}, "depends on other steps"),
+        ({}, {"reference": 1.0}, "cost failed.*argument"),
+        ({}, {"reference": math.nan}, "reference.* is nan"),
         ({"seed": -1}, {}, "seed=-1"),
         ({}, {"x": [0.0, math.nan]}, r"x\[1\] is nan"),
         ({}, {"state": torch.zeros(2, 4, 5)}, "state has shape"),
@@ -175,5 +183,98 @@ def test_a_damaged_file_is_refused(tmp_path, damage):
 
 
 def test_functions_are_not_saved(tmp_path):
-    with pytest.raises(ValueError, match="holds no code"):
-        save_policy(MPC(load_policy(SAMPLE).dynamics, squares, steps=2, limits=None), tmp_path / "policy.pt")
+    model = load_policy(SAMPLE).dynamics
+    for cost, constraints in ((squares, None), (model.cost, torch.add)):
+        with pytest.raises(ValueError, match="holds no code"):
+            save_policy(
+                MPC(model, cost, steps=2, limits=None, constraints=constraints), tmp_path / "policy.pt"
+            )
+
+
+def test_the_version_7_sample_keeps_its_limits(tmp_path):
+    """It is the model of version 4, with x at least 0.2, moves of at most 0.3, and a move cost of 0.01."""
+    mpc = load_policy(SAMPLE.with_name("policy-v7.pt"))
+    assert mpc([[0.4], [0.9]], applied=0)[0][:, 0].tolist() == pytest.approx([-0.2, -0.3], abs=0.02)
+    save_policy(mpc, tmp_path / "policy.pt")
+    assert torch.load(tmp_path / "policy.pt", weights_only=True)["format_version"] == 7
+    torch.testing.assert_close(load_policy(tmp_path / "policy.pt").state_dict(), mpc.state_dict())
+
+
+def test_a_released_pickle_with_its_state_and_its_state_dict_still_controls():
+    """It holds the MPC of version 4, that MPC's state_dict, and its state after a call from 0.5."""
+    mpc, tensors, state = pickle.loads(SAMPLE.with_name("mpc-0.3.pickle").read_bytes())
+    mpc.load_state_dict(tensors)
+    assert mpc([-0.2], state)[0].item() == pytest.approx(0.2, abs=0.05)
+
+
+def heater(x, u):
+    core, wall = x.unbind(-1)
+    return torch.stack([core + 0.2 * (wall - core), wall + 0.2 * (u[..., 0] - wall * wall.abs())], -1)
+
+
+def tracking(x, u, reference):
+    return (x[..., 0] - reference[:, None]) ** 2
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_it_follows_a_reference_within_hard_limits_despite_knocks(dtype):
+    limits = {"limits": (-4, 4), "state_limits": (None, [math.inf, 1.2]), "rate_limits": 1.5}
+    mpc = MPC(
+        heater, tracking, steps=10, final_cost=lambda x, r: (x[..., 0] - r) ** 2, move_cost=0.01, **limits
+    )
+    x, u, state, cores = torch.zeros(2, 2, dtype=dtype), torch.zeros(2, 1, dtype=dtype), None, []
+    for t in range(50):
+        last = u
+        reference = torch.tensor([1.0, 2.0]) if t < 25 else torch.tensor([0.5, -0.5])
+        u, state = mpc.eval()(x, state, applied=last if t == 0 else None, reference=reference)
+        x = heater(x, u)
+        assert (u - last).abs().max() <= 1.5 + 1e-6
+        assert x[:, 1].max() <= 1.2 + 1e-5
+        x = x + 0.15 * (t == 8)
+        cores.append(x[:, 0].tolist())
+    assert [*cores[24], *cores[-1]] == pytest.approx([1, 1.2, 0.5, -0.5], abs=0.02)
+
+
+def test_under_state_limits_each_action_is_the_best_one():
+    arguments = {"steps": 6, "limits": (-1, [1, 1]), "state_limits": ([-9, -0.1], 9), "move_cost": [0.3, 0.1]}
+    mpc, state = MPC(linear, squares, **arguments).eval(), None
+    rng = np.random.default_rng(0)
+    for x, applied in zip(rng.uniform(0, 2, (4, 3, 2)), rng.uniform(-1, 1, (4, 3, 2)), strict=True):
+        u, state = mpc(x, state, applied=applied)
+        best = solve_trajectory(linear, squares, x, applied=applied, **arguments)
+        torch.testing.assert_close(u, best.u[:, 0])
+
+
+def test_beyond_a_limit_it_returns_as_fast_as_it_can():
+    mpc = MPC(torch.add, lambda x, u: squares(x - 9, u), steps=5, limits=(-1, 1), state_limits=(0, 1)).eval()
+    actions = run(mpc, torch.tensor([3.5], dtype=torch.float64), 4)[1]
+    assert actions[:, 0].tolist() == pytest.approx([-1, -1, -0.5, 0], abs=1e-6)
+
+
+def test_exploring_obeys_the_rate_limits():
+    torch.manual_seed(0)
+    mpc = MPC(torch.add, squares, steps=2, limits=(-9, 9), rate_limits=0.1)
+    moves = run(mpc, torch.zeros(20, 1), 4)[1].diff(dim=0).abs()
+    assert moves.max().item() == pytest.approx(0.1, abs=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_wrapped_model_keeps_its_uncertainty(dtype):
+    model = load_policy(SAMPLE).dynamics.to(dtype)
+    with torch.no_grad():
+        model.dynamics.skip[:, 1] += torch.tensor(
+            [[2.0], [0.0], [-2.0]]
+        )  # Only the members' mean is as it was.
+
+    class Wrapper(torch.nn.Module):
+        def forward(self, x, u):
+            return model(x, u)
+
+    def curvature(dynamics):
+        return (
+            MPC(dynamics, squares, steps=3, limits=(-1, 1)).plan(torch.tensor([0.5], dtype=dtype))[1].item()
+        )
+
+    for wrapped in (Wrapper(), torch.compile(model, backend="eager"), lambda x, u: model(x, u)):
+        assert curvature(wrapped) == pytest.approx(curvature(model), rel=1e-4)
+    assert curvature(model) > 1.5 * curvature(torch.add)

@@ -1,4 +1,4 @@
-"""Limits on actions, given as (low, high)."""
+"""Limits on actions and states, given as (low, high)."""
 
 import math
 
@@ -7,28 +7,31 @@ from torch import Tensor
 
 from tsallis_torch._common.arguments import TensorLike, as_tensors
 
+MOST_STEPS = 10_000
+"""The longest plan that `solve_trajectory` and `MPC` accept."""
 
-def read_limits(limits: tuple[TensorLike, TensorLike] | None) -> tuple[Tensor, Tensor]:
+
+def read_limits(limits: tuple[TensorLike, TensorLike] | None, name: str = "limits") -> tuple[Tensor, Tensor]:
     """Return the low and the high ends in one shape, with an infinity for None."""
     try:
         low, high = (None, None) if limits is None else limits
     except (TypeError, ValueError):
-        raise ValueError(f"limits={limits} is not a pair; pass (low, high).") from None
+        raise ValueError(f"{name}={limits} is not a pair; pass (low, high).") from None
     low = -math.inf if low is None else low
     high = math.inf if high is None else high
     # Each on its own, so that a float32 tensor does not round the number beside it.
-    (low,), (high,) = as_tensors(limits=low), as_tensors(limits=high)
+    (low,), (high,) = as_tensors(**{name: low}), as_tensors(**{name: high})
     low, high = as_tensors(low=low, high=high)
     try:
         low, high = torch.broadcast_tensors(low, high)
     except RuntimeError:
         raise ValueError(
-            f"limits have shapes {tuple(low.shape)} and {tuple(high.shape)}; pass numbers, or one for each "
-            "action."
+            f"{name} have shapes {tuple(low.shape)} and {tuple(high.shape)}; pass numbers, or one for each "
+            f"{'action' if name == 'limits' else 'state'}."
         ) from None
     if not ((low <= high) & (low < math.inf) & (high > -math.inf)).all():
         raise ValueError(
-            f"limits run from {low.tolist()} to {high.tolist()}; pass (low, high), with low below high."
+            f"{name} run from {low.tolist()} to {high.tolist()}; pass (low, high), with low below high."
         )
     return low, high
 

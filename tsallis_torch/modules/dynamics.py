@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from tsallis_torch._common.arguments import TensorLike, as_tensors
+from tsallis_torch.control.trajectory.derivatives import note_members
 from tsallis_torch.modules._shapes import check_dims, check_width
 from tsallis_torch.modules.networks import Networks, Predictor, like
 
@@ -123,7 +124,9 @@ class DynamicsEnsemble(nn.Module):
         """Return the members' mean next state, (..., m), for states (..., m) and actions (..., n)."""
         x, z = self._join(x, u)
         dynamics = self.dynamics
-        change = dynamics(dynamics.standardise(z)).sum(0).view(x.shape)
+        changes = dynamics(dynamics.standardise(z))
+        note_members(changes)
+        change = changes.sum(0).view(x.shape)
         return torch.addcmul(x, change, *like(z, dynamics.scale), value=1 / dynamics.members)
 
     def cost(self, x: TensorLike, u: TensorLike) -> Tensor:

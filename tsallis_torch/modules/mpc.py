@@ -1,44 +1,53 @@
 """Model predictive control: plan ahead at every step, and take the plan's first action."""
 
 from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from tsallis_torch._common.arguments import (
-    TensorLike,
-    as_tensors,
-    check_count,
-    check_finite,
-    check_positive,
-    check_seed,
-)
-from tsallis_torch.control.limits import half_range, read_limits
+from tsallis_torch._common.arguments import TensorLike, check_count, check_positive, check_seed
+from tsallis_torch.control.limits import MOST_STEPS, half_range
 from tsallis_torch.control.riccati.gradients import eager
+from tsallis_torch.control.trajectory.checks import (
+    check_derivatives,
+    check_path,
+    check_shapes,
+    count_actions,
+    refuse_transforms,
+)
 from tsallis_torch.control.trajectory.problem import (
     Final,
+    Functions,
     PathProblem,
     Stage,
+    Terms,
     Trajectory,
-    count_actions,
-    first_plan,
+    read_like,
     read_start,
+    read_terms,
 )
+from tsallis_torch.control.trajectory.sampling import propose
+from tsallis_torch.control.trajectory.search import Search
 from tsallis_torch.entropy import QGaussian, check_q, optimal_covariance
-from tsallis_torch.modules._planning import Proposal, improve
+from tsallis_torch.modules.dynamics import DynamicsEnsemble
 
+_MOST_ITERATIONS = 10_000
 _FIRST_ITERATIONS = 8
-_SPREAD = 0.1  # Under tau="auto", the noise's standard deviation over half the actions' range.
+_EXTRA_ITERATIONS = 10  # The most that a call adds for a rough plan, under state limits or constraints.
+_SAMPLING_PERIOD = 16  # Calls between random plans under those, which few such plans meet.
 _CYCLE = 2**16  # The count of calls wraps round, so that float32 holds it.
+_SPREAD = 0.1  # Under tau="auto", the noise's standard deviation over half the actions' range.
 
 
 class MPC(nn.Module):
     """Maps a plant's state and its own last plan to an action and the next plan, on any torch model.
 
-    Each iteration improves the plan by a Riccati sweep, and tries random changes to it, which can leave a
-    local minimum. In eval mode a call depends only on its arguments and `seed`. In train mode the action is
-    drawn from a q-Gaussian around the plan's, and clipped to the limits. Actions carry no gradient: for
-    that, use `solve_trajectory`.
+    A new MPC is in train mode, and explores: its action is drawn from a q-Gaussian around the plan's, and
+    clipped to `limits` and `rate_limits`, so it may pass a limit on the states. After `.eval()`, a call
+    depends only on its arguments and `seed`. The optimiser is that of `solve_trajectory`, and random plans
+    propose other starts to it, which can leave a local minimum. Actions carry no gradient.
 
     Args:
         dynamics: Takes states (..., m) and actions (..., n) to the next states.
@@ -49,10 +58,12 @@ class MPC(nn.Module):
         final_cost: Takes a plan's last state, (..., m), to its cost, (...).
         q: The entropic index of the exploration.
         tau: The weight of the entropy. "auto" explores by a twentieth of the actions' range.
-        iterations: Of the search, in each call. A first call does at least 8.
+        iterations: Of the optimiser, in each call. A first call does at least 8, and a call adds a few
+            where they leave the plan far from obeying the dynamics and the limits.
         weights_q: The random plans are blended by the q-exponential of their cost, with this index, at
             most 1. Below 1, all but the best have weight 0.
         seed: Of the random changes.
+        state_limits, constraints, move_cost, rate_limits: As in `solve_trajectory`.
 
     Examples:
         >>> import torch
@@ -70,6 +81,10 @@ class MPC(nn.Module):
 
     low: Tensor
     high: Tensor
+    state_low: Tensor | None
+    state_high: Tensor | None
+    move_cost: Tensor | None
+    rate_limits: Tensor | None
 
     def __init__(
         self,
@@ -84,21 +99,26 @@ class MPC(nn.Module):
         iterations: int = 1,
         weights_q: float = 0.5,
         seed: int = 0,
+        state_limits: tuple[TensorLike, TensorLike] | None = None,
+        constraints: Stage | None = None,
+        move_cost: TensorLike = None,
+        rate_limits: TensorLike = None,
     ) -> None:
         super().__init__()
-        check_count("steps", steps)
+        check_count("steps", steps, MOST_STEPS)
         check_positive("tau", tau, auto=True)
-        check_count("iterations", iterations)
+        check_count("iterations", iterations, _MOST_ITERATIONS)
         check_seed(seed)
         if not 0 <= weights_q <= 1:
             raise ValueError(f"weights_q={weights_q} is not usable; choose a number from 0 to 1.")
-        low, high = read_limits(limits)
-        check_q(q, low.shape[-1] if low.ndim else 1)
-        self.register_buffer("low", low.detach().clone())
-        self.register_buffer("high", high.detach().clone())
+        terms = read_terms(limits, state_limits, move_cost, rate_limits)
+        check_q(q, terms.low.shape[-1] if terms.low.ndim else 1)
+        for name, value in terms._asdict().items():
+            self.register_buffer(name, None if value is None else value.detach().clone())
         self.dynamics = dynamics
         self.cost = cost
         self.final_cost = final_cost
+        self.constraints = constraints
         self.steps = int(steps)
         self.q = float(q)
         self.tau = tau if tau == "auto" else float(tau)
@@ -106,39 +126,90 @@ class MPC(nn.Module):
         self.weights_q = float(weights_q)
         self.seed = int(seed)
 
-    def forward(self, x: TensorLike, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Open a pickle, which may come from a release that had limits only on the actions."""
+        super().__setstate__(state)
+        for name in Terms._fields:
+            self._buffers.setdefault(name, None)
+        if not hasattr(self, "constraints"):
+            self.constraints = None
+
+    def forward(
+        self,
+        x: TensorLike,
+        state: Tensor | None = None,
+        *,
+        applied: TensorLike = None,
+        reference: TensorLike = None,
+    ) -> tuple[Tensor, Tensor]:
         """Return the action, (..., n), and the state to pass next time.
 
         Args:
             x: the plant's state, (..., m). It takes the dtype of the module's parameters, if there are any.
             state: from the last call, with the batch's dimensions first. None starts afresh, and so does
                 a row of the batch that is set to 0.
+            applied: the action that the plant last got, (..., n), from which the first move is weighed and
+                limited. The default is the last call's action. A first call without it moves freely.
+            reference: numbers, such as a setpoint, that `cost` and `final_cost` get as their last argument.
         """
         if self.training:
-            return self.explore(x, state, self._draw)
-        u, _, state = self.plan(x, state)
+            return self.explore(x, state, self._draw, applied=applied, reference=reference)
+        u, _, state = self.plan(x, state, applied=applied, reference=reference)
         return u, state
 
     def explore(
-        self, x: TensorLike, state: Tensor | None, draw: Callable[[Tensor, Tensor], Tensor]
+        self,
+        x: TensorLike,
+        state: Tensor | None,
+        draw: Callable[[Tensor, Tensor], Tensor],
+        **given: TensorLike,
     ) -> tuple[Tensor, Tensor]:
         """Return draw(best action, `noise_factor` in float64), clipped to the limits, and the next state."""
-        u, theta_uu, state = self.plan(x, state)
-        u = draw(u, self.noise_factor(theta_uu.double()))
-        return u.clamp(self._first_step(self.low, u), self._first_step(self.high, u)), state
+        best, theta_uu, following = self.plan(x, state, **given)
+        problem = self._recall(x, state, **given)[0]
+        u = problem.clip(draw(best, self.noise_factor(theta_uu.double())), problem.applied, 0)
+        following[..., -1, problem.m : problem.m + problem.n] = u
+        return u, following
 
     @eager
     @torch.no_grad()
-    def plan(self, x: TensorLike, state: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+    @np.errstate(all="ignore")
+    def plan(
+        self,
+        x: TensorLike,
+        state: Tensor | None = None,
+        *,
+        applied: TensorLike = None,
+        reference: TensorLike = None,
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """Return the best first action, Theta's action block there, (..., n, n), and the next state."""
-        x = read_start(x, like=next(self.parameters(), None))
-        problem = PathProblem(self.dynamics, self.cost, self.final_cost, self.low.to(x), self.high.to(x))
-        plan, calls = self._recall(problem, x, state)
-        iterations = self.iterations if calls.all() else max(self.iterations, _FIRST_ITERATIONS)
-        generator = torch.Generator().manual_seed(hash((self.seed, int(calls.max()))))
-        for _ in range(iterations):
-            plan, hessian = improve(problem, x, plan, generator, self.weights_q)
-        return plan.path.u[..., 0, :].clone(), hessian / 2, _advanced(plan, calls)
+        refuse_transforms()
+        problem, plan, mean, calls = self._recall(x, state, applied, reference)
+        counts = problem.array(calls)
+        if not counts.all():
+            check_shapes(problem)
+        search = Search(problem, plan)
+        rounds = np.where(counts == 0, max(self.iterations, _FIRST_ITERATIONS), self.iterations)
+        generator = torch.Generator().manual_seed(hash((self.seed, int(counts.max()))))
+        due = counts % (_SAMPLING_PERIOD if problem.has_state_limits else 1) == 0
+        for done in range(rounds.max()):
+            search.iterate((rounds > done) & ~search.settled)
+            if not done:  # Later Hessians may hold a penalty on the active limits.
+                theta_uu = problem.tensor(search.theta_uu / 2)
+            if (sampled := (rounds > done) & (due | search.stuck)).any():
+                mean = propose(search, sampled, mean, generator, self.weights_q)
+        for _ in range(_EXTRA_ITERATIONS if problem.has_state_limits else 1):
+            if not search.rough.any():
+                break
+            search.iterate(search.rough)
+
+        plan = search.plan
+        if search.stuck.any():
+            check_path(problem, search.roll_out())
+        if not counts.all():
+            check_derivatives(problem, plan)
+        u = problem.clip(plan.u[..., 0, :], problem.applied, 0)
+        return u, theta_uu, _next_state(plan, mean, u, calls)
 
     def noise_factor(self, theta_uu: Tensor) -> Tensor:
         """Return the Cholesky factor of the exploration's covariance, a multiple of theta_uu's inverse."""
@@ -150,7 +221,8 @@ class MPC(nn.Module):
             covariance = optimal_covariance(theta, q=self.q, tau=float(self.tau))
             return torch.linalg.cholesky(covariance).to(theta_uu)
         factor = torch.linalg.cholesky_ex(torch.linalg.inv_ex(theta)[0])[0]
-        reach = self._first_step(half_range(self.low, self.high), diagonal)
+        shape = (*diagonal.shape[:-1], self.steps, diagonal.shape[-1])
+        reach = half_range(self.low, self.high).to(diagonal).expand(shape)[..., 0, :]
         size = (factor.norm(dim=-1) / reach).nan_to_num(0, 0).square().mean(-1).sqrt()
         return (factor * (_SPREAD / size)[..., None, None]).nan_to_num(0, 0, 0).to(theta_uu)
 
@@ -161,37 +233,59 @@ class MPC(nn.Module):
         standard = QGaussian(torch.zeros_like(u), torch.eye(u.shape[-1]).to(u), q=self.q)
         return u + (factor.to(u) @ standard.sample()[..., None])[..., 0]
 
-    def _first_step(self, limit: Tensor, u: Tensor) -> Tensor:
-        return limit.to(u).expand(*u.shape[:-1], self.steps, u.shape[-1])[..., 0, :]
+    def _functions(self, reference: Tensor | None) -> Functions:
+        """Return the caller's functions, with any reference bound to the costs."""
+        cost, final_cost = self.cost, self.final_cost
+        if reference is not None:
+            cost = _with_last_argument(cost, reference)
+            final_cost = None if final_cost is None else _with_last_argument(final_cost, reference)
+        jacobians = self.dynamics.jacobians if type(self.dynamics) is DynamicsEnsemble else None
+        return Functions(self.dynamics, cost, final_cost, self.constraints, for_mpc=True, jacobians=jacobians)
 
-    def _recall(self, problem: PathProblem, x: Tensor, state: Tensor | None) -> tuple[Proposal, Tensor]:
-        """Return the plan in `state` and the calls so far. A new plan is to stay at x with no action."""
+    def _recall(
+        self, x: TensorLike, state: Tensor | None, applied: TensorLike = None, reference: TensorLike = None
+    ) -> tuple[PathProblem, Trajectory, Tensor, Tensor]:
+        """Return this call's problem and, from `state`, the plan, the draws' mean and the calls so far."""
+        x = read_start(x, like=next(self.parameters(), None)).detach()
+        applied = None if applied is None else read_like("applied", applied, x)
+        functions = self._functions(None if reference is None else read_like("reference", reference, x))
+        terms = Terms(*(getattr(self, name) for name in Terms._fields))
         m = x.shape[-1]
         if state is None:
-            n = count_actions(self.dynamics, self.cost, x, self.steps, problem.low)
+            n = count_actions(functions, x, self.steps, terms, applied)
             state = x.new_zeros(*x.shape[:-1], self.steps + 1, m + 2 * n + 1)
-        state = as_tensors(state=state)[0].to(x)
+        state = read_like("state", state, x)
         n, odd = divmod(state.shape[-1] - m - 1, 2) if state.ndim else (0, 0)
         if state.shape[:-1] != (*x.shape[:-1], self.steps + 1) or n < 1 or odd:
             raise ValueError(
                 f"state has shape {tuple(state.shape)}, which does not fit x of shape {tuple(x.shape)}; pass "
                 "the state that the last call returned for this batch, or None."
             )
-        check_finite("state", state)
-        states, actions, rival, calls = state.split([m, n, n, 1], -1)
-        calls = calls[..., :1, :]
-        actions = actions[..., :-1, :]
-        if not calls.all():
-            problem.check_shapes(first_plan(x, actions, problem.low, self.steps))
-            states = states.where(calls != 0, x.unsqueeze(-2))
-        return Proposal(
-            Trajectory(states, actions.clamp(problem.low, problem.high)), rival[..., :-1, :]
-        ), calls
+        states, actions, mean, calls = state.split([m, n, n, 1], -1)
+        begun = calls[..., 0, 0] != 0
+        before = (actions[..., -1, :], begun) if applied is None else (applied, None)
+        problem = PathProblem(functions, terms, x, (*x.shape[:-1], self.steps, n), *before)
+        states = torch.cat([x.unsqueeze(-2), states[..., 1:, :]], -2)
+        plan = Trajectory(states, actions[..., :-1, :].clamp(problem.low, problem.high))
+        if not begun.all():
+            plan = plan.where(begun, problem.held_still(problem.applied.unsqueeze(-2)))
+        return problem, plan, mean[..., :-1, :], calls[..., 0, 0]
 
 
-def _advanced(plan: Proposal, calls: Tensor) -> Tensor:
-    """Return the plan a step later. Each row holds a state, an action, the rival's, and the calls so far."""
-    rows = plan.path.x.shape[-2]
-    later = torch.arange(1, rows + 1, device=calls.device)
-    parts = [part[..., later.clamp(max=part.shape[-2] - 1), :] for part in (*plan.path, plan.rival)]
-    return torch.cat([*parts, (calls % _CYCLE + 1).expand(*calls.shape[:-2], rows, 1)], -1)
+def _with_last_argument(function: Stage, argument: Tensor) -> Stage:
+    return lambda *inputs: function(*inputs, argument)
+
+
+def _next_state(plan: Trajectory, mean: Tensor, u: Tensor, calls: Tensor) -> Tensor:
+    """Return the plan a step later. Each row holds a state, an action, the draws' mean and the calls so far.
+
+    The last row needs no action, and holds u, the one that was taken.
+    """
+    rows = plan.x.shape[-2]
+    later = torch.arange(1, rows + 1, device=u.device)
+    states, actions, mean = (
+        part.index_select(-2, later.clamp(max=part.shape[-2] - 1)) for part in (*plan, mean)
+    )
+    actions[..., -1, :] = u
+    calls = (calls % _CYCLE + 1)[..., None, None].expand(*calls.shape, rows, 1)
+    return torch.cat([states, actions, mean, calls], -1)

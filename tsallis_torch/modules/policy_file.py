@@ -27,9 +27,11 @@ _RATE_LIMITS_VERSION = 3
 _MPC_VERSION = 4
 _ACTOR_VERSION = 5
 _MODEL_VERSION = 6
+_LIMITED_MPC_VERSION = 7
 _NONLINEAR_VERSION = 8
 _PARAMETERS = ("gain", "bias", "log_std", "coupling")
 _MPC_OPTIONS = ("steps", "q", "tau", "iterations", "weights_q", "seed")
+_MPC_TERMS = ("state_low", "state_high", "move_cost", "rate_limits")
 
 
 def save_policy(policy: nn.Module, path: str | os.PathLike[str]) -> None:
@@ -137,13 +139,15 @@ def _read_model(stored: Stored) -> DynamicsEnsemble:
 def _write_mpc(mpc: MPC) -> Stored:
     model: Any = mpc.dynamics
     learned = isinstance(model, DynamicsEnsemble)
-    if not (learned and mpc.cost == model.cost and mpc.final_cost in (None, model.final_cost)):
+    own_costs = learned and mpc.cost == model.cost and mpc.final_cost in (None, model.final_cost)
+    if not own_costs or mpc.constraints is not None:
         raise ValueError(
             "policy is an MPC with functions of your own, and a policy file holds no code; save its "
             "state_dict(), and build the MPC again to load that."
         )
-    return {
-        "format_version": _MPC_VERSION,
+    terms = {name: value for name in _MPC_TERMS if (value := getattr(mpc, name)) is not None}
+    return _copied(terms) | {
+        "format_version": _LIMITED_MPC_VERSION if terms else _MPC_VERSION,
         "model": model.stored(),
         "limits": [mpc.low.to("cpu", copy=True), mpc.high.to("cpu", copy=True)],
         "final_cost": mpc.final_cost is not None,
@@ -158,6 +162,9 @@ def _read_mpc(stored: Stored) -> MPC:
         model.cost,
         limits=stored["limits"],
         final_cost=model.final_cost if stored["final_cost"] else None,
+        state_limits=(stored["state_low"], stored["state_high"]) if "state_low" in stored else None,
+        move_cost=stored.get("move_cost"),
+        rate_limits=stored.get("rate_limits"),
         **{name: stored[name] for name in _MPC_OPTIONS},
     )
 
@@ -213,5 +220,6 @@ _READERS: dict[int, Callable[[Stored], nn.Module]] = {
     _MPC_VERSION: _read_mpc,
     _ACTOR_VERSION: _read_actor,
     _MODEL_VERSION: _read_model,
+    _LIMITED_MPC_VERSION: _read_mpc,
     _NONLINEAR_VERSION: _read_nonlinear,
 }

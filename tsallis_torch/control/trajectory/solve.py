@@ -1,51 +1,80 @@
 """The best actions over a finite horizon, for any differentiable dynamics and cost."""
 
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from tsallis_torch._common.arguments import TensorLike, as_tensors, check_count, check_finite
-from tsallis_torch.control.limits import read_limits
+from tsallis_torch._common.arguments import TensorLike, check_count
+from tsallis_torch.control.limits import MOST_STEPS
 from tsallis_torch.control.riccati.gradients import eager
-from tsallis_torch.control.trajectory.derivatives import check_differentiable
-from tsallis_torch.control.trajectory.implicit import attach, needs_gradient
+from tsallis_torch.control.trajectory.checks import (
+    check_derivatives,
+    check_path,
+    check_shapes,
+    count_actions,
+    refuse_transforms,
+    uneven,
+)
+from tsallis_torch.control.trajectory.implicit import Optimum
 from tsallis_torch.control.trajectory.problem import (
     Final,
+    Functions,
     PathProblem,
     Stage,
-    count_actions,
-    first_plan,
+    Trajectory,
+    read_like,
     read_start,
+    read_terms,
 )
-from tsallis_torch.control.trajectory.reuse import Derivatives
-from tsallis_torch.control.trajectory.search import find_steps, search
+from tsallis_torch.control.trajectory.search import Search
+
+_ITERATIONS = 300
+_NUDGES = 2  # Off a saddle point or a maximum, each by this share of an action:
+_NUDGE = 1e-2
+_DIVERGED = 1e6  # A rollout whose states grow so many times is no use as a first plan.
 
 
-class TrajectorySolution(NamedTuple):
-    """The best path that `solve_trajectory` found.
-
-    Attributes:
-        x: The states, (..., steps + 1, m), from the start on.
-        u: The actions, (..., steps, n).
-        K: The gains, (..., steps, n, m). From a state near x_t, the best action is near
-            u_t - K_t (state - x_t). An action that a limit holds has gain 0. They carry no gradient.
-        cost: The total cost, (...).
-        converged: Whether the path is a local minimum, to within rounding, (...). If not, it is the best
-            that was found, and its gradients are not to be trusted.
-
-    Examples:
-        >>> from tsallis_torch import solve_trajectory
-        >>> best = solve_trajectory(lambda x, u: x + u, lambda x, u: (x * x + u * u).sum(-1), [1.0], steps=2)
-        >>> best.x.shape, best.K.shape, round(best.cost.item(), 6)
-        (torch.Size([3, 1]), torch.Size([2, 1, 1]), 1.5)
-    """
-
+class _Fields(NamedTuple):
     x: Tensor
     u: Tensor
     K: Tensor
     cost: Tensor
     converged: Tensor
+
+
+class TrajectorySolution(_Fields):
+    """The best path that `solve_trajectory` found. It unpacks as (x, u, K, cost, converged).
+
+    Attributes:
+        x: The states, (..., steps + 1, m), from the start on.
+        u: The actions, (..., steps, n).
+        K: The gains, (..., steps, n, m). From a state near x_t, the best action is near
+            u_t - K_t (state - x_t). That is for the planned previous action, and the same active limits,
+            so an action that a limit holds has gain 0. They carry no gradient.
+        cost: The total cost, with that of the moves, (...).
+        converged: Whether the path meets every limit and is a local minimum, to within rounding, (...). If
+            not, it is the best that was found, and its gradients are not to be trusted.
+        violation: The most by which the path passes a limit or a constraint, (...).
+
+    Examples:
+        >>> from tsallis_torch import solve_trajectory
+        >>> best = solve_trajectory(lambda x, u: x + u, lambda x, u: (x * x + u * u).sum(-1), [1.0], steps=2)
+        >>> best.x.shape, best.K.shape, round(best.cost.item(), 6), best.violation.item()
+        (torch.Size([3, 1]), torch.Size([2, 1, 1]), 1.5, 0.0)
+    """
+
+    @cached_property
+    def violation(self) -> Tensor:
+        """It is 0 in a solution that was pickled before there were limits on the states."""
+        return torch.zeros_like(self.cost)
+
+    def _replace(self, **fields: Any) -> Self:
+        solution = super()._replace(**fields)
+        solution.violation = self.violation
+        return solution
 
 
 @eager
@@ -58,11 +87,17 @@ def solve_trajectory(
     limits: tuple[TensorLike, TensorLike] | None = None,
     final_cost: Final | None = None,
     actions: TensorLike = None,
+    state_limits: tuple[TensorLike, TensorLike] | None = None,
+    constraints: Stage | None = None,
+    move_cost: TensorLike = None,
+    rate_limits: TensorLike = None,
+    applied: TensorLike = None,
 ) -> TrajectorySolution:
     """Return the actions that minimise the sum of cost(x_t, u_t) for t < steps, plus final_cost(x_steps).
 
     The minimum is a local one, reached from the first guess. The states, actions and cost can be
-    differentiated once: in `x`, in the limits, and in any tensor that the three functions use.
+    differentiated once: in `x`, in the limits and weights, and in any tensor that the functions use. Where no
+    path meets the state limits and constraints, the result passes them least, and `violation` says how far.
 
     Args:
         dynamics: Takes states (..., m) and actions (..., n) to the next states.
@@ -73,12 +108,18 @@ def solve_trajectory(
         limits: (low, high) for the actions. Each is a number, one for each action, anything else that
             broadcasts to (..., steps, n), or None for no limit.
         final_cost: Takes the last states, (..., m), to their cost, (...).
-        actions: A first guess, (..., steps, n). The default is 0, clipped to the limits. If neither this
-            nor the limits show n, it is the fewest actions that the functions accept.
+        actions: A first guess, (..., steps, n). The default is `applied` or 0, clipped to the limits. If
+            no argument shows n, it is the fewest actions that the functions accept.
+        state_limits: (low, high) for the states after the start, in the same forms as `limits`.
+        constraints: Takes the states that the actions lead to, (..., steps, m), and the actions, to values
+            that must be at most 0, (..., steps, k). As for `cost`, each step's must depend on it alone.
+        move_cost: The weight of the square of each action's change: a number, or one for each action.
+        rate_limits: The most that an action may change in a step, likewise.
+        applied: The action before the first, (..., n). Without it, the first move is free.
 
     Raises:
-        ValueError: If a shape is wrong, autograd cannot follow the dynamics, or the first guess leads to a
-            state or a cost that is not finite.
+        ValueError: If a shape is wrong, autograd cannot follow a function, the cost couples steps, or no
+            path is found whose states and costs are finite.
 
     Examples:
         >>> import torch
@@ -91,28 +132,88 @@ def solve_trajectory(
         >>> bool(best.converged), best.u[0].item(), abs(best.x[-2].item()) < 1e-3
         (True, -1.5, True)
     """
-    check_count("steps", steps)
+    refuse_transforms()
+    check_count("steps", steps, MOST_STEPS)
     start = read_start(x, like=None if isinstance(x, Tensor) else actions)
-    low, high = (end.to(start) for end in read_limits(limits))
-    with torch.no_grad():
-        if actions is None:
-            guess = start.new_zeros(steps, count_actions(dynamics, cost, start, steps, low))
-        else:
-            guess = as_tensors(actions=actions)[0].to(start)
-            check_finite("actions", guess)
-        first = first_plan(start.detach(), guess.detach(), low, steps)
-        problem = PathProblem(dynamics, cost, final_cost, low, high)
-        problem.check_shapes(first)
-        path = problem.roll_out(first.x[..., 0, :], first)
-        problem.check_finite(path)
-        check_differentiable(dynamics, path)
-        path, K, converged = search(problem, path)
-
-    start = start.expand_as(path.x[..., 0, :])
-    if needs_gradient(problem, start, path):
+    functions = Functions(dynamics, cost, final_cost, constraints)
+    terms = read_terms(limits, state_limits, move_cost, rate_limits)
+    applied = None if applied is None else read_like("applied", applied, start)
+    if actions is None:
         with torch.no_grad():
-            last = find_steps(Derivatives(problem, path), path)
-        path = attach(
-            problem, start, path, last.model, last.cautious.value.slope[..., 1:, :], last.cautious.free
-        )
-    return TrajectorySolution(*path, K, problem.terms(path).sum(-1), converged)
+            guess = start.new_zeros(steps, count_actions(functions, start, steps, terms, applied))
+    else:
+        guess = read_like("actions", actions, start)
+    problem = PathProblem(functions, terms, start, _plan_shape(start, guess, steps), applied)
+    with torch.no_grad(), np.errstate(all="ignore"):
+        check_shapes(problem)
+        first = problem.held_still(problem.applied.unsqueeze(-2) if actions is None else guess)
+        # Actions that the caller did not choose would tend to lead far past any limits on the states.
+        if actions is not None or not problem.has_state_limits:
+            rolled = problem.roll_out(first)
+            largest = _DIVERGED * (1 + problem.start.abs().amax(-1))
+            first = rolled.where(rolled.x.abs().amax((-2, -1)) <= largest, first)
+        optimum = _minimise(Search(problem, first))
+        search = optimum.search
+        path = search.plan
+        if not search.settled.all():
+            path = path.where(problem.tensor(search.settled), _best_effort(search, first))
+        check_path(problem, path)
+        check_derivatives(problem, path)
+        z = problem.pack(path).detach()
+
+    z = optimum.attach(z)
+    path = Trajectory(*(part.contiguous() for part in problem.unpack(z)))
+    converged = search.settled & ~search.relaxed & optimum.local.smooth
+    K = problem.tensor(optimum.K[..., : problem.m].copy())
+    solution = TrajectorySolution(*path, K, problem.costs(z).sum(-1), problem.tensor(converged))
+    solution.violation = problem.violation(path)
+    return solution
+
+
+def _plan_shape(start: Tensor, guess: Tensor, steps: int) -> tuple[int, ...]:
+    """Return the shape of the whole batch's actions."""
+    if guess.ndim < 2 or guess.shape[-2] != steps or not guess.shape[-1]:
+        raise ValueError(f"actions has shape {tuple(guess.shape)}; pass (..., {steps}, n) for steps={steps}.")
+    try:
+        return np.broadcast_shapes(guess.shape, (*start.shape[:-1], 1, 1))
+    except ValueError:
+        raise ValueError(
+            f"x has shape {tuple(start.shape)} and actions {tuple(guess.shape)}; pass (..., m) and "
+            "(..., steps, n), with leading dimensions that broadcast."
+        ) from None
+
+
+def _minimise(search: Search) -> Optimum:
+    """Run the search, and again from beside any saddle point that it ends on."""
+    problem = search.problem
+    for _ in range(_NUDGES):
+        search.run(_ITERATIONS)
+        optimum = Optimum(search)
+        if not (saddle := search.settled & ~search.relaxed & ~optimum.is_minimum).any():
+            return optimum
+        x, u = search.plan
+        size = _NUDGE * uneven(u) * (problem.high - problem.low).minimum(1 + u.abs())
+        nudged = u + size.where(u < problem.high, -size)
+        search.restart(saddle, Trajectory(x, nudged.clamp(problem.low, problem.high)))
+    search.run(_ITERATIONS)
+    return Optimum(search)
+
+
+def _best_effort(search: Search, first: Trajectory) -> Trajectory:
+    """Return paths that obey the dynamics, and pass the limits least, for a search that did not settle."""
+    problem = search.problem
+    best = _better(problem, search.roll_out(), problem.roll_out(first))
+    if problem.has_state_limits and problem.array(problem.violation(best))[~search.settled].any():
+        # The search sees constraints as linear, and so misses a least violation where their slope is 0.
+        restoration = Search(problem.of_feasibility(), best)
+        restoration.run(_ITERATIONS)
+        best = _better(problem, restoration.roll_out(), best)
+    return best
+
+
+def _better(problem: PathProblem, one: Trajectory, other: Trajectory) -> Trajectory:
+    """Return the path of less violation or, failing that, of less cost."""
+    (cost, violation), (other_cost, other_violation) = problem.score(one), problem.score(other)
+    return one.where(
+        (cost < other_cost).where(violation == other_violation, violation < other_violation), other
+    )
