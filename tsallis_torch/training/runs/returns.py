@@ -36,13 +36,17 @@ def judge(played: np.ndarray, baselines: dict[str, np.ndarray], advice: str = ""
     if failures:
         fault = f"{counted(failures, 'episode')} of {len(ours)} turned NaN or infinite"
         result["verdict"] = f"{fault}: do not use the policy."
-        warn(f"{fault}, so the policy has no mean return. Check the environment. {advice}", ControllerWarning)
+        warn(
+            f"{fault}, so the policy has no mean return. Check the environment. {advice}".strip(),
+            ControllerWarning,
+        )
     elif behind:
         name, mean = behind[0]
         fault = f"The policy is no better than {name}"
         result["verdict"] = f"{fault}: do not use it."
         warn(
-            f"{fault}: its mean return is {ours_shown}, against {_number(mean)}. {advice}", ControllerWarning
+            f"{fault}: its mean return is {ours_shown}, against {_number(mean)}. {advice}".strip(),
+            ControllerWarning,
         )
     elif unproven:
         name, mean = unproven[0]
@@ -51,7 +55,7 @@ def judge(played: np.ndarray, baselines: dict[str, np.ndarray], advice: str = ""
         )
         warn(
             f"{result['verdict']} Its mean return is {ours_shown}, against {_number(mean)}. To score it on "
-            "more, run with evaluate=policy.pt and a larger problem.episodes.",
+            f"more, run with evaluate=policy.pt and a larger problem.episodes. {advice}".strip(),
             ControllerWarning,
         )
     return result
