@@ -20,7 +20,7 @@ def experiments(pole, sensor_offset, input_offset=0.0):
 @pytest.mark.parametrize("offset", [0.1, 5, 100])
 def test_each_experiment_may_have_its_own_offset(offset):
     y, u = experiments(0.9, offset)
-    fit = fit_controller(y, u, R=0.01)
+    fit = fit_controller(y, u, R=0.01, setpoint=y[0].mean())
     A, B, C, _ = fit.plant
     assert (C @ np.linalg.solve(np.eye(len(A)) - A, B)).item() == pytest.approx(0.2, rel=0.05)
     assert fit.held_out.measured[:, 0] == pytest.approx(np.concatenate(y))

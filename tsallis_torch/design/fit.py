@@ -198,50 +198,48 @@ def fit_record(record: ScaledLog, request: ControllerRequest) -> ControllerFit:
     """Do the work of `fit_controller`."""
     with collecting() as messages:
         plant = identify_plant(record, request.order)
+        fit = fit_plant(plant, request)
+        check_setpoint(fit.controller, record)
     messages.issue()
-    fit = fit_plant(plant, request)
     # Show the log as it came, with any offsets between its experiments.
     offsets = (record.spread * (record.rows - plant.record.rows))[:, : record.p]
     measured, one_step, ahead = (rows + offsets for rows in fit.held_out[:3])
     held_out = fit.held_out._replace(measured=measured, one_step=one_step, ahead=ahead)
-    return replace(fit, held_out=held_out, warnings=(*messages.warnings, *fit.warnings))
+    return replace(fit, held_out=held_out, warnings=tuple(messages.warnings))
 
 
 def fit_plant(plant: LinearPlant, request: ControllerRequest) -> ControllerFit:
-    """Test the model, design a controller for it, and test that."""
+    """Test the model, design a controller for it, and test that. The caller collects the warnings."""
     record, regression, delays, fitted, trained, held_out = plant
     p = record.p
     y_size = record.spread[:p]
-    with collecting() as messages:
-        share = evidence.nonlinear_share(regression, max(delays))
-        evidence.check_linearity(share, trained, record, held_out.unseen)
-        evidence.check_prediction(fitted, held_out, record)
-        skill = evidence.skill(held_out, trained.model, record, delays)
-        evidence.check_skill(skill, request.Q.diagonal() > 0, record)
+    share = evidence.nonlinear_share(regression, max(delays))
+    evidence.check_linearity(share, trained, record, held_out.unseen)
+    evidence.check_prediction(fitted, held_out, record)
+    skill = evidence.skill(held_out, trained.model, record, delays)
+    evidence.check_skill(skill, request.Q.diagonal() > 0, record)
 
-        report("designing the controller")
-        bootstrap_models = regression.resample(_RESAMPLES)
-        model, bootstrap_models = without_drifts(fitted, record, bootstrap_models, request.integral)
-        test = _step_test(model, fitted, record, request)
-        if request.R is None:
-            design = best_design(test.harder(max(delays)), bootstrap_models, request.settling)
-        else:
-            design = tuning.robust(test.problem, bootstrap_models)
-            if evidence.noise_grows(regression, max(delays)):
-                design = tuning.with_learned_noise(design, fitted, record, bootstrap_models)
-            if request.integral:
-                design = tuning.with_integral(design, bootstrap_models)
-                design = tuning.with_faster_integral(design, test, bootstrap_models)
-            design = reduced(design, bootstrap_models)
-        test = replace(test, integral=design.integral)
-        controller = build_controller(design, fitted, record, request)
+    report("designing the controller")
+    bootstrap_models = regression.resample(_RESAMPLES)
+    model, bootstrap_models = without_drifts(fitted, record, bootstrap_models, request.integral)
+    test = _step_test(model, fitted, record, request)
+    if request.R is None:
+        design = best_design(test.harder(max(delays)), bootstrap_models, request.settling)
+    else:
+        design = tuning.robust(test.problem, bootstrap_models)
+        if evidence.noise_grows(regression, max(delays)):
+            design = tuning.with_learned_noise(design, fitted, record, bootstrap_models)
+        if request.integral:
+            design = tuning.with_integral(design, bootstrap_models)
+            design = tuning.with_faster_integral(design, test, bootstrap_models)
+        design = reduced(design, bootstrap_models)
+    test = replace(test, integral=design.integral)
+    controller = build_controller(design, fitted, record, request)
 
-        responses = test.run(design.law.at(None))
-        figures = trust.measure_loop(test, design.law, responses)
-        trust.check_stability(figures, design.share, request)
-        trust.check_response(figures, test, len(record.rows), request)
-        check_setpoint(controller, record)
-    messages.issue()
+    responses = test.run(design.law.at(None))
+    figures = trust.measure_loop(test, design.law, responses)
+    trust.check_stability(figures, design.share, request)
+    trust.check_response(figures, test, len(record.rows), request)
     B = model.B / record.spread[p:]
     gain_unit = float(record.spread[p] / y_size[0])
     measured, one_step, ahead = (record.centre[:p] + y_size * rows for rows in held_out[:3])
@@ -255,7 +253,7 @@ def fit_plant(plant: LinearPlant, request: ControllerRequest) -> ControllerFit:
         held_out=held_out._replace(measured=measured, one_step=one_step, ahead=ahead),
         whiteness=evidence.whiteness(fitted.errors)[0],
         stable_share=design.share,
-        warnings=tuple(messages.warnings),
+        warnings=(),
         skill=skill,
         integral=design.integral,
         **figures._asdict(),

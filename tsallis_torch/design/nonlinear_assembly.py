@@ -25,13 +25,15 @@ _MARGIN = 0.15  # How far beyond the log still counts as within it, in spreads.
 class VelocityForm(NamedTuple):
     """The move is on_error (setpoint - y) + on_trends trends, and trends+ = decay trends + drive change.
 
-    The change is that of the levels, [y; disturbance; the last action].
+    The change is that of the levels, [y; disturbance; the last action]. With y unchanged in it,
+    `predicts` takes the trends to the change of y that is due.
     """
 
     decay: np.ndarray
     drive: np.ndarray
     on_trends: np.ndarray
     on_error: np.ndarray
+    predicts: np.ndarray
 
 
 def velocity_form(controller: Controller) -> VelocityForm:
@@ -51,9 +53,9 @@ def velocity_form(controller: Controller) -> VelocityForm:
     on_levels = np.delete(on_signals, setpoint, 1)
     on_levels[:, :p] += on_error
     decay = block_diag(decay, HANDOVER_DECAY * np.eye(n))
-    return VelocityForm(
-        decay, np.vstack([drive, on_levels]), np.hstack([action[:, :size], np.eye(n)]), on_error
-    )
+    on_trends = np.hstack([action[:, :size], np.eye(n)])
+    predicts = np.pad(controller.expected.numpy(), ((0, 0), (0, n)))
+    return VelocityForm(decay, np.vstack([drive, on_levels]), on_trends, on_error, predicts)
 
 
 def _on_common_trends(forms: Sequence[VelocityForm], changes: np.ndarray, steps: int) -> list[VelocityForm]:
@@ -67,16 +69,19 @@ def _on_common_trends(forms: Sequence[VelocityForm], changes: np.ndarray, steps:
     lags = steps * np.array(_LAGS)
     decay = block_diag(*(form.decay for form in forms), np.kron(np.diag(lags / (1 + lags)), identity))
     drive = np.vstack([form.drive for form in forms] + [identity] * len(lags))
-    gains = block_diag(*(form.on_trends for form in forms), np.zeros((0, len(lags) * len(identity))))
     peaks = abs(free_response(decay.T, drive.T, steps)).max(0)
     kept = peaks.max(0) > _NEGLIGIBLE
     sizes = run(decay, changes @ drive.T).std(0) + _SMALLEST_TREND
     # A move changes no trend by more than its own size, or a slight change of gain could upset the law.
     sizes = np.maximum(sizes, peaks[-len(forms[0].on_error) :].max(0))[kept]
-    decay = decay[kept][:, kept] * sizes / sizes[:, None]
+    to_old = np.eye(len(decay))[:, kept] * sizes
+    decay = (decay @ to_old)[kept] / sizes[:, None]
     drive = drive[kept] / sizes[:, None]
-    each = np.vsplit(gains[:, kept] * sizes, len(forms))
-    return [VelocityForm(decay, drive, rows, form.on_error) for rows, form in zip(each, forms, strict=True)]
+    parts = np.vsplit(to_old, np.cumsum([len(form.decay) for form in forms]))
+    return [
+        VelocityForm(decay, drive, form.on_trends @ part, form.on_error, form.predicts @ part)
+        for form, part in zip(forms, parts, strict=False)
+    ]
 
 
 def first_controller(
@@ -134,10 +139,10 @@ def first_controller(
     }
     tensors = {name: torch.as_tensor(value).float() for name, value in buffers.items()}
     controller = NonlinearController(tensors, _LAW_HIDDEN, _PREDICTOR_HIDDEN)
-    controller.law.randomise(generator)
-    controller.predictor.randomise(generator)
     gains = np.r_[np.vstack(on_trends).ravel(), np.log(on_errors)]
-    controller.law.get_parameter(f"bias{len(_LAW_HIDDEN)}").data.copy_(torch.from_numpy(gains))
+    for network, first in ((controller.law, gains), (controller.predictor, main.predicts.ravel())):
+        network.randomise(generator)
+        network.get_parameter(f"bias{len(network.hidden)}").data.copy_(torch.from_numpy(first))
     return controller
 
 

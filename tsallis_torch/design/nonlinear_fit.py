@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch.nn.functional import pad
 
 from tsallis_torch._common.arguments import TensorLike, check_count, check_seed
 from tsallis_torch._common.devices import ordinary_torch
@@ -14,7 +15,7 @@ from tsallis_torch.design import nonlinear_trust as trust
 from tsallis_torch.design.fit import fit_plant
 from tsallis_torch.design.nonlinear_assembly import first_controller, in_user_units
 from tsallis_torch.design.request import ActionLimits, ControllerRequest, read_ends, read_request
-from tsallis_torch.design.scheduling import fit_stand_ins, tune
+from tsallis_torch.design.scheduling import train_predictor, tune
 from tsallis_torch.design.search import LEAST_NOISE
 from tsallis_torch.design.simulation import Scenario
 from tsallis_torch.identification import evidence
@@ -26,7 +27,9 @@ from tsallis_torch.modules.nonlinear_controller import NonlinearController
 UPDATES = 300
 _MOST_UPDATES = 100_000
 _MOST_COLUMNS = 24
-_MODEL_UPDATES = 2  # For each update of the controller.
+# For each update of the law, the model and the predictor get these.
+_MODEL_UPDATES = 2
+_PREDICTOR_UPDATES = 0.25
 # Training would magnify the round-off of a change of units, so standard units are rounded to this.
 _GRID = 2.0**-12
 # A stretch of closed loop is 1.5 times as long as the linear controller takes to settle, within these.
@@ -213,12 +216,15 @@ def _fit_standard(
     controller = first_controller(baseline.controller, holding, scenario, output_limits, generator)
     # A longer stretch gets fewer updates, but not in proportion.
     tune(controller, scenario, round(updates * (_STRETCH[0] / scenario.steps) ** 0.5), rng)
-    fit_stand_ins(controller, scenario, updates, rng)
+    train_predictor(controller, scenario, round(_PREDICTOR_UPDATES * updates), rng)
 
     report("testing the controller")
-    share, reached = trust.settle(controller, scenario, rng)
+    share, rests = trust.settle(controller, scenario, rng)
+    # With no action applied yet, the controller guesses one from these rests, by linear regression.
+    measured, actions = rests.tensor_split([-controller.action_dim], 1)
+    controller.start.copy_((torch.linalg.pinv(pad(measured, (0, 1), value=1), rtol=0.01) @ actions).T)
     # The linear controller keeps to no limit on an output, so it is compared where none is in the way.
-    allowed = scenario._replace(setpoints=reached) if limited.any() else scenario
+    allowed = scenario._replace(setpoints=rests[:, : record.p]) if limited.any() else scenario
     ratio = trust.error_ratio(controller, baseline.controller, allowed, seed)
     matters = np.flatnonzero(limited | (request.Q.diagonal() > 0)).tolist()
     trust.check_model(fits[matters], [record.names.outputs[at] for at in matters], steps)

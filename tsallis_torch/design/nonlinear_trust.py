@@ -61,7 +61,7 @@ def error_ratio(
 def settle(
     controller: NonlinearController, scenario: Scenario, rng: np.random.Generator
 ) -> tuple[float, Tensor]:
-    """Return the share of setpoints at which the loop settles on the worst member, and the last outputs."""
+    """Return the share of setpoints at which the loop settles on the worst member, and the last levels."""
     loops, act = Loops(scenario, _RUNS, rng, ideal=True), Scheduled(controller)
     loops.run(act, scenario.steps)
     loops.setpoint = loops.draw_setpoints()
@@ -73,8 +73,9 @@ def settle(
     excused = ((u[-1] <= loops.low) | (u[-1] >= loops.high)).any(1) | (excess > -_SETTLED).any(1)
     excused |= scenario.weights.count_nonzero() > controller.action_dim
     held = scenario.model.in_log(y[-1]) & (excess < _SETTLED).all(1) & (reversals < 2 * _SETTLED).all(1)
+    assert act.memory is not None
     settled = held & (excused | (errors[-1] < _SETTLED))
-    return settled.view(MEMBERS, -1).double().mean(1).min().item(), y[-1]
+    return settled.view(MEMBERS, -1).double().mean(1).min().item(), act.memory.levels
 
 
 def tour(controller: NonlinearController, baseline: Controller, scenario: Scenario, seed: int) -> Tour:

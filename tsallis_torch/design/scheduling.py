@@ -1,5 +1,7 @@
 """Train a `NonlinearController`'s networks in closed loop on the model, in standard units."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -18,37 +20,52 @@ _LEAST_MOVE_COST = 0.02  # In error for each unit of move, however small the err
 _EXCESS_COST = 10.0
 _SMALLEST_COST = 1e-3
 _PREDICTOR_RATE = 0.003
-_PREDICTOR_ROWS = 256
+_OUTAGE_STEPS = 25
 
 
 class Scheduled:
-    """A `NonlinearController` as `Loops` calls it. It keeps every memory since the last `detach`."""
+    """A `NonlinearController` as `Loops` calls it."""
 
     def __init__(self, controller: NonlinearController) -> None:
         self.controller = controller
-        self.memories: list[Memory] = []
+        self.memory: Memory | None = None
+        self.predictions: list[Tensor] = []
 
     def __call__(self, levels: Tensor, setpoint: Tensor) -> Tensor:
-        self.memories.append(self.controller._remember(self.memories[-1] if self.memories else None, levels))
-        return self.controller._move(self.memories[-1], setpoint)
+        self.memory = self.controller._remember(self.memory, levels)
+        return self.controller._move(self.memory, setpoint)
 
-    def detach(self) -> None:
-        """Keep the last memory alone, with no gradient."""
-        self.memories = [Memory(*(part.detach() for part in self.memories[-1]))]
+    def in_outage(self, levels: Tensor, setpoint: Tensor) -> Tensor:
+        """Act on a prediction in place of the readings. Only the prediction keeps its gradient."""
+        assert self.memory is not None
+        inputs = levels[:, self.controller.output_dim :]
+        self.predictions.append(self.controller._predict(self.memory, inputs))
+        self.memory = self.controller._remember(self.memory, torch.cat([self.predictions[-1], inputs], 1))
+        with torch.no_grad():
+            return self.controller._move(self.memory, setpoint)
+
+
+def _stretches(
+    controller: NonlinearController, scenario: Scenario, count: int, rng: np.random.Generator
+) -> Iterator[tuple[Loops, Scheduled]]:
+    """Yield running loops just after a change, with no gradient from their past."""
+    for stretch in range(count):
+        if stretch % _STRETCHES == 0:
+            loops, act = Loops(scenario, _RUNS, rng), Scheduled(controller)
+            with torch.no_grad():
+                loops.run(act, scenario.steps // 2)
+        assert act.memory is not None
+        act.memory = Memory(*(part.detach() for part in act.memory))
+        loops.change()
+        yield loops, act
 
 
 @torch.enable_grad()
 def tune(controller: NonlinearController, scenario: Scenario, updates: int, rng: np.random.Generator) -> None:
     """Lower the error, the moves and any excess over a limit, by gradients through the closed loop."""
     optimiser = Soap(controller.law.parameters(), _RATE, updates)
-    for update in range(updates):
-        report(f"tuning the controller, update {update + 1} of {updates}")
-        if update % _STRETCHES == 0:
-            loops, act = Loops(scenario, _RUNS, rng), Scheduled(controller)
-            with torch.no_grad():
-                loops.run(act, scenario.steps // 2)
-        act.detach()
-        loops.change()
+    for update, (loops, act) in enumerate(_stretches(controller, scenario, updates, rng), 1):
+        report(f"tuning the controller, update {update} of {updates}")
         trace = loops.run(act, scenario.steps)
         moves = trace.actions.diff(dim=0).abs().mean((0, 2))
         excess = (linear(trace.outputs, controller.limit_outputs) - controller.limit_values).relu().mean(0)
@@ -58,27 +75,17 @@ def tune(controller: NonlinearController, scenario: Scenario, updates: int, rng:
         optimiser.step(typical_cost.log() + _MOVE_COST * moves.mean())
 
 
-@torch.no_grad()
-def fit_stand_ins(
+@torch.enable_grad()
+def train_predictor(
     controller: NonlinearController, scenario: Scenario, updates: int, rng: np.random.Generator
 ) -> None:
-    """Fit what stands in for a lost reading, and for the first action if none was applied."""
+    """Lower the error of the predictions that stand in for lost readings, in simulated outages."""
     report("learning to predict lost readings")
-    p, n = controller.output_dim, controller.action_dim
-    loops, act = Loops(scenario, 2 * _RUNS, rng), Scheduled(controller)
-    loops.episode(act, _STRETCHES)
-    levels, trends = (torch.stack(part) for part in zip(*act.memories, strict=True))
-
-    measured, actions = levels[scenario.steps - 1 :: scenario.steps].flatten(0, 1).tensor_split([-n], 1)
-    signals = torch.cat([measured, torch.ones(len(measured), 1)], 1)
-    controller.start.copy_((torch.linalg.pinv(signals, rtol=0.01) @ actions).T)
-
-    before = Memory(levels[:-1].flatten(0, 1), trends[:-1].flatten(0, 1))
-    after = levels[1:].flatten(0, 1)
-    unchanged = controller._remember(before, torch.cat([before.levels[:, :p], after[:, p:]], 1))
-    changes = (after - before.levels)[:, :p]
     optimiser = Soap(controller.predictor.parameters(), _PREDICTOR_RATE, updates)
-    for rows in torch.from_numpy(rng.integers(len(changes), size=(updates, _PREDICTOR_ROWS))):
-        with torch.enable_grad():
-            misses = controller._expected_change(Memory(*(part[rows] for part in unchanged))) - changes[rows]
-            optimiser.step(misses.square().mean(0).log().sum())
+    for loops, act in _stretches(controller, scenario, updates, rng):
+        with torch.no_grad():
+            loops.run(act, int(rng.integers(1, scenario.steps // 2)))
+        act.predictions.clear()
+        outputs = loops.run(act.in_outage, _OUTAGE_STEPS).outputs
+        misses = (torch.stack(act.predictions) - outputs).abs().mean(0)
+        optimiser.step((misses + _SMALLEST_COST).sqrt().mean().log())

@@ -16,7 +16,8 @@ _STEP_SIZES = (1.0, 0.25, 0.0)
 _LOAD_CHANCE = 0.4
 _LOAD = 0.25  # The standard deviation of a load on an input.
 _STRENGTH = 0.15  # That of the log of the actions' strength.
-_LATE_CHANCE = 0.3  # That a loop's actions are late, by up to a step.
+_LATE_CHANCE = 0.3  # That a loop's actions are late, by up to the next number of steps.
+_LATEST = 1.5
 _LARGEST_GRADIENT = 10.0  # Of one loop, over the mean of all.
 
 Act = Callable[[Tensor, Tensor], Tensor]
@@ -67,19 +68,19 @@ class Loops:
         self.time = model.draw_origins(runs, rng)
         self.x = model.encode(self.time)
         self.setpoint = model.readout(self.x).flatten(0, 1)
-        earlier = self.time.ravel() - np.arange(max(model.delays) + 2, 0, -1)[:, None]
+        earlier = self.time.ravel() - np.arange(max(model.delays) + 3, 0, -1)[:, None]
         past = torch.tensor(model.record.rows[earlier.clip(0), model.record.inputs]).float()
         self.actions = list(past.clamp(self.low, self.high))
         shape = self.actions[-1].shape
         self.load = torch.zeros(shape)
         strength = (_STRENGTH * self._normal(*shape)).exp()
         self.bias = (1 - strength) * self.actions[-1]
-        late = torch.tensor(self.upset * (rng.random(shape) < _LATE_CHANCE) * rng.random(shape)).float()
+        late = self.upset * (rng.random(shape) < _LATE_CHANCE) * rng.uniform(0, _LATEST, shape)
         # The share of each action that reaches the plant after each number of steps.
-        delays = torch.tensor(model.delays)
+        delays = torch.tensor(model.delays + late).float()
         self.arrivals = {
-            lag: strength * ((delays == lag) * (1 - late) + (delays == lag - 1) * late)
-            for lag in {*model.delays, *(delay + 1 for delay in model.delays)}
+            lag: strength * (1 - (lag - delays).abs()).relu()
+            for lag in {delay + more for delay in model.delays for more in range(3)}
         }
 
     def draw_setpoints(self) -> Tensor:

@@ -31,7 +31,8 @@ class Soap:
         gradients = torch.autograd.grad(loss, [matrix.weight for matrix in self._matrices])
         norm = torch.cat([gradient.flatten(1) for gradient in gradients], 1).norm(dim=1)[:, None, None]
         clipped = torch.fmin(norm, 2 * self._usual_norm)
-        self._usual_norm = torch.where(self._usual_norm.isinf(), clipped, self._usual_norm.lerp(clipped, 0.1))
+        averaged = torch.where(self._usual_norm.isinf(), clipped, self._usual_norm.lerp(clipped, 0.1))
+        self._usual_norm = torch.where(norm > 0, averaged, self._usual_norm)
         rate = self._rate * min((self._taken + 1) / _WARM_UP_STEPS, 1, 1.5 * (1 - self._taken / self._steps))
         for matrix, gradient in zip(self._matrices, gradients, strict=True):
             matrix.step((gradient * (clipped / norm)).nan_to_num(0, 0, 0), rate, self._taken)

@@ -166,10 +166,12 @@ class NonlinearController(BaseController):
             move = move - toward * (linear(move, toward) - most).relu()
         return move
 
-    def _expected_change(self, memory: Memory) -> Tensor:
-        """Return the change of y that is due, given a memory that was advanced with y unchanged."""
-        gains = self.predictor(memory.levels.clamp(*self.level_range)[None]).squeeze(0)
-        return _times(gains, memory.trends)
+    def _predict(self, memory: Memory, inputs: Tensor) -> Tensor:
+        """Return the next y, given the next [disturbance; the action before]."""
+        y = memory.levels[:, : self.output_dim]
+        levels, trends = self._remember(memory, torch.cat([y, inputs], 1))
+        gains = self.predictor(levels.clamp(*self.level_range)[None]).squeeze(0)
+        return y + _times(gains, trends)
 
     def _begin(self, rows: dict[str, Tensor], wanted: Tensor) -> tuple[Memory, Tensor]:
         """Return the memory and the last action of a plant that is at rest."""
@@ -187,8 +189,7 @@ class NonlinearController(BaseController):
         action = last / self.spread[-self.action_dim :]
         y = levels[:, : self.output_dim]
         if "valid" in rows:
-            unchanged = join(y, self._measured(rows, y)[:, self.output_dim :], action)
-            y = y + self._expected_change(self._remember(memory, unchanged))
+            y = self._predict(memory, join(self._measured(rows, y), action)[:, self.output_dim :])
         return self._remember(memory, join(self._measured(rows, y), action)), last
 
     def _measured(self, rows: dict[str, Tensor], stand_in: Tensor) -> Tensor:
