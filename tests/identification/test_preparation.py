@@ -38,7 +38,8 @@ def test_a_sound_log_is_left_as_it_is():
     assert prepare(record)[0] is record
 
 
-def test_a_smooth_input_gives_no_wild_gain_at_high_frequencies():
+@pytest.mark.parametrize("split", [False, True], ids=["one experiment", "two"])
+def test_a_smooth_input_gives_no_wild_gain_at_high_frequencies(split):
     rng = np.random.default_rng(0)
     angles = np.outer(np.arange(1024), np.linspace(0.01, 0.35, 50)) + rng.uniform(0, 7, 50)
     u = (3 + 0.15 * np.sin(angles).sum(1)).round(4)
@@ -47,6 +48,8 @@ def test_a_smooth_input_gives_no_wild_gain_at_high_frequencies():
         y.append(lower + 0.02 * rng.standard_normal())
         lower += 0.2 * (upper**0.5 - lower**0.5)
         upper = min(upper + 0.165 * flow - 0.2 * upper**0.5, 8)
+    if split:
+        y, u = [y[550:], y[:500]], [u[550:], u[:500]]
     with pytest.warns(match="Too little excitation|far from linear|held-out|not white"):
         fit = fit_controller(y, u, R="auto", limits=(0, 10))
     A, B, C, _ = fit.plant

@@ -10,13 +10,12 @@ from tsallis_torch.identification.model import log_volume
 from tsallis_torch.identification.record import ScaledLog
 
 _SEARCHED_ROWS = 30_000
-# An input is smooth if less than this share of its spread is white noise. It then gets the second share.
-_SMOOTH = 0.002
+# An input is smooth if its spectrum's median is under the first share of its spread. It gets noise of the
+# second share, if it stands out from that in enough directions. A sine wave has two, and supports no model.
+_SMOOTH = 0.005
 _INPUT_NOISE = 0.1
-_SPECTRUM_LAGS = 64
-# A smooth input must move by this much in this many directions, or no model is sound. A sine wave has two.
-_EXCITED = 0.03
 _FEWEST_DIRECTIONS = 7
+_SPECTRUM_LAGS = 64
 # An experiment's offset is put on the outputs, and this much on the other columns, which an integrator needs.
 _OFFSET_ON_INPUTS = 0.01
 
@@ -38,7 +37,7 @@ def prepare(record: ScaledLog) -> tuple[ScaledLog, Autoregression]:
     # A smooth input leaves the gain at high frequencies to chance, and the fit makes it huge. Noise on that
     # input acts as a ridge penalty, which says that the plant does little at frequencies that were not tried.
     sizes[: record.p] = 0
-    sizes[record.inputs] = [_INPUT_NOISE * _is_smooth(u) for u in regression.record.rows[:, record.inputs].T]
+    sizes[record.inputs] = _INPUT_NOISE * _smooth_inputs(regression.record)
     if sizes.any():
         record = record.with_noise(sizes)
         regression = _regress(record)
@@ -50,11 +49,13 @@ def _regress(record: ScaledLog) -> Autoregression:
     return Autoregression.fit(searched, choose_lags(searched))
 
 
-def _is_smooth(u: np.ndarray) -> bool:
-    """Return whether an input excites a band of frequencies, and next to nothing outside it."""
-    windows = np.lib.stride_tricks.sliding_window_view(u, min(_SPECTRUM_LAGS, len(u) // 4))
-    powers = np.linalg.eigvalsh(windows.T @ windows / len(windows))
-    return np.median(powers) < _SMOOTH**2 and (powers > _EXCITED**2).sum() >= _FEWEST_DIRECTIONS
+def _smooth_inputs(record: ScaledLog) -> np.ndarray:
+    """Return whether each input excites a band of frequencies, and next to nothing outside it."""
+    lags = min(_SPECTRUM_LAGS, max(map(len, record.pieces)) // 4)
+    ends = np.flatnonzero(record.age >= lags)
+    windows = (u[ends[:, None] - np.arange(lags)] for u in record.rows[:, record.inputs].T)
+    powers = np.array([np.linalg.eigvalsh(rows.T @ rows / len(ends)) for rows in windows])
+    return (np.median(powers, 1) < _SMOOTH**2) & ((powers > _INPUT_NOISE**2).sum(1) >= _FEWEST_DIRECTIONS)
 
 
 def _without_offsets(record: ScaledLog, pooled: Autoregression) -> ScaledLog:
