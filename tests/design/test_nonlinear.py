@@ -17,7 +17,7 @@ Y = lfilter([0, 0.2], [1, -0.8], U**2) + 0.01 * np.random.default_rng(1).standar
 def test_it_beats_the_linear_controller_over_the_range():
     kind = processes.Polymer
     y, u = processes.log(kind, 0)
-    fit = fit_nonlinear_controller(y, u, kind.limits, updates=80, progress=False)
+    fit = fit_nonlinear_controller(y, u, kind.limits, updates=60, progress=False)
     linear = fit_controller(y, u, R="auto", limits=kind.limits).controller
     ours, theirs = (processes.trial(kind, processes.module(each))[0, 0] for each in (fit.controller, linear))
     assert ours < 0.9 * theirs
@@ -26,7 +26,7 @@ def test_it_beats_the_linear_controller_over_the_range():
     assert fit.warnings == ()
 
 
-def test_units_offsets_and_the_caller_s_torch_settings_change_nothing():
+def test_units_offsets_and_the_caller_s_torch_settings_change_nothing(request):
     def actions(y_unit, y_zero, u_unit, u_zero):
         y, u = y_zero + y_unit * Y, u_zero + u_unit * U
         ends = (u_zero, u_zero + u_unit), 0.3 * u_unit, (None, y_zero + 0.8 * y_unit)
@@ -38,6 +38,9 @@ def test_units_offsets_and_the_caller_s_torch_settings_change_nothing():
     plain, random_state = list(actions(1, 0, 1, 0)), torch.get_rng_state()
     with torch.inference_mode(), torch.autocast("cpu"):
         assert list(actions(1e-4, 273, 1e3, 101325)) == pytest.approx(plain, abs=1e-6)
+    request.addfinalizer(lambda: torch.set_default_dtype(torch.float32))
+    torch.set_default_dtype(torch.float64)
+    assert list(actions(1, 0, 1, 0)) == pytest.approx(plain, abs=1e-6)
     assert torch.equal(torch.get_rng_state(), random_state)
 
 

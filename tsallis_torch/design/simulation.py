@@ -72,7 +72,7 @@ class Loops:
         past = torch.tensor(model.record.rows[earlier.clip(0), model.record.inputs]).float()
         self.actions = list(past.clamp(self.low, self.high))
         shape = self.actions[-1].shape
-        self.load = torch.zeros(shape)
+        self.load = torch.zeros_like(self.actions[-1])
         strength = (_STRENGTH * self._normal(*shape)).exp()
         self.bias = (1 - strength) * self.actions[-1]
         late = self.upset * (rng.random(shape) < _LATE_CHANCE) * rng.uniform(0, _LATEST, shape)

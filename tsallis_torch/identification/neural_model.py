@@ -52,9 +52,9 @@ class NeuralModel(nn.Module):
         self.readout = Networks(MEMBERS, size, p, _SIDE_HIDDEN)
         self.encoder = Networks(MEMBERS, PAST_ROWS * width, size, _SIDE_HIDDEN)
         self.observer_gain = nn.Parameter(0.3 * torch.eye(p, size).repeat(MEMBERS, 1, 1))
+        self.float()
         for network in (self.dynamics, self.readout, self.encoder):
             network.randomise(generator)
-        self.float()
         # At first, the states are the outputs, and then lags of several speeds on the outputs and the inputs.
         with torch.no_grad():
             self.readout.skip.copy_(torch.eye(size, p))
@@ -118,7 +118,7 @@ class NeuralModel(nn.Module):
         """Return `most`, or fewer steps if by then a small error has grown tenfold in one run of ten."""
         origins = self.draw_origins(64, rng)
         x, rows = self.encode(origins), self.window(origins, np.arange(most + 1))
-        nudged = x + _SMALLEST_ERROR * torch.eye(self.record.p, x.shape[-1]).sum(0)
+        nudged = x + _SMALLEST_ERROR * torch.eye(self.record.p, x.shape[-1]).to(x).sum(0)
         gaps = (self.run(nudged, rows) - self.run(x, rows)).abs().amax(-1).flatten(0, 1).quantile(0.9, 0)
         return max(int((gaps.cummax(0).values < _MOST_GROWTH * _SMALLEST_ERROR).sum()), 1)
 

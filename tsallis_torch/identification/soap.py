@@ -24,7 +24,7 @@ class Soap:
         self._rate = rate
         self._steps = steps
         self._taken = 0
-        self._usual_norm = torch.tensor(math.inf)
+        self._usual_norm = self._matrices[0].weight.new_tensor(math.inf)
 
     def step(self, loss: Tensor) -> None:
         """Take a step. A member's gradient is clipped to twice its usual norm, or dropped if not finite."""
