@@ -295,3 +295,21 @@ def test_neither_units_nor_kinks_pass_for_a_missing_gradient(unit, dtype):
         )
 
     torch.testing.assert_close(solve(unit).cost, solve(1.0).cost, rtol=1e-4, atol=1e-6)
+
+
+def test_a_stiff_plant_converges_from_starts_whose_first_steps_stray():
+    def rates(x, u):
+        (cells, food), dilution = x.unbind(-1), u[..., 0]
+        growth = 0.5 * food / (0.3 + food + food * food / 2) * cells
+        return torch.stack([growth - dilution * cells, dilution * (6 - food) - 2 * growth], -1)
+
+    def chemostat(x, u):
+        for _ in range(2):
+            x = x + 0.25 * rates(x + 0.125 * rates(x, u), u)
+        return x
+
+    starts = tensor([0.5, 0.4]) + tensor([0.1, 0.2]) * torch.from_numpy(
+        np.random.default_rng(0).uniform(-1, 1, (16, 2))
+    )
+    limits = {"limits": (0, 0.5), "state_limits": (0, [INF, 2]), "move_cost": 2, "applied": 0.05}
+    assert solve_trajectory(chemostat, lambda x, u: -x[..., 0], starts, steps=20, **limits).converged.all()

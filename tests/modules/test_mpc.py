@@ -278,3 +278,10 @@ def test_a_wrapped_model_keeps_its_uncertainty(dtype):
     for wrapped in (Wrapper(), torch.compile(model, backend="eager"), lambda x, u: model(x, u)):
         assert curvature(wrapped) == pytest.approx(curvature(model), rel=1e-4)
     assert curvature(model) > 1.5 * curvature(torch.add)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 33])
+def test_a_networks_rounding_passes_the_checks_of_the_functions(count):
+    model = load_policy(SAMPLE).dynamics
+    mpc = MPC(lambda x, u: model(x, u), lambda x, u: model.cost(x, u), steps=3, limits=(-1, 1)).eval()
+    assert mpc(torch.ones(count, 1))[0][:, 0].tolist() == pytest.approx([-1] * count, abs=0.1)

@@ -201,12 +201,13 @@ class MPC(nn.Module):
         for _ in range(_EXTRA_ITERATIONS if problem.has_state_limits else 1):
             if not search.rough.any():
                 break
+            search.unjam(search.rough)
             search.iterate(search.rough)
 
         plan = search.plan
         if search.stuck.any():
             check_path(problem, search.roll_out())
-        if not counts.all():
+        if not counts.all() and not self.is_learned:
             check_derivatives(problem, plan)
         u = problem.clip(plan.u[..., 0, :], problem.applied, 0)
         return u, theta_uu, _next_state(plan, mean, u, calls)
@@ -232,6 +233,14 @@ class MPC(nn.Module):
     def _draw(self, u: Tensor, factor: Tensor) -> Tensor:
         standard = QGaussian(torch.zeros_like(u), torch.eye(u.shape[-1]).to(u), q=self.q)
         return u + (factor.to(u) @ standard.sample()[..., None])[..., 0]
+
+    @property
+    def is_learned(self) -> bool:
+        """Whether every function is that of a model from `fit_dynamics`, so that `save_policy` takes it."""
+        model = self.dynamics
+        if not isinstance(model, DynamicsEnsemble) or self.constraints is not None:
+            return False
+        return self.cost == model.cost and self.final_cost in (None, model.final_cost)
 
     def _functions(self, reference: Tensor | None) -> Functions:
         """Return the caller's functions, with any reference bound to the costs."""

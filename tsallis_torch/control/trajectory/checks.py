@@ -112,15 +112,15 @@ def check_functions(dynamics: Stage, cost: Stage, x: Tensor, limits: Any) -> int
 
 
 def _check_steps_apart(name: str, function: Callable[[Tensor], Tensor], z: Tensor, direction: Tensor) -> None:
-    """Move some steps, and see that the others' values stay. Any two steps differ in some binary digit."""
+    """Move some steps, and see that the others have no slope in them. Two steps differ in a binary digit."""
     steps = torch.arange(z.shape[-2], device=z.device)
     digits = torch.stack([steps >> digit & 1 for digit in range(len(steps).bit_length())]).bool()
-    moved = torch.cat([torch.zeros_like(digits[:1]), digits, ~digits]).view(
-        -1, *[1] * (z.ndim - 2), len(steps), 1
-    )
-    values = function(z + moved * direction / 2)
-    rounding = 100 * torch.finfo(z.dtype).eps * values[0].abs().amax(-2, keepdim=True)
-    if (((values - values[0]).abs() > rounding) & ~moved).any():
+    with recording():
+        moved = torch.cat([digits, ~digits]).view(-1, *[1] * (z.ndim - 2), len(steps), 1)
+        points = (z + moved * direction / 2).clone().requires_grad_()
+        values = function(points)
+        slopes = gradient(values * uneven(values) * ~moved, points).abs().nan_to_num(0, 0)
+    if (slopes * moved > _SLOPE_TOLERANCE**2 * slopes.amax(-2, keepdim=True)).any():
         raise ValueError(
             f"{name} at one step depends on other steps, and each must depend on its own x and u alone. For "
             "changes of the action, use move_cost= or rate_limits=. Keep any other memory in the state."

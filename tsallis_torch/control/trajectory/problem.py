@@ -190,7 +190,8 @@ class PathProblem:
 
     def next_states(self, x: Tensor, u: Tensor) -> Tensor:
         """Return where every step leads. The dynamics see time first, and then the batch."""
-        return self.functions.dynamics(x.movedim(-2, 0), u.movedim(-2, 0)).movedim(0, -2)
+        x, u = (part.movedim(-2, 0).contiguous() for part in (x, u))
+        return self.functions.dynamics(x, u).movedim(0, -2)
 
     def advance(self, x: Tensor, u: Tensor) -> Tensor:
         """Return [next x; constraints] for every step."""

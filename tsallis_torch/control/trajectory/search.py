@@ -27,7 +27,7 @@ _SHORTER = np.array([0.6, 0.3, 0.1, 0.02, 1e-3])  # The lengths to try where the
 _LEAST_BLEND = 1e-4  # A smaller one counts as 0.
 _PRECISION = 1e-9  # Of the quadratic program and of finite differences, as a share of a typical change.
 _STATIONARY = 1e-12  # The Lagrangian's slope, as a share of its terms.
-_NEGLIGIBLE = 1e-7  # A step of this share of a typical change leaves the derivatives as they were.
+_NEGLIGIBLE = 1e-7  # A step of this share of each variable leaves the derivatives as they were.
 _ROUNDINGS = 16  # The error of a computed number, in units of its last place.
 _ROUGH = 0.02  # An error above this share of the path's range calls for another iteration.
 _FIRST_STEP_WEIGHT = 50  # An MPC acts on the first step, so an excess there counts this many times.
@@ -99,7 +99,7 @@ class Search:
     def restart(self, chosen: np.ndarray, plan: Trajectory) -> None:
         """Put the chosen problems on other paths, and forget what was learned on the old ones."""
         self.z[chosen] = self.problem.array(self.problem.pack(plan))[chosen]
-        for part in (self.costates, self.multipliers, self.blend, self.length, self.settled):
+        for part in (self.costates, self.multipliers, self.blend, self.length, self.error, self.settled):
             part[chosen] = 0
         self._stale |= bool(chosen.any())
 
@@ -133,10 +133,14 @@ class Search:
             if not active.any():
                 return
             self.iterate(active)
-            # Limited actions may be unable to close the gaps along an unstable stretch.
-            if (jammed := active & (self.length == 0) & (self.error > _ROUGH)).any():
-                path = self.roll_out()
-                self.restart(jammed & np.isfinite(self.problem.array(path.x).sum((1, 2))), path)
+            self.unjam(active)
+
+    def unjam(self, active: np.ndarray) -> None:
+        """Restart from a rollout where wide gaps stall the search."""
+        failing = (self.length == 0) | (self.blend > BLEND_FACTOR)
+        if (jammed := active & failing & (self.error > _ROUGH)).any():
+            path = self.roll_out()
+            self.restart(jammed & np.isfinite(self.problem.array(path.x).sum((1, 2))), path)
 
     def iterate(self, active: np.ndarray) -> None:
         """Find which of the active problems have settled, and take a step in the others."""
@@ -154,13 +158,14 @@ class Search:
         rows = local.rows
         feedback, blend = local.convexify(self.blend[rows], self.multipliers[rows])
         step = local.step(feedback, self.multipliers[rows])
-        merit = _Merit(local, step, self.eps)
+        merit = _Merit(local, step, self.eps, blend)
         z, value, error = (part[0] for part in self._try(local, step, merit, np.ones(1)))
         accepted = value <= merit.now + merit.rounding
         flat = (abs((local.slope * step.change).sum((1, 2))) <= merit.rounding) & (merit.rounding < np.inf)
         # A cost such as 1 - cos(x) rounds more than its size shows, so it may refuse the last short step.
         short = (abs(step.change) <= 10 * self.eps**0.5 * (1 + abs(local.z))).all((1, 2)) & (value < np.inf)
-        settled = (blend <= 1) & np.where(accepted, flat & (error <= 0), short)
+        negligible = (abs(step.change) <= _NEGLIGIBLE * abs(local.z).max(1, keepdims=True)).all((1, 2))
+        settled = (blend <= 1) & np.where(accepted, (flat | negligible) & (error <= 0), short)
         length = (accepted | settled).astype(float)
         if (cut := np.flatnonzero(length == 0)).size:
             paths, values, errors = self._try(local, step, merit, _SHORTER)
@@ -171,7 +176,7 @@ class Search:
             error[cut] = np.where(better, errors[best], merit.error[cut])
 
         self.z[rows], self.length[rows], self.error[rows], self.settled[rows] = z, length, error, settled
-        self._stale = not (settled.all() and (abs(step.change) <= _NEGLIGIBLE * local.size).all())
+        self._stale = not (settled & negligible).all()
         self.costates[rows], self.multipliers[rows] = step.costates[:, 1:], step.multipliers
         self.relaxed[rows] = (step.slack > merit.tolerance[..., local.m :] + _NEGLIGIBLE * local.reach).any(
             (1, 2)
@@ -218,7 +223,7 @@ class _Merit:
         rounding: The change of its value that rounding explains.
     """
 
-    def __init__(self, local: Subproblem, step: Step, eps: float) -> None:
+    def __init__(self, local: Subproblem, step: Step, eps: float, blend: np.ndarray) -> None:
         self.local = local
         lower, upper = local.lower - step.slack, local.upper + step.slack
         self.lower = np.where(step.multipliers > 0, upper, lower)  # An active bound counts as an equation.
@@ -231,6 +236,9 @@ class _Merit:
         # The penalty matches the multiplier's term where an error is as large as the path's range.
         force = abs(self.multipliers)
         self.weights = (force + force.mean(1, keepdims=True)) / self.range
+        self.weights *= blend.clip(1)[
+            :, None, None
+        ]  # Damping alone cannot help a step that only closes gaps.
 
         z = abs(local.z)
         magnitude = abs(outputs) + times(abs(local.jacobian), z[:, :-1])[..., columns]
