@@ -126,6 +126,8 @@ def test_the_flags_for_limits_method_and_backtest(run):
         ("--target 8% --compare AAA=50%,AAA=50%", "names an asset twice"),
         ("--target 8% --holdings plan/holdings.csv", "overwrite your input"),
         ("--target 8% --gain learned --samples 100000000000000", "do not fit"),
+        ("--target 8% --gain learned --samples 100000000", "at most"),
+        ("--target 8% --age 1e8", "below 130"),
         ("--target 8% --cost 0.1", "10.0% of each trade"),
         ("--target 8% --gain prices.csv", "prices.csv"),
         ("--target 8% --out prices.csv/plan", "prices.csv is a file"),

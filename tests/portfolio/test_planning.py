@@ -246,3 +246,11 @@ def test_the_latest_rate_does_not_depend_on_the_weekday(last):
     prices = 100 * np.exp(np.random.default_rng(0).normal(0.001, 0.01, len(dates)).cumsum())
     result = plan(pd.DataFrame({"A": prices, "DTB3": 5.0}, dates), target=0.08, years=0.25)
     assert result.risk_free == pytest.approx(0.05, rel=0.05)  # 21 rows span 29 to 31 days, not 30.4.
+
+
+@pytest.mark.parametrize("assets", [1, 2, 4])
+@pytest.mark.parametrize(("share", "warned"), [(0.6, False), (0.9, True)])
+def test_concentration_is_judged_by_the_risk_of_one_holding(make_market, assets, share, warned):
+    held = {"min_weight": {"A0": share}, "max_weight": {"A0": share}}
+    result = plan(make_market(rows=200, assets=assets, per_year=1), target=0.02, years=1, **held)
+    assert ("A0 alone is" in " ".join(result.warnings)) == warned

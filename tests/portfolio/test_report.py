@@ -12,8 +12,10 @@ import pytest
 
 from tsallis_torch.portfolio import Backtest, backtest, plan, write_report
 from tsallis_torch.portfolio.report import files, page
+from tsallis_torch.portfolio.report.comparisons import why_history_differs
 from tsallis_torch.portfolio.report.files import output_paths
 from tsallis_torch.portfolio.report.record import record
+from tsallis_torch.portfolio.report.tables import is_wide
 from tsallis_torch.portfolio.report.terminal import summary
 
 NAMES = ["<script>alert(1)</script>", "=1+1", '$x^{$ & "Żółć", 日本', "@red\x1b[31m"]
@@ -168,6 +170,19 @@ def test_a_flexible_plan_gets_version_3_and_keeps_the_stored_samples_keys(make_m
     text = Page(tmp_path / "report.html").text
     for words in ("What you may spend", "Variable percentage", "What history could pay", "before tax"):
         assert words in text
+
+
+@pytest.mark.parametrize(("safe", "words"), [(2, "allows less"), (0.5, "allows more"), (1.05, "")])
+def test_a_large_gap_to_history_is_explained(make_market, safe, words):
+    result = plan(make_market(rows=16, assets=1, per_year=1), flows=[("max", 0, 3)])
+    trial = Backtest(0, 0, safe_amounts=pd.Series({"mine": safe * result.solved}))
+    why = why_history_differs(result, trial)
+    assert words in why if words else not why
+
+
+def test_a_table_too_wide_for_a_phone_is_marked_to_be_stacked():
+    assert not is_wide([["A long heading that can wrap", "Amount"], ["Cash", "1,000,000"]])
+    assert is_wide([["", *"abcde"], ["Wealth", *["1,000,000"] * 5]])
 
 
 def test_a_failure_leaves_the_earlier_report_whole(written, tmp_path, monkeypatch):

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -18,10 +17,10 @@ from tsallis_torch.portfolio.simulation.solving import AmountSearch
 from tsallis_torch.portfolio.strategies.baselines import (
     STOCK_VOLATILITY,
     FixedMix,
-    WithSpending,
+    spending_as,
     spending_rules,
 )
-from tsallis_torch.portfolio.strategies.protocol import Rule, Spender, Strategy, Today, amounts, spent
+from tsallis_torch.portfolio.strategies.protocol import Rule, Today, amounts, spent
 from tsallis_torch.portfolio.strategies.registry import OBJECTIVES
 from tsallis_torch.portfolio.trades import DEFAULT_COST, orders, tolerated
 
@@ -56,7 +55,7 @@ class Plan:
         cost, tolerance: What `orders` and the backtest pay on a trade, and the drift that they leave alone.
         notes: The assumptions, a sentence each.
         warnings: What the investor should know before acting, a sentence each.
-        past, goal, model, strategy, figures, mixes, search, objective_named: Internal.
+        past, goal, model, strategy, figures, mixes, search, objective_named, stocks, usual_mix: Internal.
 
     Examples:
         >>> import pandas as pd
@@ -67,6 +66,9 @@ class Plan:
         [0.0, 10.0, 10.0, -50.0]
         >>> list(made.objectives.index)
         ['track', 'shortfall', 'chance', 'balanced']
+        >>> in_cash = plan(market, wealth=100, flows=[("flexible", 0, 5)], max_weight=0)
+        >>> in_cash.rule(1, [40, 80])[1].round().tolist(), round(in_cash.spending_at(1, 80))
+        ([10.0, 20.0], 20)
     """
 
     objective: str
@@ -166,11 +168,8 @@ class Plan:
         for name in [self.objective] if self.goal.flexible else OBJECTIVES:
             report(f"forecasting the objective {name}")
             rows[name] = self.figures if name == self.objective else horizon(self.model, name, self.goal)
-        others: dict[str, Strategy] = {name: FixedMix(shares) for name, shares in self.mixes.items()}
-        if self.goal.flexible:
-            spend = cast(Spender, self.strategy).spend
-            mixes = {name: WithSpending(mix.choose, spend) for name, mix in others.items()}
-            others = {**spending_rules(self.goal, self.usual_mix), **mixes}
+        others = spending_rules(self.goal, self.usual_mix)
+        others |= {name: spending_as(self.strategy, FixedMix(mix)) for name, mix in self.mixes.items()}
         for name, strategy in others.items():
             report(f"forecasting {name}")
             rows[name] = outcome(self.model, strategy, self.goal)

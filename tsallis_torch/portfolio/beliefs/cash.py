@@ -84,9 +84,7 @@ class Cash:
         return tuple(np.interp(years, span * np.arange(len(levels)), levels))
 
     def turbulence(self, rows: int) -> float:
-        """Return the variance of the real rate's shocks in the latest `rows`, over that in all the past."""
-        if not self.varies:
-            return 1.0
+        """Return how many times their usual variance the real rate's shocks had in the latest `rows`."""
         squares = (self._fitted.shocks @ [1, -1]) ** 2
         return float(squares[-rows:].mean() / max(squares.mean(), 1e-300))
 

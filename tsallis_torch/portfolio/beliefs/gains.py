@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from tsallis_torch._common.arguments import check_count
 from tsallis_torch._common.memory import memory_limit
 from tsallis_torch.control import solve_riccati
 from tsallis_torch.entropy import optimal_covariance
@@ -21,6 +22,7 @@ DEFAULT_Q = 0.8
 BAND_RISK = 0.1
 """With no tau given, the largest departure from the holdings carries this share of their risk."""
 _LEARNING_ROUNDS = 30
+_MOST_SAMPLES = 60_000_000
 _BYTES_PER_NUMBER = 64  # A round's states and actions are float64, and held in several copies.
 
 
@@ -55,6 +57,7 @@ def learned_gain(
         raise ValueError(f"{samples} samples are too few to learn {n} gains; give {smallest_round} or more.")
     if samples > (most := _LEARNING_ROUNDS * memory_limit() // (_BYTES_PER_NUMBER * (n + 2))):
         raise ValueError(f"{samples:,} samples do not fit in this machine's memory; give at most {most:.1e}.")
+    check_count("samples", samples, most=_MOST_SAMPLES)
     rounds = min(samples // smallest_round, _LEARNING_ROUNDS)
     gamma, r = default_costs(steps_per_year, gross_rate)
     market = ResampledMarket(estimates.scenarios(np.random.default_rng([seed, 1])), gross_rate)

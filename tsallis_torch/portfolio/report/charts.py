@@ -135,7 +135,7 @@ def final_gaps(backtest: Backtest) -> Figure:
 def lowest_spending(backtest: Backtest) -> Figure:
     """Draw each strategy's lowest yearly spending, by the episode's start."""
     figure, axes = _by_start(backtest, backtest.spending.groupby("start").min(), "Lowest spending")
-    axes.set_ylim(0)
+    axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
     return figure
 
 

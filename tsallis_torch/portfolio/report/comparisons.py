@@ -54,12 +54,8 @@ def label(strategy: str) -> str:
     return strategy[0].upper() + strategy[1:]
 
 
-def mixes(plan: Plan) -> dict[str, str]:
-    """Return what each compared mix holds, in words."""
-    return {name: _in_words(plan, shares) for name, shares in plan.mixes.items()}
-
-
-def _in_words(plan: Plan, shares: np.ndarray) -> str:
+def in_words(plan: Plan, shares: np.ndarray) -> str:
+    """Return what a mix holds."""
     held = pd.Series([*shares, 1 - shares.sum()], [*plan.assets, "cash"]).round(3)
     held = held[held != 0].sort_values(ascending=False, kind="stable")
     return listing(f"{100 * share:g}% {asset}" for asset, share in held.items())
@@ -72,7 +68,7 @@ def spending_key(plan: Plan) -> list[str]:
         "Worth is the level spending that would be as good. The worst year is that of 1 case in 20.",
         f"Variable percentage spends what would last to the end at {VARIABLE_PERCENTAGE_RATE:.1%} a year. "
         f"The fixed amount, {amount}, follows the 4% rule.",
-        f"Both hold {_in_words(plan, plan.usual_mix)}.{' A mix spends as the plan does.' * bool(plan.mixes)}",
+        f"Both hold {in_words(plan, plan.usual_mix)}.{' A mix spends as the plan does.' * bool(plan.mixes)}",
     ]
 
 

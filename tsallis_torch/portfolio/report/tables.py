@@ -15,6 +15,7 @@ from tsallis_torch.portfolio.wording import money
 
 Table = list[list[str]]
 _WEALTH_LEVELS = 9
+_LIKELY_ENOUGH = 0.1  # The chance of living to an age that is worth a column.
 _PHONE_CHARACTERS = 46  # Of a table's row, at 390 pixels.
 
 
@@ -108,9 +109,9 @@ def returns(plan: Plan, assets: list[str]) -> Table:
 def by_date_and_wealth(plan: Plan) -> Table:
     """Return the share in stocks, under any flexible spending, at round wealths on a few later dates."""
     goal = plan.goal
-    last = goal.years - 1 / goal.steps_per_year
+    last = np.flatnonzero(goal.survival[:-1] >= _LIKELY_ENOUGH)[-1] / goal.steps_per_year
     thirds = np.array_split(round_years(goal, min(2.0, last), last), 3)
-    years = sorted({min(1.0, last), *(third[len(third) // 2] for third in thirds if len(third))})
+    years = sorted({min(1.0, last), *(third[(len(third) - 1) // 2] for third in thirds if len(third))})
     top = max(1.5 * plan.forecast["median"].max(), goal.scale[-1])
     bottom = max(plan.forecast["p05"].iloc[:-1].min(), 0.1 * goal.scale[-1])
     levels = np.unique([float(f"{level:.2g}") for level in np.geomspace(bottom, top, _WEALTH_LEVELS)])

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, lru_cache, partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,10 +28,10 @@ from tsallis_torch.portfolio.simulation.scores import (
 from tsallis_torch.portfolio.strategies.baselines import (
     SPENDING_RULES,
     FixedMix,
-    WithSpending,
+    spending_as,
     spending_rules,
 )
-from tsallis_torch.portfolio.strategies.protocol import Spender, Strategy, Today, amounts, spent
+from tsallis_torch.portfolio.strategies.protocol import Strategy, Today, amounts, spent
 from tsallis_torch.portfolio.strategies.registry import BASELINES, find_objective
 from tsallis_torch.portfolio.strategies.user import ShareFunction, UserStrategy
 from tsallis_torch.portfolio.trades import check_cost, check_tolerance
@@ -133,7 +133,7 @@ def backtest(
         )
 
     own = _own_strategies(plan, strategies or {})
-    peers: dict[str, Strategy] = dict(spending_rules(plan.goal, plan.usual_mix)) if goal.flexible else {}
+    peers = spending_rules(plan.goal, plan.usual_mix)
     names = ["plan", *(peers or BASELINES), *own]
     # Overlapping episodes share their refits. Older ones are dropped, as each holds n-by-n matrices.
     refit = lru_cache(math.ceil(goal.years) + 2)(partial(_fit, plan, goal, window))
@@ -147,8 +147,7 @@ def backtest(
         report(f"backtest episode {len(runs) + 1} of {len(starts)}, year {year}")
         today = Today(goal, step, gross_rate(row), row)
         fitted = [*refit(row - (row - window) % starts.step), *peers.values()]
-        for one in own.values():
-            fitted.append(WithSpending(one.choose, cast(Spender, fitted[0]).spend) if peers else one)
+        fitted += [spending_as(fitted[0], one) for one in own.values()]
         spending = np.concatenate([spent(one, today, wealth[[i]]) for i, one in enumerate(fitted)])
         invested = zip(fitted, wealth - spending, strict=True)
         return spending, np.array([amounts(one, today, money) for one, money in invested])
@@ -212,7 +211,8 @@ def _with_safe_amounts(found: Backtest, plan: Plan) -> Backtest:
 
 def _own_strategies(plan: Plan, functions: Mapping[str, ShareFunction]) -> dict[str, Strategy]:
     """Return the user's mixes and functions. Current holdings were not asked for, so their name gives way."""
-    taken = ["target", "plan", *BASELINES, *SPENDING_RULES, *(name for name in plan.mixes if name != CURRENT)]
+    taken = ["target", "plan", *BASELINES, *(name for name in plan.mixes if name != CURRENT)]
+    taken += SPENDING_RULES if plan.goal.flexible else ()
     if set(taken) & set(functions):
         raise ValueError(f"The names {taken} are taken; choose another.")
     own: dict[str, Strategy] = {name: FixedMix(shares) for name, shares in plan.mixes.items()}

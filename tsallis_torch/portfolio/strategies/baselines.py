@@ -8,7 +8,7 @@ import numpy as np
 from tsallis_torch.portfolio.beliefs.model import MarketModel
 from tsallis_torch.portfolio.request.goal import Goal
 from tsallis_torch.portfolio.strategies.frontiers import Frontier
-from tsallis_torch.portfolio.strategies.protocol import Choice, Today
+from tsallis_torch.portfolio.strategies.protocol import Choice, Strategy, Today
 
 SPENDING_RULES = ("variable percentage", "fixed amount")
 STOCK_VOLATILITY = 0.12
@@ -58,6 +58,11 @@ class WithSpending:
     spend: Callable[[Today, np.ndarray], np.ndarray]
 
 
+def spending_as(spender: Strategy, holder: Strategy) -> Strategy:
+    """Return `holder`, with the flexible spending of `spender` if that has any."""
+    return WithSpending(holder.choose, spender.spend) if hasattr(spender, "spend") else holder
+
+
 class Annuity:
     """Spends the level amount that wealth and the later flows would pay to the end at a yearly `rate`."""
 
@@ -75,8 +80,10 @@ def fixed_amount(goal: Goal) -> float:
     return Annuity(goal, _FIXED_AMOUNT_RATE).at_start
 
 
-def spending_rules(goal: Goal, shares: np.ndarray) -> dict[str, WithSpending]:
-    """Return the two usual rules for spending, by name, each on a fixed mix."""
+def spending_rules(goal: Goal, shares: np.ndarray) -> dict[str, Strategy]:
+    """Return the two usual rules for a flexible withdrawal, by name, each on a fixed mix."""
+    if not goal.flexible:
+        return {}
     choose = FixedMix(shares).choose
     amount = fixed_amount(goal)
     rules = Annuity(goal, VARIABLE_PERCENTAGE_RATE).spend, lambda _, wealth: np.full_like(wealth, amount)

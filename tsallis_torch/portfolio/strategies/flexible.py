@@ -17,14 +17,13 @@ from tsallis_torch.portfolio.strategies.dynamic import Curve, Induction, StageRu
 from tsallis_torch.portfolio.strategies.moves import Stage
 from tsallis_torch.portfolio.strategies.protocol import Today
 
-_FLOOR_WEIGHT = (
-    4.0  # Money that is missing from the floor at any age counts this many times as much as today.
-)
+_FLOOR_WEIGHT = 4.0  # Money missing from the floor, at any age, against money spent just above it today.
 _UNPAID_WEIGHT = 100.0  # The least that a fixed withdrawal or the final amount counts, against spending.
 _UNPAID_EQUIVALENT = 0.25  # They also come before any spending above this share of the typical.
 _LEAST_EQUIVALENT, _MOST_EQUIVALENT = 1e-3, 1e12  # As multiples of the typical spending.
 _LEAST_SAVED, _MOST_SAVED = 0.02, 500.0  # The grid's ends, in years of the typical spending.
 _LEAST_MEANS = 0.01  # As a share of the goal's scale, where the other flows leave nothing for certain.
+_FAR = 1e6
 _CELLS_APART = 2
 _FLOOR_LEVELS = 9
 _RATE_TOLERANCE, _MIX_TOLERANCE = 1e-4, 0.1  # Of a stored curve: a share of the spending, and of a mix.
@@ -109,13 +108,13 @@ class FlexibleSpending(Induction):
         years = goal.spending_years[step]
         if not years:
             return _extended(Curve(saved, equivalent)), Curve(np.zeros(1), np.zeros(1))
-        unbound = goal.survival[step] ** (1 / goal.risk_aversion)
+        per_equivalent = goal.survival[step] ** (1 / goal.risk_aversion)
         at_floor = goal.floor * _FLOOR_WEIGHT ** (-1 / goal.risk_aversion)
         # Below the first point nothing is saved. That stretch bends where spending meets the floor.
-        bends = [0, np.nextafter(at_floor, 0), at_floor, goal.floor / unbound]
+        bends = [0, np.nextafter(at_floor, 0), at_floor, goal.floor / per_equivalent]
         poorest = np.minimum(bends, equivalent[0])
         equivalent = np.append(poorest, equivalent)
-        rate = np.maximum(unbound * equivalent, goal.floor * (equivalent >= at_floor))
+        rate = np.maximum(per_equivalent * equivalent, goal.floor * (equivalent >= at_floor))
         rate[len(poorest) :] = np.maximum(rate[len(poorest) :], kept_up)
         wealth = np.append(np.zeros_like(poorest), saved) + years * rate
         spending = _thinned(Curve(wealth, rate), _RATE_TOLERANCE * rate)
@@ -126,15 +125,13 @@ def _peaks(expected: np.ndarray, best: np.ndarray) -> np.ndarray:
     """Return where each row peaks, between its columns, by a parabola through the best and its neighbours."""
     middle = best.clip(1, expected.shape[1] - 2)
     left, centre, right = np.take_along_axis(expected, middle[:, None] + [-1, 0, 1], 1).T
-    bend = 2 * centre - left - right
-    return best + np.divide(
-        right - left, 2 * bend, out=np.zeros_like(bend), where=(bend > 0) & (middle == best)
-    )
+    bend = np.where(middle == best, 2 * centre - left - right, 0)
+    return best + np.divide(right - left, 2 * bend, out=np.zeros_like(bend), where=bend > 0)
 
 
 def _extended(curve: Curve) -> Curve:
     """Return the curve with a point far beyond any wealth, in proportion to its last."""
-    return Curve(*(np.append(column, 1e6 * column[-1]) for column in curve))
+    return Curve(*(np.append(column, _FAR * column[-1]) for column in curve))
 
 
 def _thinned(curve: Curve, tolerance: np.ndarray | float) -> Curve:
@@ -144,6 +141,6 @@ def _thinned(curve: Curve, tolerance: np.ndarray | float) -> Curve:
     share = (wealth[1:-1] - wealth[:-2]) / (wealth[2:] - wealth[:-2])
     miss = np.abs(values[:-2] + share * (values[2:] - values[:-2]) - values[1:-1])
     # The miss grows with the square of the points skipped, so its roots add up.
-    debt = np.sqrt(miss / np.broadcast_to(tolerance, distinct.shape)[distinct][1:-1]).cumsum() // 1
-    kept = np.concatenate([[True], np.diff(debt, prepend=0) > 0, [True]])
+    budget = np.sqrt(miss / np.broadcast_to(tolerance, distinct.shape)[distinct][1:-1]).cumsum() // 1
+    kept = np.concatenate([[True], np.diff(budget, prepend=0) > 0, [True]])
     return Curve(wealth[kept], values[kept])

@@ -15,14 +15,14 @@ _NARROWEST_CELL, _WIDEST_CELL = 0.001, 0.005
 _DEEPEST_MOVE = 0.2  # A step that leaves less of wealth is split between this and nothing.
 _FEWEST_OUTCOMES = 1000
 _SAME_VARIANCE = 0.06  # Stages whose variances differ by less share a table of odds.
-_RATE_FUTURES = 1000
+_RATE_FUTURES, _MOST_RATES = 1000, 3_000_000  # Decades of daily steps get fewer futures.
 
 
 class Stage(NamedTuple):
     """What may become of wealth between two dates.
 
     Attributes:
-        growth: What cash is expected to grow by, in the logarithm's mean.
+        growth: What cash is expected to grow by, as a geometric mean.
         first: The lowest move, in cells beyond that growth.
         odds: By mix, of losing all and of each move, (1 + moves, mixes).
         blur: The odds of each further move that the cash rate brings, centred on none.
@@ -42,9 +42,8 @@ class Stage(NamedTuple):
 
     def by_move(self, values: np.ndarray, every: int = 1) -> np.ndarray:
         """Lay out the `values` of `reached` as (wealths, 1 + moves), for a grid `every` cells apart."""
-        windows = sliding_window_view(np.convolve(values[1:], self.blur, "valid"), len(self.odds) - 1)[
-            ::every
-        ]
+        blurred = np.convolve(values[1:], self.blur, "valid")
+        windows = sliding_window_view(blurred, len(self.odds) - 1)[::every]
         return np.column_stack([np.full(len(windows), values[0]), windows])
 
 
@@ -62,14 +61,20 @@ class Moves:
     """
 
     def __init__(self, model: MarketModel, goal: Goal, mixes: np.ndarray, stride: int) -> None:
-        rates = np.log(list(model.cash.growth(goal, _RATE_FUTURES, np.random.default_rng(0))))
-        if model.rolling:  # Whatever steps are left then earn, in all, what that many from today would.
-            rates = rates[::-1]
+        futures = min(_RATE_FUTURES, _MOST_RATES // goal.steps)
+        rates = np.log(list(model.cash.growth(goal, futures, np.random.default_rng(0))))
+        self._exposure = exposure = _exposure(goal)
+        # From each step on, the sum of the rates by the money that they work for.
+        sums = _from_each_on(exposure[:, None] * rates)
         self.growth = np.exp(rates.mean(1))
-        self._exposure = _exposure(goal)
-        self._rate_variance = np.append(_from_each_on(self._exposure[:, None] * rates).var(1), 0)
-        # The rule expects shocks as large as those of the rows that it was estimated from.
-        self._rate_variance *= model.cash.turbulence(len(model.estimates.sample)) * model.cash.varies
+        if model.rolling and model.cash.varies:  # Each step may be today, so its sum starts at today's rate.
+            from scipy.signal import fftconvolve
+
+            sums = fftconvolve(exposure[::-1, None], rates, axes=0)[goal.steps - 1 :: -1]
+            self.growth = np.exp(-np.diff(sums.mean(1), append=0) / exposure)
+        # A rule from a few stormy years expects more of the same. A few calm ones do not lower its guard.
+        turbulence = max(model.cash.turbulence(len(model.estimates.sample)), 1) if model.cash.varies else 0
+        self._rate_variance = turbulence * np.append(sums.var(1), 0)
         self._draws = goal.flexible is not None or goal.payments.min() < 0
         self._estimates = estimates = model.estimates
         gross_rate = self.growth.mean()
@@ -130,7 +135,7 @@ class Moves:
 def _exposure(goal: Goal) -> np.ndarray:
     """Return the money that each step's return still has to work for: all that is taken out after it."""
     taken = np.maximum(-goal.payments[1:], 0) * goal.shortfall_weights[1:]
-    taken[-1] += goal.path[-1] + 1e-9 * goal.scale[-1]
+    taken[-1] += goal.path[-1] + 1e-6 * goal.scale[-1]
     if goal.flexible:
         spending = goal.spending_years * goal.survival[:-1]
         taken += spending / spending.sum() * goal.scale[-1]
