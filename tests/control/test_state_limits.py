@@ -174,7 +174,7 @@ def test_gradients_and_gains_hold_with_every_kind_of_limit_active():
     assert all(slope.abs().min() > 1e-3 for slope in slopes)  # So each limit is active.
     assert torch.autograd.gradcheck(lambda *inputs: solve(*inputs)[:2], inputs, fast_mode=True)
     later = best.x[1].detach().requires_grad_()
-    rest = solve_trajectory(cart, squares, later, steps=5, state_limits=(None, [INF, 0.0]), limits=(-9, 9))
+    rest = solve_trajectory(cart, squares, later, steps=5, state_limits=(None, [None, 0.0]), limits=(-9, 9))
     torch.testing.assert_close(torch.autograd.grad(rest.u[0, 0], later)[0], -rest.K[0, 0], atol=1e-6, rtol=0)
 
 

@@ -285,3 +285,10 @@ def test_a_networks_rounding_passes_the_checks_of_the_functions(count):
     model = load_policy(SAMPLE).dynamics
     mpc = MPC(lambda x, u: model(x, u), lambda x, u: model.cost(x, u), steps=3, limits=(-1, 1)).eval()
     assert mpc(torch.ones(count, 1))[0][:, 0].tolist() == pytest.approx([-1] * count, abs=0.1)
+
+
+def test_a_remembered_plan_outside_the_dynamics_domain_is_replaced():
+    mpc = MPC(lambda x, u: x.sqrt() + u, lambda x, u: squares(x - 2, u), steps=3, limits=(0, 1)).eval()
+    u, state = mpc([1.0])
+    state[1:, 0] = -1
+    assert mpc([1.0], state)[0].item() == pytest.approx(u.item(), abs=0.02)

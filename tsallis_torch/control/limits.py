@@ -17,8 +17,7 @@ def read_limits(limits: tuple[TensorLike, TensorLike] | None, name: str = "limit
         low, high = (None, None) if limits is None else limits
     except (TypeError, ValueError):
         raise ValueError(f"{name}={limits} is not a pair; pass (low, high).") from None
-    low = -math.inf if low is None else low
-    high = math.inf if high is None else high
+    low, high = _without_none(low, -math.inf), _without_none(high, math.inf)
     # Each on its own, so that a float32 tensor does not round the number beside it.
     (low,), (high,) = as_tensors(**{name: low}), as_tensors(**{name: high})
     low, high = as_tensors(low=low, high=high)
@@ -34,6 +33,12 @@ def read_limits(limits: tuple[TensorLike, TensorLike] | None, name: str = "limit
             f"{name} run from {low.tolist()} to {high.tolist()}; pass (low, high), with low below high."
         )
     return low, high
+
+
+def _without_none(end: TensorLike, infinity: float) -> TensorLike:
+    if isinstance(end, list | tuple):
+        return [_without_none(entry, infinity) for entry in end]
+    return infinity if end is None else end
 
 
 def half_range(low: Tensor, high: Tensor) -> Tensor:

@@ -207,7 +207,7 @@ class MPC(nn.Module):
         plan = search.plan
         if search.stuck.any():
             check_path(problem, search.roll_out())
-        if not counts.all() and not self.is_learned:
+        if not counts.all() and not self._is_learned:
             check_derivatives(problem, plan)
         u = problem.clip(plan.u[..., 0, :], problem.applied, 0)
         return u, theta_uu, _next_state(plan, mean, u, calls)
@@ -235,8 +235,8 @@ class MPC(nn.Module):
         return u + (factor.to(u) @ standard.sample()[..., None])[..., 0]
 
     @property
-    def is_learned(self) -> bool:
-        """Whether every function is that of a model from `fit_dynamics`, so that `save_policy` takes it."""
+    def _is_learned(self) -> bool:
+        """Whether every function is that of a model from `fit_dynamics`."""
         model = self.dynamics
         if not isinstance(model, DynamicsEnsemble) or self.constraints is not None:
             return False
@@ -251,6 +251,7 @@ class MPC(nn.Module):
         jacobians = self.dynamics.jacobians if type(self.dynamics) is DynamicsEnsemble else None
         return Functions(self.dynamics, cost, final_cost, self.constraints, for_mpc=True, jacobians=jacobians)
 
+    @eager
     def _recall(
         self, x: TensorLike, state: Tensor | None, applied: TensorLike = None, reference: TensorLike = None
     ) -> tuple[PathProblem, Trajectory, Tensor, Tensor]:

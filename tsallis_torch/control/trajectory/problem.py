@@ -260,9 +260,8 @@ class PathProblem:
         """Return the path under the plan's actions, less K times the state's departure from it, clipped."""
         states = [self.start.expand(*plan.u.shape[:-2], -1)]
         actions = [self.applied]
-        planned = self.pack(Trajectory(plan.x.expand(*plan.u.shape[:-2], -1, -1), plan.u))[
-            ..., : self.state_size
-        ]
+        plan = plan._replace(x=plan.x.expand(*plan.u.shape[:-2], -1, -1))
+        planned = self.pack(plan)[..., : self.state_size]
         for t, u in enumerate(plan.u.unbind(-2)):
             if K is not None:
                 state = torch.cat([states[t], actions[t].expand_as(u)], -1) if self.has_moves else states[t]
@@ -279,9 +278,8 @@ class PathProblem:
     def array(self, value: Tensor, leading: int = 0) -> np.ndarray:
         """Return a tensor in float64 NumPy, with one axis for the batch, after so many leading axes."""
         array = value.numpy(force=True).astype(float, copy=False)
-        return array.reshape(
-            *value.shape[:leading], math.prod(self.batch), *value.shape[leading + len(self.batch) :]
-        )
+        rest = value.shape[leading + len(self.batch) :]
+        return array.reshape(*value.shape[:leading], math.prod(self.batch), *rest)
 
     def tensor(self, value: np.ndarray, leading: int = 0) -> Tensor:
         """Undo `array`. Booleans stay booleans."""

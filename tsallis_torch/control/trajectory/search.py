@@ -140,7 +140,7 @@ class Search:
         failing = (self.length == 0) | (self.blend > BLEND_FACTOR)
         if (jammed := active & failing & (self.error > _ROUGH)).any():
             path = self.roll_out()
-            self.restart(jammed & np.isfinite(self.problem.array(path.x).sum((1, 2))), path)
+            self.restart(jammed & np.isfinite(self.problem.array(self.problem.score(path)[0])), path)
 
     def iterate(self, active: np.ndarray) -> None:
         """Find which of the active problems have settled, and take a step in the others."""
@@ -148,7 +148,7 @@ class Search:
             return
         local = self.subproblem(rows := np.flatnonzero(active))
         finite = np.isfinite(local.costs.sum(1) + local.outputs.sum((1, 2)))
-        self.blend[rows[~finite]] = MOST_BLEND
+        self.blend[rows[~finite]] = self.error[rows[~finite]] = np.inf
         if self.exact:
             self.settled[rows] = finite & self.feasible[rows] & self._is_stationary(local)
         if (going := finite & ~self.settled[rows]).any():
