@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .interleaved import MIN_BATCH, Interleaved, interleave, unbuffered
+from .interleaved import MIN_BATCH, interleave
 
 Array = TypeVar("Array", Tensor, np.ndarray)
 """A tensor or a NumPy array. mypy checks each function once with each, so it must suit both libraries."""
@@ -56,7 +56,7 @@ def for_solving(values: Collection[Tensor], m: int, n: int, noisy: bool) -> list
 def solving(like: Array) -> AbstractContextManager[Any]:
     """Return the context for a solver: NumPy silent about NaN, or torch in its faster inference mode."""
     if isinstance(like, np.ndarray):
-        return unbuffered() if isinstance(like, Interleaved) else np.errstate(all="ignore")
+        return np.errstate(all="ignore")
     return nullcontext() if _is_transformed(like) else torch.inference_mode()
 
 

@@ -3,8 +3,6 @@
 BLAS and LAPACK take one matrix at a time, and on a 4-by-4 matrix the call costs more than the arithmetic.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -43,14 +41,6 @@ def _keep_freed_memory() -> None:
     step, and faulting them in again takes a third of the time. With other allocators this does nothing.
     """
     np.empty(2**20)
-
-
-@contextmanager
-def unbuffered() -> Iterator[None]:
-    """Stop NumPy from copying broadcast operands into long buffers: the batch is long enough as it is."""
-    with np.errstate(all="ignore"):  # Leaving this also restores the buffer's size.
-        np.setbufsize(MIN_BATCH)
-        yield
 
 
 def gauss_jordan(M: Interleaved) -> tuple[Interleaved, Interleaved]:

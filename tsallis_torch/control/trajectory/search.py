@@ -236,9 +236,7 @@ class _Merit:
         # The penalty matches the multiplier's term where an error is as large as the path's range.
         force = abs(self.multipliers)
         self.weights = (force + force.mean(1, keepdims=True)) / self.range
-        self.weights *= blend.clip(1)[
-            :, None, None
-        ]  # Damping alone cannot help a step that only closes gaps.
+        self.weights *= blend.clip(1)[:, None, None]  # Damping cannot help a step that only closes gaps.
 
         z = abs(local.z)
         magnitude = abs(outputs) + times(abs(local.jacobian), z[:, :-1])[..., columns]
