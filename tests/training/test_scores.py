@@ -123,11 +123,11 @@ def test_an_episode_that_turns_nan_does_not_raise_the_return(train, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 7, 8])
 def test_evaluate_takes_every_kind_of_stored_policy(train, tmp_path, version):
     path = SAMPLES / f"policy-v{version}.pt"
     policy = load_policy(path)
-    if version == 4:
+    if version in (4, 7):
         m, n = policy.dynamics.state_dim, policy.dynamics.action_dim
     else:
         n, m = policy.gain.shape if version == 1 else (len(policy.rest_action), len(policy.rest_output))
