@@ -10,6 +10,7 @@ from tsallis_torch.portfolio import Market, backtest, plan, read_market
 from tsallis_torch.portfolio.beliefs.cash import Cash
 from tsallis_torch.portfolio.request.goal import Goal
 from tsallis_torch.portfolio.simulation.forecast import outcome
+from tsallis_torch.portfolio.strategies.moves import Moves
 
 GOAL = {"target": 0.05, "years": 2}
 
@@ -94,6 +95,18 @@ def test_the_rate_and_inflation_follow_a_planted_vector_autoregression():
     # A year earns the rate at its start, and loses the inflation that is known at its end.
     np.testing.assert_allclose(growth, means[:-1, 0] - means[1:, 1], atol=1e-3)
     np.testing.assert_allclose(cash.log_prices[1:7], rises.cumsum(), atol=1e-3)
+
+
+def test_a_shared_refit_starts_from_todays_rate_at_every_step(make_market):
+    market = make_market(rows=60, assets=1, per_year=1)
+    market = replace(market, risk_free=pd.Series(12 * cycle(60), market.returns.index))
+    made = plan(market, wealth=100, flows=[(-5, 0, 10)])
+    mixes = made.strategy.frontier.table[1]
+    ahead, shared = (Moves(replace(made.model, rolling=r), made.goal, mixes, 1) for r in (False, True))
+    for step in range(10):
+        withdrawals_left = np.arange(10 - step, 0, -1)
+        expected = withdrawals_left @ np.log(ahead.growth[: 10 - step])
+        assert withdrawals_left @ np.log(shared.growth[step:]) == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.parametrize(("last_rate", "drawn"), [(0.0, 5), (0.08, 7)])
