@@ -52,6 +52,12 @@ def test_a_step_carries_on_through_an_outage(controller):
     assert outputs[-1, 0] == pytest.approx(880, abs=20)
 
 
+@torch.no_grad()
+def test_a_predictor_that_diverges_never_spoils_the_action(controller):
+    controller.predictor.bias1.fill_(100)
+    assert np.isfinite(closed_loop(controller, 880, steps=200, lost=range(3, 200))).all()
+
+
 def test_the_start_has_no_bump_and_an_outage_at_rest_changes_nothing(controller):
     u, state = controller(AT_REST, setpoint=803, applied=[17.0])
     assert u.item() == pytest.approx(17)

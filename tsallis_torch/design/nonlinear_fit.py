@@ -29,7 +29,7 @@ _MOST_UPDATES = 100_000
 _MOST_COLUMNS = 24
 # For each update of the law, the model and the predictor get these.
 _MODEL_UPDATES = 2
-_PREDICTOR_UPDATES = 0.25
+_PREDICTOR_UPDATES = 0.5
 # Training would magnify the round-off of a change of units, so standard units are rounded to this.
 _GRID = 2.0**-12
 # A stretch of closed loop is 1.5 times as long as the linear controller takes to settle, within these.

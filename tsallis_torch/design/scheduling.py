@@ -19,7 +19,7 @@ _MOVE_COST = 0.5  # A mean move of a tenth of the action's spread counts as 5% m
 _LEAST_MOVE_COST = 0.02  # In error for each unit of move, however small the error.
 _EXCESS_COST = 10.0
 _SMALLEST_COST = 1e-3
-_PREDICTOR_RATE = 0.003
+_PREDICTOR_RATE = 0.001
 _OUTAGE_STEPS = 25
 
 

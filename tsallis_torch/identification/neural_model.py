@@ -155,7 +155,7 @@ def train_model(model: NeuralModel, unseen: np.ndarray, updates: int, rng: np.ra
         errors = model.run(model.encode(origins), rows, observed=True) - rows[:, :, 1:, : record.p]
         errors = errors * torch.from_numpy(scored)[..., None]
         sizes = huber_loss(errors, torch.zeros_like(errors), reduction="none", delta=_OUTLIER).mean(1)
-        # The log weighs each step and output by its own precision, as a likelihood does.
+        # The logarithm weighs each step and output by its own precision, as a likelihood does.
         loss = (sizes + _SMALLEST_ERROR**2).log().mean() / 2
         penalty = _WEIGHT_DECAY * sum(weight.square().sum() for weight in hidden)
         penalty += _OBSERVER_DECAY * model.observer_gain.square().sum()

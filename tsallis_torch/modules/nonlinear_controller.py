@@ -12,6 +12,9 @@ from tsallis_torch._common.arguments import TensorLike, check_finite
 from tsallis_torch.modules._base_controller import BaseController, check_inputs_finite, clip, join
 from tsallis_torch.modules.networks import Networks, layer_sizes
 
+# In spreads from the log's mean. A prediction that diverges in a long outage stops here, and stays finite.
+FURTHEST_PREDICTION = 20.0
+
 
 class Memory(NamedTuple):
     """The latest [y; disturbance; the action before] and the trends, in standard units, with a batch axis."""
@@ -89,13 +92,12 @@ class NonlinearController(BaseController):
     @classmethod
     def from_state_dict(cls, stored: Mapping[str, Tensor]) -> Self:
         """Return the controller whose `state_dict` this is."""
-        law, predictor = (
-            layer_sizes(
-                name, [np.shape(stored[key])[-1] for key in stored if key.startswith(f"{name}.bias")][:-1]
-            )
-            for name in ("law", "predictor")
-        )
-        controller = cls(stored, law, predictor)
+
+        def hidden(name: str) -> tuple[int, ...]:
+            widths = [np.shape(bias)[-1] for key, bias in stored.items() if key.startswith(f"{name}.bias")]
+            return layer_sizes(name, widths[:-1])
+
+        controller = cls(stored, hidden("law"), hidden("predictor"))
         controller.load_state_dict(stored)
         for name, weight in controller.named_parameters():
             check_finite(name, weight)
@@ -142,9 +144,8 @@ class NonlinearController(BaseController):
         """Return the memory one step later. With none, the plant has long been at these levels."""
         if memory is None:
             return Memory(levels, levels.new_zeros(levels.shape[0], len(self.decay)))
-        return Memory(
-            levels, torch.addmm(linear(levels - memory.levels, self.drive), memory.trends, self.decay.T)
-        )
+        driven = linear(levels - memory.levels, self.drive)
+        return Memory(levels, torch.addmm(driven, memory.trends, self.decay.T))
 
     def _move(self, memory: Memory, setpoint: Tensor) -> Tensor:
         """Return the change of the action, before the action's own limits, in standard units."""
@@ -171,7 +172,7 @@ class NonlinearController(BaseController):
         y = memory.levels[:, : self.output_dim]
         levels, trends = self._remember(memory, torch.cat([y, inputs], 1))
         gains = self.predictor(levels.clamp(*self.level_range)[None]).squeeze(0)
-        return y + _times(gains, trends)
+        return (y + _times(gains, trends)).clamp(-FURTHEST_PREDICTION, FURTHEST_PREDICTION)
 
     def _begin(self, rows: dict[str, Tensor], wanted: Tensor) -> tuple[Memory, Tensor]:
         """Return the memory and the last action of a plant that is at rest."""

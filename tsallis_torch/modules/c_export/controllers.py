@@ -7,7 +7,7 @@ import numpy as np
 from tsallis_torch._common.warnings import ControllerWarning, warn
 from tsallis_torch.modules.c_export.writing import CProgram, as_array, literal, network_function, rounded_down
 from tsallis_torch.modules.controller import HANDOVER_DECAY, Controller
-from tsallis_torch.modules.nonlinear_controller import NonlinearController
+from tsallis_torch.modules.nonlinear_controller import FURTHEST_PREDICTION, NonlinearController
 
 # Warn if the gap between an action's floats is over this share of its rate limit.
 _COARSE = 0.02
@@ -15,6 +15,10 @@ _NONLINEAR_TABLES = (
     *("spread", "level_range", "directions", "covered", "start", "decay", "drive", "error_signs"),
     *("limit_outputs", "limit_values", "limit_actions"),
 )
+_IN_RANGE = """
+/* Return whether the log covered both these readings and this setpoint, which may be null. */
+int ${name}_in_range(const float *y, const float *setpoint);
+"""
 
 
 def linear_program(controller: Controller) -> CProgram:
@@ -23,7 +27,7 @@ def linear_program(controller: Controller) -> CProgram:
     tables = {name: held[name] for name in ("start", "equilibrium", "expected", "advance", "actuation")}
     tables["action"] = held["steady"] - as_array(controller.policy.gain) @ held["error"]
     states, width = controller.advance.shape
-    fields = {"states": states, "decay": literal(HANDOVER_DECAY), "has_range": 0}
+    fields = {"states": states, "decay": literal(HANDOVER_DECAY), "more_functions": ""}
     return _program(controller, ["linear"], tables, fields, memory=width + controller.action_dim)
 
 
@@ -43,8 +47,9 @@ def nonlinear_program(controller: NonlinearController) -> CProgram:
         "states": trends,
         "limits": len(controller.limit_values),
         "directions": len(controller.directions),
+        "furthest": literal(FURTHEST_PREDICTION),
         "networks": "\n".join(functions),
-        "has_range": 1,
+        "more_functions": _IN_RANGE,
     }
     memory = 2 * controller.output_dim + controller.disturbance_dim + levels + trends
     return _program(controller, ["network", "nonlinear"], tables, fields, memory)

@@ -42,26 +42,27 @@ def write_program(program: CProgram, path: str | os.PathLike[str], columns: Sequ
     name = re.sub(r"\W", "_", stem, flags=re.ASCII)
     if not all((abs(table) <= _LARGEST).all() for table in program.tables.values()):
         raise ValueError("The controller has numbers that a C float cannot hold; fit it in other units.")
-    fields = program.fields | {
+    common = {
         "name": name if name[0].isalpha() else f"controller_{name.lstrip('_')}",
         "columns": "\n".join(columns),
         "tables": "\n".join(_declaration(*table) for table in program.tables.items()),
         "table_bytes": 4 * sum(table.size for table in program.tables.values()),
         "largest": literal(_LARGEST),
     }
-    header = _filled(f"{program.header}.h", fields)
+    header = _filled(f"{program.header}.h", program.fields, common)
     # Not every file name can stand in an #include.
     included = f'#include "{stem}.h"\n' if re.fullmatch(r"[\w .-]+", stem, re.ASCII) else header
-    source = "\n".join([included, *(_filled(f"{part}.c", fields) for part in ["common", *program.sources])])
+    parts = [_filled(f"{part}.c", program.fields, common) for part in ["common", *program.sources]]
+    source = "\n".join([included, *parts])
     for suffix, text in {"h": header, "c": source}.items():
         with atomic_write(Path(path).with_name(f"{stem}.{suffix}")) as file:
             file.write(text.encode("ascii"))
 
 
-def _filled(template: str, fields: dict[str, Any]) -> str:
-    return Template((files(__package__) / "templates" / f"{template}.in").read_text("ascii")).substitute(
-        fields
-    )
+def _filled(template: str, own: dict[str, Any], common: dict[str, Any]) -> str:
+    """Fill in the program's own fields first, so that they may use the common ones."""
+    text = (files(__package__) / "templates" / f"{template}.in").read_text("ascii")
+    return Template(Template(text).safe_substitute(own)).substitute(common)
 
 
 def column_lines(array: str, argument: str, names: Sequence[str] | None, count: int) -> list[str]:
