@@ -37,6 +37,7 @@ _MOST_ITERATIONS = 10_000
 _FIRST_ITERATIONS = 8
 _EXTRA_ITERATIONS = 10  # The most that a call adds for a rough plan, under state limits or constraints.
 _SAMPLING_PERIOD = 16  # Calls between random plans under those, which few such plans meet.
+_TRUSTED_STEP = 0.01  # Under those, a step within this share of the plan's range needs no line search.
 _CYCLE = 2**16  # The count of calls wraps round, so that float32 holds it.
 _SPREAD = 0.1  # Under tau="auto", the noise's standard deviation over half the actions' range.
 
@@ -188,7 +189,7 @@ class MPC(nn.Module):
         counts = problem.array(calls)
         if not counts.all():
             check_shapes(problem)
-        search = Search(problem, plan)
+        search = Search(problem, plan, _TRUSTED_STEP * problem.has_state_limits)
         rounds = np.where(counts == 0, max(self.iterations, _FIRST_ITERATIONS), self.iterations)
         generator = torch.Generator().manual_seed(hash((self.seed, int(counts.max()))))
         due = counts % (_SAMPLING_PERIOD if problem.has_state_limits else 1) == 0

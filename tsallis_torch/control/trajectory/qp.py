@@ -12,6 +12,7 @@ import numpy as np
 from tsallis_torch.control.trajectory.sweep import Recursion, cholesky, times
 
 _FEWEST_ROWS = 64  # Handed to DAQP, if there are as many.
+_FEWEST_IN_ALL = 192  # For a small batch, another round takes longer than more rows.
 _MOST_NUMBERS = 2**22  # In the rows of the problems that are condensed together.
 _TOLERANCE = 1e-12  # A bound counts as met to within this share of its scale.
 _UNBOUNDED = 1e30  # DAQP's infinity.
@@ -133,7 +134,9 @@ def _definite_factor(hessian: np.ndarray, floor: np.ndarray) -> np.ndarray:
 def _choose(excess: np.ndarray, needed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the steps and kinds of equally many rows of each problem: those needed, and the nearest."""
     ranking = np.where(needed, -np.inf, -excess).reshape(len(excess), -1)
-    width = min(max(_FEWEST_ROWS, 3 * needed.sum((1, 2)).max() // 2), ranking.shape[1])
+    width = min(
+        max(_FEWEST_ROWS, _FEWEST_IN_ALL // len(excess), 3 * needed.sum((1, 2)).max() // 2), ranking.shape[1]
+    )
     return np.divmod(np.argpartition(ranking, width - 1)[:, :width], excess.shape[-1])
 
 

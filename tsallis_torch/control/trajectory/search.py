@@ -30,6 +30,7 @@ _STATIONARY = 1e-12  # The Lagrangian's slope, as a share of its terms.
 _NEGLIGIBLE = 1e-7  # A step of this share of each variable leaves the derivatives as they were.
 _ROUNDINGS = 16  # The error of a computed number, in units of its last place.
 _ROUGH = 0.02  # An error above this share of the path's range calls for another iteration.
+_LAST_STEP_LEEWAY = 15  # An MPC has more calls in which to correct a later step, so it trusts more there.
 _FIRST_STEP_WEIGHT = 50  # An MPC acts on the first step, so an excess there counts this many times.
 
 
@@ -37,6 +38,7 @@ class Search:
     """A search from a first plan. Every array has one leading axis, for the b problems.
 
     Attributes:
+        trusted: A step within this share of the path's range is taken untested.
         z: The packed paths so far.
         costates, multipliers: Those of the last step, for the dynamics and for the bounded outputs.
         blend: Gauss-Newton's share of the next Hessian. The first step is wholly Gauss-Newton's.
@@ -48,8 +50,8 @@ class Search:
         settled: Whether the path is stationary, to within rounding.
     """
 
-    def __init__(self, problem: PathProblem, first: Trajectory) -> None:
-        self.problem = problem
+    def __init__(self, problem: PathProblem, first: Trajectory, trusted: float = 0.0) -> None:
+        self.problem, self.trusted = problem, trusted
         self.z = problem.array(problem.pack(first))
         self.eps = torch.finfo(first.x.dtype).eps
         self._model = expand(problem, self.z, None)
@@ -158,6 +160,18 @@ class Search:
         rows = local.rows
         feedback, blend = local.convexify(self.blend[rows], self.multipliers[rows])
         step = local.step(feedback, self.multipliers[rows])
+        self.costates[rows], self.multipliers[rows] = step.costates[:, 1:], step.multipliers
+        self.K[rows], self.theta_uu[rows] = feedback.K, feedback.theta_uu[:, 0]
+        leeway = np.linspace(1, _LAST_STEP_LEEWAY, local.z.shape[1])[:, None]
+        small = abs(step.change) <= self.trusted * leeway * (np.ptp(local.z, 1, keepdims=True) + local.size)
+        if self.trusted and small.all() and not step.slack.any():
+            self.z[rows] += step.change
+            self.length[rows], self.error[rows], self.relaxed[rows], self._stale = 1, 0, False, True
+        else:
+            self._search_line(local, step, blend)
+
+    def _search_line(self, local: Subproblem, step: Step, blend: np.ndarray) -> None:
+        rows = local.rows
         merit = _Merit(local, step, self.eps, blend)
         z, value, error = (part[0] for part in self._try(local, step, merit, np.ones(1)))
         accepted = value <= merit.now + merit.rounding
@@ -177,11 +191,9 @@ class Search:
 
         self.z[rows], self.length[rows], self.error[rows], self.settled[rows] = z, length, error, settled
         self._stale = not (settled & negligible).all()
-        self.costates[rows], self.multipliers[rows] = step.costates[:, 1:], step.multipliers
         self.relaxed[rows] = (step.slack > merit.tolerance[..., local.m :] + _NEGLIGIBLE * local.reach).any(
             (1, 2)
         )
-        self.K[rows], self.theta_uu[rows] = feedback.K, feedback.theta_uu[:, 0]
         blend = np.where(length == 1, blend / BLEND_FACTOR, (blend * BLEND_FACTOR).clip(FIRST_BLEND))
         self.blend[rows] = blend * (blend >= _LEAST_BLEND)
 
