@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,7 +38,7 @@ def refuse_transforms() -> None:
 def uneven(like: Tensor) -> Tensor:
     """Return fixed numbers near 1, for the last two axes of `like`, that have no symmetry."""
     shape = like.shape[-2:]
-    return 1 + torch.arange(shape.numel(), device=like.device).to(like).square().sin().view(shape) / 2
+    return like.new_tensor(1 + np.sin(np.arange(shape.numel()) ** 2).reshape(shape) / 2)
 
 
 def check_shapes(problem: PathProblem) -> None:

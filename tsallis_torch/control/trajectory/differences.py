@@ -10,8 +10,8 @@ from functools import cache
 
 import numpy as np
 
-MOST_VARIABLES = 8
-"""With more states and actions than this, the points for a Hessian cost more than autograd."""
+MOST_VARIABLES = 6
+"""With more states and actions than this, the points for a Hessian cost a batch more than autograd."""
 
 _STEP = 2e-5  # As a share of each variable's scale.
 _TOLERANCE = 1e-6  # For the test, as a share of the change that the slopes predict.

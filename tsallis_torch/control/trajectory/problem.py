@@ -219,13 +219,13 @@ class PathProblem:
 
     def costs(self, z: Tensor) -> Tensor:
         """Return the cost of each step, and then the final cost."""
-        x, u = self.unpack(z)
-        costs = self.functions.cost(x[..., :-1, :], u)
+        x, previous, u = z[..., :-1, :].split([self.m, self.state_size - self.m, self.n], -1)
+        costs = self.functions.cost(x, u)
         if self.has_moves:
-            costs = costs + (self.move_cost * (u - z[..., :-1, self.m : -self.n]).square()).sum(-1)
+            costs = costs + (self.move_cost * (u - previous).square()).sum(-1)
         if self.functions.final_cost is None:
-            return torch.cat([costs, torch.zeros_like(costs[..., :1])], -1)
-        return torch.cat([costs, self.functions.final_cost(x[..., -1, :])[..., None]], -1)
+            return torch.nn.functional.pad(costs, (0, 1))
+        return torch.cat([costs, self.functions.final_cost(z[..., -1, : self.m])[..., None]], -1)
 
     def excess(self, following: Tensor, u: Tensor) -> Tensor:
         """Return how far each step passes each state limit and constraint, or 0."""

@@ -18,6 +18,7 @@ from tsallis_torch.control.trajectory.subproblem import (
     BLEND_FACTOR,
     FIRST_BLEND,
     MOST_BLEND,
+    PENALTY_ONLY,
     OutputBounds,
     Subproblem,
 )
@@ -158,19 +159,31 @@ class Search:
 
     def _step(self, local: Subproblem) -> None:
         rows = local.rows
-        feedback, blend = local.convexify(self.blend[rows], self.multipliers[rows])
-        step = local.step(feedback, self.multipliers[rows])
+        before = self.multipliers[rows]
+        feedback, blend = local.convexify(self.blend[rows], before)
+        step = local.step(feedback, before)
         self.costates[rows], self.multipliers[rows] = step.costates[:, 1:], step.multipliers
         self.K[rows], self.theta_uu[rows] = feedback.K, feedback.theta_uu[:, 0]
-        leeway = np.linspace(1, _LAST_STEP_LEEWAY, local.z.shape[1])[:, None]
-        small = abs(step.change) <= self.trusted * leeway * (np.ptp(local.z, 1, keepdims=True) + local.size)
-        if self.trusted and small.all() and not step.slack.any():
+        negligible = (abs(step.change) <= _NEGLIGIBLE * abs(local.z).max(1, keepdims=True)).all((1, 2))
+        if (negligible & self.feasible[rows] & (blend <= 1)).all():
+            step.change[:, :-1, local.m :] *= ~self.held_actions[rows]
+            self.z[rows] += step.change
+            self.settled[rows] = True
+        elif self.trusted and self._is_trusted(local, step):
             self.z[rows] += step.change
             self.length[rows], self.error[rows], self.relaxed[rows], self._stale = 1, 0, False, True
         else:
-            self._search_line(local, step, blend)
+            self._search_line(local, step, blend, negligible)
+            # Where the Hessian needed the penalty on the active bounds, and these stay, it will again.
+            same = ((before != 0) == (step.multipliers != 0)).all((1, 2))
+            self.blend[rows[same & (blend == PENALTY_ONLY) & (self.length[rows] == 1)]] = PENALTY_ONLY
 
-    def _search_line(self, local: Subproblem, step: Step, blend: np.ndarray) -> None:
+    def _is_trusted(self, local: Subproblem, step: Step) -> bool:
+        leeway = self.trusted * np.linspace(1, _LAST_STEP_LEEWAY, local.z.shape[1])[:, None]
+        small = abs(step.change) <= leeway * (np.ptp(local.z, 1, keepdims=True) + local.size)
+        return bool(small.all() and not step.slack.any())
+
+    def _search_line(self, local: Subproblem, step: Step, blend: np.ndarray, negligible: np.ndarray) -> None:
         rows = local.rows
         merit = _Merit(local, step, self.eps, blend)
         z, value, error = (part[0] for part in self._try(local, step, merit, np.ones(1)))
@@ -178,7 +191,6 @@ class Search:
         flat = (abs((local.slope * step.change).sum((1, 2))) <= merit.rounding) & (merit.rounding < np.inf)
         # A cost such as 1 - cos(x) rounds more than its size shows, so it may refuse the last short step.
         short = (abs(step.change) <= 10 * self.eps**0.5 * (1 + abs(local.z))).all((1, 2)) & (value < np.inf)
-        negligible = (abs(step.change) <= _NEGLIGIBLE * abs(local.z).max(1, keepdims=True)).all((1, 2))
         settled = (blend <= 1) & np.where(accepted, (flat | negligible) & (error <= 0), short)
         length = (accepted | settled).astype(float)
         if (cut := np.flatnonzero(length == 0)).size:

@@ -15,7 +15,7 @@ from tsallis_torch.control.trajectory.qp import Bounds, Step, solve_qp
 from tsallis_torch.control.trajectory.sweep import Recursion, cholesky, sweep, times
 
 # The blend is Gauss-Newton's share of the Hessian. Above 1, it only damps the actions more.
-_PENALTY_ONLY = 1e-12  # Any blend above 0 brings the penalty.
+PENALTY_ONLY = 1e-12  # Any blend above 0 brings the penalty.
 FIRST_BLEND = 0.02
 BLEND_FACTOR = 4.0
 MOST_BLEND = 1e10
@@ -123,9 +123,10 @@ class Subproblem:
             hessian = self.exact[some]
             share = blend[some, None, None, None]
             if share.any():
-                convex = _convex(self.curvature, self.size) if convex is None else convex
                 weights = _PENALTY * (share[:, 0] > 0) * abs(multipliers[some]) / self.reach[some]
                 hessian = hessian + self.penalty(weights, some)
+            if (share > PENALTY_ONLY).any():
+                convex = _convex(self.curvature, self.size) if convex is None else convex
                 hessian = np.where(share < 1, hessian + share * (convex[some] - hessian), convex[some])
             found = self.sweep(hessian, some, _DAMPING * share)
             if feedback is None:
@@ -135,7 +136,7 @@ class Subproblem:
             some = some[~self.has_minimum(found, _LEAST_CURVATURE / 2, some) & (blend[some] < 1)]
             can_penalise = (blend[some] == 0) & multipliers[some].any((1, 2))
             blend[some] = np.where(
-                can_penalise, _PENALTY_ONLY, (BLEND_FACTOR * blend[some]).clip(FIRST_BLEND, 1)
+                can_penalise, PENALTY_ONLY, (BLEND_FACTOR * blend[some]).clip(FIRST_BLEND, 1)
             )
         assert feedback is not None
         return feedback, blend
