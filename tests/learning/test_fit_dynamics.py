@@ -4,7 +4,15 @@ import numpy as np
 import pytest
 import torch
 
-from tsallis_torch import MPC, AccuracyWarning, DynamicsEnsemble, fit_dynamics
+from tsallis_torch import (
+    MPC,
+    AccuracyWarning,
+    DataWarning,
+    DynamicsEnsemble,
+    fit_dynamics,
+    load_policy,
+    save_policy,
+)
 
 
 def transitions(rows, seed=0, noise=0.0):
@@ -75,6 +83,7 @@ def test_rows_that_do_not_line_up_are_warned_of():
         ({"reward": np.full(20, np.inf)}, r"reward\[0\] is inf"),
         ({"terminated": np.arange(20)}, "other than 0 and 1"),
         ({"updates": 0}, "updates=0"),
+        ({"updates": 10**8}, "too large"),
     ],
 )
 def test_bad_input_is_named(change, message):
@@ -91,3 +100,49 @@ def test_a_pickle_and_a_state_dict_of_release_0_3_give_the_same_model():
         torch.testing.assert_close(model(x, u), sample["next"])
         torch.testing.assert_close(model.cost(x, u), sample["cost"])
         torch.testing.assert_close(model.final_cost(x), sample["final_cost"])
+
+
+def series(rows, drift=0.0):
+    u = np.random.default_rng(0).uniform(-1, 1, rows)
+    x = np.zeros(rows + 1)
+    for t in range(rows):
+        x[t + 1] = 0.9 * x[t] + np.sin(u[t]) * (1 + drift * (t > 0.9 * rows))
+    return x, u
+
+
+def test_a_failed_reading_is_left_out_and_a_long_tail_is_not(recwarn):
+    x, u = series(1000)
+    clean = fit_dynamics(x[:-1], u, x[1:], updates=150)
+    tail = np.r_[1e4 * 0.7 ** np.arange(25), x[:500]]
+    fit_dynamics(tail, 0 * tail, 0.7 * tail, updates=1)
+    assert not any(warning.category is DataWarning for warning in recwarn)
+    spoilt = x.copy()
+    spoilt[400] = -9999
+    with pytest.warns(DataWarning, match="2 rows.* row 399"):
+        model = fit_dynamics(spoilt[:-1], u, spoilt[1:], updates=150)
+    errors = [(fit(x[:-1, None], u[:, None]).detach().numpy()[:, 0] - x[1:]).std() for fit in (clean, model)]
+    assert errors[1] < 2 * errors[0] < 0.05
+
+
+def test_a_series_is_held_out_in_blocks_which_shows_a_drift():
+    x, u = series(500, drift=1.0)
+    order = np.random.default_rng(0).permutation(500)
+    whole, shuffled = (fit_dynamics(x[:-1][at], u[at], x[1:][at], updates=150) for at in (slice(None), order))
+    # The drift adds sin(u), of size 0.52, to one of three held-out blocks, or to a tenth of shuffled rows.
+    assert whole.held_out_error.item() == pytest.approx(0.52 / 3**0.5, rel=0.2)
+    assert shuffled.held_out_error.item() < 0.22
+
+
+def test_autocast_changes_nothing():
+    plain = fit_dynamics(*transitions(100), updates=30)
+    with torch.autocast("cpu"):
+        cast = fit_dynamics(*transitions(100), updates=30)
+    assert cast.held_out_error.equal(plain.held_out_error)
+
+
+def test_a_model_is_saved_alone(model, tmp_path):
+    save_policy(model, tmp_path / "policy.pt")
+    x, u, _ = transitions(5)
+    loaded = load_policy(tmp_path / "policy.pt")
+    assert loaded(x, u).equal(model(x, u))
+    assert loaded.cost(x, u).equal(model.cost(x, u))

@@ -1,6 +1,7 @@
 """Fit an ensemble of networks to transitions."""
 
 import copy
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -10,8 +11,9 @@ from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
 from tsallis_torch._common.arguments import TensorLike, as_tensors, as_transitions, check_count, check_finite
 from tsallis_torch._common.devices import ordinary_torch
+from tsallis_torch._common.messages import counted
 from tsallis_torch._common.progress import report
-from tsallis_torch._common.warnings import AccuracyWarning, warn
+from tsallis_torch._common.warnings import AccuracyWarning, DataWarning, warn
 from tsallis_torch.control.bellman import backup, greedy_gain, state_value
 from tsallis_torch.learning.batch import Batch
 from tsallis_torch.learning.rollouts import stream
@@ -21,7 +23,11 @@ from tsallis_torch.modules.networks import Networks
 FEWEST_ROWS = 10
 _MOST_UPDATES = 1_000_000
 _FOLDS = 10  # Each member leaves one of these out.
+_BLOCK_FOLDS = (3, 4, 2, 5, 6, 0, 7, 8, 9, 1)  # Of each tenth of a series, to spread the held-out ones.
 _GOLDEN = 0.6180339887498949
+# Up to this share of a column is left out, if a gap of so many times the rest's range sets it apart.
+_MOST_WILD = 0.05
+_WILD_GAP = 10
 _BATCH = 128
 _RATE = 0.02
 _WEIGHT_DECAY = 0.025
@@ -52,7 +58,8 @@ def fit_dynamics(
     """Fit three small networks to logged transitions, for `MPC` or `solve_trajectory` to plan on.
 
     The model has the dtype and device of the data. Its `held_out_error` says how well it predicts, and it
-    warns if that is hardly better than a constant change would.
+    warns if that is hardly better than a constant change would. Rows with a wild value, such as -9999 for a
+    failed reading, are left out with a warning.
 
     Args:
         x: states, (N, m).
@@ -75,7 +82,8 @@ def fit_dynamics(
     check_count("updates", updates, _MOST_UPDATES)
     data, like = read_steps(x, u, x_next, reward, terminated)
     with ordinary_torch():
-        model = fit_experience(data, updates, stream(seed, 0))
+        is_series = (data.x[1:] == data.x_next[:-1]).all(1).double().mean() > 0.5
+        model = fit_experience(data, updates, stream(seed, 0), in_blocks=bool(is_series))
         model.has_cost.fill_(reward is not None or terminated is not None)
         if (share := unexplained(model, data)) > _DOUBTFUL:
             warn(
@@ -98,7 +106,29 @@ def read_steps(
         raise ValueError("terminated holds values other than 0 and 1; pass a flag for each row.")
     earned = 1 - ended if reward is None else _column("reward", reward, len(x))
     tables = [part.cpu().double() for part in (x, u, x_next, earned)]
-    return Batch(*tables)._replace(terminated=ended.bool()), x
+    data = Batch(*tables)._replace(terminated=ended.bool())
+    values = torch.cat([data.z, data.x_next], 1)
+    wild = (_far_above(values) | _far_above(-values)).any(1)
+    if wild.any():
+        rows = wild.nonzero()[:, 0].tolist()
+        warn(
+            f"Left out {counted(len(rows), 'row')} with a value far from all others, such as a code for a "
+            f"failed reading. The first is row {rows[0]}, from 0, where x, u and x_next are "
+            f"{values[rows[0]].tolist()}. If such values are real, add rows that lie between.",
+            DataWarning,
+        )
+        data = Batch(*(part[~wild] if len(part) else part for part in data))
+    return data, x
+
+
+def _far_above(values: Tensor) -> Tensor:
+    """Return which entries a wide gap parts from the bulk of their column. A long tail has no such gap."""
+    tail = math.ceil(_MOST_WILD * len(values))
+    ordered = values.sort(0).values
+    below, above = ordered[-tail - 1 : -1], ordered[-tail:]
+    bulk = below - ordered[tail]
+    parted = (bulk > 0) & (above - below > _WILD_GAP * bulk)
+    return values >= above.where(parted, math.inf).amin(0)
 
 
 def _column(name: str, value: TensorLike, rows: int) -> Tensor:
@@ -118,9 +148,18 @@ def unexplained(model: DynamicsEnsemble, data: Batch) -> float:
 
 @torch.no_grad()
 def fit_experience(
-    data: Batch, updates: int, generator: torch.Generator, start: DynamicsEnsemble | None = None
+    data: Batch,
+    updates: int,
+    generator: torch.Generator,
+    start: DynamicsEnsemble | None = None,
+    *,
+    in_blocks: bool = False,
 ) -> DynamicsEnsemble:
-    """Return a float64 model of checked float64 data, from random weights or from those of `start`."""
+    """Return a float64 model of checked float64 data, from random weights or from those of `start`.
+
+    Args:
+        in_blocks: whether to hold out consecutive rows. In a time series, a row's neighbours give it away.
+    """
     m = data.x.shape[1]
     model = (DynamicsEnsemble(m, data.u.shape[1]) if start is None else copy.deepcopy(start)).double()
     dynamics, reward, termination = model.dynamics, model.reward, model.termination
@@ -131,7 +170,7 @@ def fit_experience(
     dynamics.scale_inputs(z)
     reward.scale_inputs(z)
     inputs = dynamics.standardise(z)[0]
-    descend = partial(_descend, updates=updates, generator=generator)
+    descend = partial(_descend, updates=updates, generator=generator, in_blocks=in_blocks)
 
     change = data.x_next - data.x
     dynamics.scale.copy_(change.abs().mean(0))
@@ -186,11 +225,15 @@ def _descend(
     *,
     updates: int,
     generator: torch.Generator,
+    in_blocks: bool,
 ) -> Tensor:
     """Train the networks in float32, and return each output's root mean square error on held-out rows."""
     inputs, targets = inputs.float(), targets.float()
-    # A row keeps its fold as more rows come, and no period in the data lines up with the folds.
-    folds = (torch.arange(len(inputs), dtype=torch.float64) * _GOLDEN % 1 * _FOLDS).long()
+    if in_blocks:
+        folds = torch.tensor(_BLOCK_FOLDS)[torch.arange(len(inputs)) * _FOLDS // len(inputs)]
+    else:
+        # A row keeps its fold as more rows come, and no period in the data lines up with the folds.
+        folds = (torch.arange(len(inputs), dtype=torch.float64) * _GOLDEN % 1 * _FOLDS).long()
     held = folds == torch.arange(networks.members)[:, None]
     used = [(~mask).nonzero()[:, 0] for mask in held]
     picks = [rows[torch.randint(len(rows), (updates, _BATCH), generator=generator)] for rows in used]
