@@ -31,6 +31,7 @@ bench: .venv/with-bench
 	$(BIN)/python -m benchmarks.readers
 	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) --no-deps mpc==0.0.6  # It asks for NumPy 1, and runs on 2.
 	$(BIN)/python -m benchmarks.trajectory
+	$(BIN)/python -m benchmarks.state_limits
 
 bench-learning: .venv/with-bench
 	$(BIN)/python -m benchmarks.sample_efficiency

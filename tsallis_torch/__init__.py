@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from tsallis_torch.learning import *
     from tsallis_torch.modules import *
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _NAMES = {
     "_common.warnings": "AccuracyWarning AssumptionWarning ControllerWarning DataWarning TsallisWarning",
@@ -25,7 +25,7 @@ _NAMES = {
     "TrajectorySolution solve_trajectory",
     "modules": "Controller QGaussianHead QGaussianPolicy QuadraticQ export_c load_policy save_policy "
     "DynamicsEnsemble MPC Actor NonlinearController",
-    "learning": "Fit fit_dynamics fit_policy learn_actor learn_policy",
+    "learning": "Fit fit_dynamics fit_policy learn_actor learn_policy solve_actor",
     "design": "ControllerFit NonlinearFit fit_controller fit_nonlinear_controller",
 }
 __all__ = sorted(" ".join(_NAMES.values()).split())

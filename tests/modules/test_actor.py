@@ -1,5 +1,6 @@
 import copy
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -124,3 +125,11 @@ def test_a_spoilt_actor_is_not_saved(tmp_path):
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         Actor(3, 2, **arguments)
+
+
+def test_the_samples_of_an_actor_and_of_a_model_open():
+    samples = Path(__file__).parents[1] / "samples"
+    assert load_policy(samples / "policy-v5.pt")([0.3, -1.0, 2.0]).tolist() == pytest.approx(
+        [-0.794475, 0.278867], abs=1e-5
+    )
+    assert load_policy(samples / "policy-v6.pt")([0.5], [0.25]).item() == pytest.approx(0.75, abs=0.02)

@@ -4,7 +4,6 @@ import pickle
 
 import numpy as np
 import onnx
-import onnxruntime
 import pytest
 import torch
 from hypothesis import given
@@ -221,7 +220,11 @@ def test_export_and_onnx_with_any_batch_size(tmp_path):
     program = torch.export.export(network, (x[:2],), dynamic_shapes=({0: torch.export.Dim("batch")},))
     torch.testing.assert_close(program.module()(x), network(x))
     torch.onnx.export(program, (), tmp_path / "head.onnx", input_names=["x"], verbose=False)
-    (actions,) = onnxruntime.InferenceSession(tmp_path / "head.onnx").run(None, {"x": x.numpy()})
+    (actions,) = (
+        pytest.importorskip("onnxruntime")
+        .InferenceSession(tmp_path / "head.onnx")
+        .run(None, {"x": x.numpy()})
+    )
     torch.testing.assert_close(torch.from_numpy(actions), network(x))
 
 
@@ -242,7 +245,10 @@ def test_onnx_opset_17_gives_the_same_moments_in_either_precision(tmp_path, dtyp
     torch.onnx.export(head, (h,), path, input_names=["h"], opset_version=17, dynamo=dynamo, verbose=False)
     onnx.checker.check_model(path, full_check=True)
     assert onnx.load(path).opset_import[0].version == 17
-    mean, std = map(torch.from_numpy, onnxruntime.InferenceSession(path).run(None, {"h": h.numpy()}))
+    mean, std = map(
+        torch.from_numpy,
+        pytest.importorskip("onnxruntime").InferenceSession(path).run(None, {"h": h.numpy()}),
+    )
     tolerance = 200 * torch.finfo(dtype).eps  # The box is 48 wide.
     torch.testing.assert_close(mean, head(h)[0], rtol=0, atol=tolerance)
     torch.testing.assert_close(std, head(h)[1])

@@ -2,7 +2,6 @@ import copy
 import math
 
 import numpy as np
-import onnxruntime
 import pytest
 import torch
 from hypothesis import given
@@ -231,7 +230,11 @@ def test_export_and_onnx_with_any_batch_size(tmp_path):
     program = torch.export.export(network, (x[:2],), dynamic_shapes=({0: torch.export.Dim("batch")},))
     torch.testing.assert_close(program.module()(x), network(x))
     torch.onnx.export(program, (), tmp_path / "policy.onnx", input_names=["x"], verbose=False)
-    (actions,) = onnxruntime.InferenceSession(tmp_path / "policy.onnx").run(None, {"x": x.numpy()})
+    (actions,) = (
+        pytest.importorskip("onnxruntime")
+        .InferenceSession(tmp_path / "policy.onnx")
+        .run(None, {"x": x.numpy()})
+    )
     torch.testing.assert_close(torch.from_numpy(actions), network(x))
 
 

@@ -7,8 +7,9 @@ from tsallis_torch.learning.linear.fit import fit_policy, learn_policy
 from tsallis_torch.learning.linear.learner import Fit
 from tsallis_torch.learning.neural.fit import fit_dynamics
 from tsallis_torch.learning.neural.learn_actor import learn_actor
+from tsallis_torch.learning.neural.solve_actor import solve_actor
 
-__all__ = ["Fit", "fit_dynamics", "fit_policy", "learn_actor", "learn_policy"]
+__all__ = ["Fit", "fit_dynamics", "fit_policy", "learn_actor", "learn_policy", "solve_actor"]
 
 
 def __getattr__(name: str) -> Any:

@@ -59,7 +59,7 @@ class Actor(nn.Module):
         limits: tuple[TensorLike, TensorLike] | None = None,
         q: float = 0.8,
         hidden: Sequence[int] = (128, 128),
-        value_hidden: Sequence[int] = (128, 128),
+        value_hidden: Sequence[int] = (128, 128, 128),
     ) -> None:
         super().__init__()
         check_dims(state_dim=state_dim, action_dim=action_dim)

@@ -138,9 +138,7 @@ def _read_model(stored: Stored) -> DynamicsEnsemble:
 
 def _write_mpc(mpc: MPC) -> Stored:
     model: Any = mpc.dynamics
-    learned = isinstance(model, DynamicsEnsemble)
-    own_costs = learned and mpc.cost == model.cost and mpc.final_cost in (None, model.final_cost)
-    if not own_costs or mpc.constraints is not None:
+    if not mpc._is_learned:
         raise ValueError(
             "policy is an MPC with functions of your own, and a policy file holds no code; save its "
             "state_dict(), and build the MPC again to load that."

@@ -15,7 +15,13 @@ from tsallis_torch.learning.agent import Agent
 from tsallis_torch.learning.batch import Batch
 from tsallis_torch.learning.environment import Environment
 from tsallis_torch.learning.exploration import Exploration
-from tsallis_torch.learning.neural.value_gradient import TARGET_SPREAD, ValueGradient, move_toward, new_actor
+from tsallis_torch.learning.neural.value_gradient import (
+    TARGET_SPREAD,
+    ValueGradient,
+    move_toward,
+    new_actor,
+    pick,
+)
 from tsallis_torch.learning.neural.world_model import Reward, WorldModel
 from tsallis_torch.learning.rollouts import stream
 from tsallis_torch.learning.workers import Workers
@@ -23,12 +29,15 @@ from tsallis_torch.modules import Actor
 
 GAMMA = 0.995
 _FIT_EVERY = 100  # steps
-_MODEL_UPDATES_PER_STEP = 1
+_MODEL_UPDATES_PER_STEP = 1.5
 _MOST_UPDATES_AT_ONCE = 5000  # For a log, whose rows all come together.
 _DOUBTFUL_ERROR = 0.7  # The model's error, over the spread of what it predicts.
 _PACE_STEPS = 5000  # The learning rates fall as 1 / sqrt(1 + steps / this).
 _AVERAGED_UPDATES = 1000  # The saved actor is a running mean over about this many updates,
 _AVERAGED_SHARE = 0.1  # or over this share of them, if that is fewer.
+_ROUGH = 0.1  # The model's error, as above, beyond which there is no annealing.
+_ANNEALING_UPDATES = 300
+_ANNEALED_TAU = 0.1  # As a share of the tau of learning.
 
 # Exploration, as shares of half the actions' range.
 _RANDOM_STEPS = 500
@@ -71,7 +80,7 @@ class ActorAgent(Agent):
         gamma: float = GAMMA,
         seed: int = 0,
         hidden: Sequence[int] = (128, 128),
-        value_hidden: Sequence[int] = (128, 128),
+        value_hidden: Sequence[int] = (128, 128, 128),
         model_hidden: Sequence[int] = (128, 128, 128),
         reward: Reward | None = None,
     ) -> None:
@@ -93,6 +102,7 @@ class ActorAgent(Agent):
         self.entropy_weight = _FIRST_WEIGHT
         self.starts = torch.empty(0, m)
         self._noise = torch.zeros(1, n, dtype=torch.float64)
+        self._annealed: Actor | None = None
         self._action_size = half_range(*source.limits)
 
     @property
@@ -117,14 +127,33 @@ class ActorAgent(Agent):
 
     def learn(self, batch: Batch, workers: Workers) -> None:
         count = self._store(batch.gathered(workers))
-        pace = (1 + self.steps / _PACE_STEPS) ** -0.5
+        self._annealed = None
         if self.steps - self.fitted_steps >= _FIT_EVERY:
-            self._fit_model(pace)
+            self._fit_model()
         if self.fitted_steps:
             for update in range(min(count, _MOST_UPDATES_AT_ONCE)):
                 if count > _FIT_EVERY:
                     report(f"learning from the log, update {update:,}")
-                self._improve(pace)
+                self._improve(self.tau, self._pace)
+
+    def finish(self, workers: Workers) -> None:
+        """Anneal the entropy and the learning rate, on a copy, so that a resumed run goes on undisturbed.
+
+        Entropy holds the mean action back from its limits. That margin is kept where episodes can end, and
+        where the model is too rough to train on without new data.
+        """
+        is_accurate = 0 < self.model.unexplained <= _ROUGH  # It is 0 until new steps have tested the model.
+        is_due = self._annealed is None and self.steps >= _RANDOM_STEPS and self.exploration.tau == "auto"
+        if self.model.episodes_end or not (is_accurate and is_due):
+            return
+        state = self.state_dict(workers)
+        self.actor.load_state_dict(self._averaged().state_dict())
+        tau = _ANNEALED_TAU * self.tau
+        for update in range(_ANNEALING_UPDATES):
+            self._improve(tau, self._pace * (1 - update / _ANNEALING_UPDATES))
+        annealed = copy.deepcopy(self.actor)
+        self.load_state_dict(state, workers)
+        self._annealed = annealed
 
     def metrics(self) -> dict[str, float]:
         if not self.updates:
@@ -136,10 +165,7 @@ class ActorAgent(Agent):
         }
 
     def policy(self) -> Actor:
-        """Return the running mean of the actor's weights, which is steadier than the latest."""
-        actor = copy.deepcopy(self.average)
-        for averaged, latest in zip(actor.buffers(), self.actor.buffers(), strict=True):
-            averaged.copy_(latest)
+        actor = self._averaged() if self._annealed is None else copy.deepcopy(self._annealed)
         centre = self.origin + actor.centre
         actor.centre.copy_(centre)
         actor.centre_residue.copy_(centre - actor.centre)
@@ -181,6 +207,17 @@ class ActorAgent(Agent):
         self.generator.set_state(state["generator"])
         self._noise = state["noise"][workers.rank]
 
+    @property
+    def _pace(self) -> float:
+        return (1 + self.steps / _PACE_STEPS) ** -0.5
+
+    def _averaged(self) -> Actor:
+        """Return the running mean of the actor's weights, which is steadier than the latest."""
+        actor = copy.deepcopy(self.average)
+        for averaged, latest in zip(actor.buffers(), self.actor.buffers(), strict=True):
+            averaged.copy_(latest)
+        return actor
+
     def _store(self, batch: Batch) -> int:
         """Keep new steps in the networks' terms, and return how many there are."""
         if not self.steps:
@@ -208,26 +245,26 @@ class ActorAgent(Agent):
             )
         return rewards.reshape(len(x)).float()
 
-    def _fit_model(self, pace: float) -> None:
+    def _fit_model(self) -> None:
         if self.fitted_steps:
             self.model.measure_error(Batch.joined(self.data[1:]))
         data = Batch.joined(self.data)
         updates = _MODEL_UPDATES_PER_STEP * min(self.steps - self.fitted_steps, _MOST_UPDATES_AT_ONCE)
-        self.model.fit(data, updates, pace)
+        self.model.fit(data, round(updates), self._pace)
         self.data = [data]
         self.fitted_steps = self.steps
         self.actor.centre.copy_(self.model.termination.centre)
         self.actor.precision.copy_(self.model.termination.precision)
         self.trainer.scale(data.reward, float(data.terminated.float().mean()))
 
-    def _improve(self, pace: float) -> None:
+    def _improve(self, tau: float, pace: float) -> None:
         if self.updates % _REFRESH_EVERY == 0:
             logged = self.data[0].x
-            older = self._pick(logged, _LOGGED_STATES - _RECENT_STATES)
-            recent = self._pick(logged[-_RECENT_STEPS:], _RECENT_STATES)
+            older = pick(logged, _LOGGED_STATES - _RECENT_STATES, self.generator)
+            recent = pick(logged[-_RECENT_STEPS:], _RECENT_STATES, self.generator)
             mixed = torch.cat([older, recent])[torch.randperm(_LOGGED_STATES, generator=self.generator)]
             self.starts = self.trainer.visited(mixed, _VISIT_STEPS)
-        self.trainer.update(self._pick(self.starts, _ROLLOUTS), _ROLLOUT_STEPS, self.tau, pace)
+        self.trainer.update(pick(self.starts, _ROLLOUTS, self.generator), _ROLLOUT_STEPS, tau, pace)
         self.updates += 1
         averaged = min(_AVERAGED_UPDATES, 1 + _AVERAGED_SHARE * self.updates)
         move_toward(self.average, self.actor, 1 / averaged)
@@ -235,9 +272,6 @@ class ActorAgent(Agent):
         least, most = _WEIGHT_RANGE
         weight = self.entropy_weight * (TARGET_SPREAD / self.trainer.spread) ** _WEIGHT_RATE
         self.entropy_weight = min(max(weight, least), most)
-
-    def _pick(self, rows: Tensor, count: int) -> Tensor:
-        return rows[torch.randint(len(rows), (count,), generator=self.generator)]
 
 
 _PARTS = ("trainer", "average", "model")

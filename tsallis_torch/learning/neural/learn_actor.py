@@ -38,7 +38,7 @@ def learn_actor(
     tau: float | str = "auto",
     repeat: int = 1,
     hidden: Sequence[int] = (128, 128),
-    value_hidden: Sequence[int] = (128, 128),
+    value_hidden: Sequence[int] = (128, 128, 128),
     model_hidden: Sequence[int] = (128, 128, 128),
 ) -> Actor:
     """Return an `Actor`, in eval mode, that seeks the most discounted reward in a Gymnasium environment.
@@ -71,8 +71,9 @@ def learn_actor(
         agent = ActorAgent(source, Exploration(q, tau), gamma=gamma, seed=seed, reward=reward, **sizes)
         if data is not None:
             agent.learn(_read_data(data, source, needs_reward=reward is None), ALONE)
-        loop = Loop(agent, source, streams=partial(stream, seed))
-        for done in range(0, steps, _STEPS_PER_REPORT):
+        reports = range(0, steps, _STEPS_PER_REPORT)
+        loop = Loop(agent, source, len(reports), streams=partial(stream, seed))
+        for done in reports:
             report(f"step {done:,} of {steps:,}")
             loop.samples = min(_STEPS_PER_REPORT, steps - done)
             loop.advance()

@@ -19,10 +19,11 @@ from tsallis_torch.entropy.sampling import standard_sample
 from tsallis_torch.modules import Actor
 
 _POLICY_RATE = 8e-4
-_CRITIC_RATE = 1e-3
-_TARGET_RATE = 0.05  # The share of the way that the target critic moves to the critic, in each update.
-_VALUE_UNIT = 0.3  # The critic's unit, as a share of the rewards' spread over 1 - gamma.
-_LARGEST_PULL = 2.0  # The most that one rollout's gradient may be, over the mean of all.
+_CRITIC_RATE = 2e-3
+_TARGET_RATE = 0.1  # The share of the way that the target critic moves to the critic, in each update.
+_VALUE_UNIT = 0.2  # The critic's unit, as a share of the rewards' spread over 1 - gamma.
+_PESSIMISM = 0.5  # From 0 for the mean of the two critics to 1 for the lower, as a policy seeks out errors.
+_LARGEST_GRADIENT = 2.5  # The most that one rollout's gradient may be, over the mean of all.
 # The entropy is 0 where each action's standard deviation is this share of half its range.
 TARGET_SPREAD = 0.09
 _WIDEST_SPREAD = 0.25  # More than this earns no entropy.
@@ -32,6 +33,10 @@ _LARGEST_EXPONENT = 5.0  # Of the Tsallis entropy's power of the density.
 class Model(Protocol):
     """A differentiable plant. Each method takes tables, with a row for each step."""
 
+    @property
+    def action_limits(self) -> tuple[Tensor, Tensor]:
+        """The low and the high end of the actions that the model can take."""
+
     def step(self, x: Tensor, u: Tensor) -> Tensor:
         """Return the next states."""
 
@@ -40,9 +45,6 @@ class Model(Protocol):
 
     def survival(self, x_next: Tensor) -> Tensor:
         """Return the chance that the episode goes on from each state."""
-
-    def action_limits(self) -> tuple[Tensor, Tensor]:
-        """Return the low and the high end of the actions that the model can take."""
 
 
 class Rollout(NamedTuple):
@@ -78,6 +80,7 @@ class ValueGradient:
         self.action_size = half_range(torch.tensor(actor.low), torch.tensor(actor.high)).to(actor.centre)
         self.target = copy.deepcopy(actor.critic)
         self.spread = TARGET_SPREAD
+        self.termination_penalty = 0.0
         self._policy = [*actor.network.parameters(), *actor.head.parameters()]
         self._critic = [weight for weight in actor.critic.parameters() if weight.requires_grad]
         groups = [{"params": self._policy}, {"params": self._critic}]
@@ -93,6 +96,8 @@ class ValueGradient:
         spread = float(rewards.std()) or float(rewards.abs().mean()) or 1.0
         self.actor.value_scale.fill_(_VALUE_UNIT * spread / (1 - self.gamma))
         self.actor.value_offset.fill_(rewards.mean() / (1 - self.gamma * (1 - ending_share)))
+        # Discounting hides what an early end costs an episode. So where ending is a loss, it counts twice.
+        self.termination_penalty = max(float(rewards.mean()), 0.0) / (1 - self.gamma)
 
     def roll_out(self, x: Tensor, steps: int) -> Rollout:
         """Follow the policy on the model from each row of x."""
@@ -101,7 +106,7 @@ class ValueGradient:
         noise = torch.randn(shape, generator=self.generator, dtype=x.dtype) * (
             self.action_noise * self.action_size
         )
-        low, high = self.model.action_limits()
+        low, high = self.model.action_limits
         states, actions, means, stds = [x], [], [], []
         for step in range(steps):
             mean, std = self.actor.moments(x)
@@ -133,7 +138,7 @@ class ValueGradient:
         policy_loss = -returns.mean() / self.reward_spread
         if actor.head.low is None:
             # Past a limit the return has no gradient, so a penalty brings the mean back.
-            excess = rollout.mean - rollout.mean.detach().clamp(*self.model.action_limits())
+            excess = rollout.mean - rollout.mean.detach().clamp(*self.model.action_limits)
             policy_loss = policy_loss + (excess / self.action_size).square().mean()
         values = actor.critic(actor.standardise(starts))
         targets = (returns.detach() - actor.value_offset) / actor.value_scale
@@ -153,12 +158,15 @@ class ValueGradient:
 
     def state_dict(self) -> dict[str, Any]:
         """Return the networks and the optimiser's moments."""
-        return {name: part.state_dict() for name, part in self._parts().items()}
+        state = {name: part.state_dict() for name, part in self._parts().items()}
+        return state | {"spread": self.spread, "termination_penalty": self.termination_penalty}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Carry on from `state_dict`."""
         for name, part in self._parts().items():
             part.load_state_dict(state[name])
+        self.spread = state["spread"]
+        self.termination_penalty = state["termination_penalty"]
 
     def _parts(self) -> dict[str, Any]:
         return {"actor": self.actor, "target": self.target, "optimiser": self._optimiser}
@@ -168,8 +176,9 @@ class ValueGradient:
         actor, x = self.actor, rollout.x
         rewards = self.model.rewards(x[:-1].flatten(0, 1), rollout.u.flatten(0, 1), x[1:].flatten(0, 1))
         rewards = rewards.view_as(rollout.survival) + tau * self._entropy(rollout.std)
-        # The lower of the two values, since the policy would seek out a critic's errors.
-        returns = actor.value_offset + actor.value_scale * self.target(actor.standardise(x[-1])).amin(0)
+        rewards = rewards - self.gamma * self.termination_penalty * (1 - rollout.survival)
+        values = self.target(actor.standardise(x[-1]))
+        returns = actor.value_offset + actor.value_scale * values.mean(0).lerp(values.amin(0), _PESSIMISM)
         for reward, survival in zip(rewards.unbind()[::-1], rollout.survival.unbind()[::-1], strict=True):
             returns = reward.addcmul(survival, returns, value=self.gamma)
         return returns
@@ -185,7 +194,7 @@ class ValueGradient:
     def _clip_rows(self, gradient: Tensor) -> Tensor:
         """Cap each rollout's gradient. Near a fall or a contact, a few are large enough to drown the rest."""
         sizes = (gradient * self.action_size).norm(dim=1, keepdim=True)
-        return gradient * (_LARGEST_PULL * sizes.mean() / sizes).nan_to_num(1).clamp(max=1)
+        return gradient * (_LARGEST_GRADIENT * sizes.mean() / sizes).nan_to_num(1).clamp(max=1)
 
 
 @torch.no_grad()
@@ -193,6 +202,11 @@ def move_toward(follower: torch.nn.Module, leader: torch.nn.Module, share: float
     """Move each parameter of `follower` this share of the way to that of `leader`."""
     for behind, ahead in zip(follower.parameters(), leader.parameters(), strict=True):
         behind.lerp_(ahead, share)
+
+
+def pick(rows: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Return so many of the rows, drawn with replacement."""
+    return rows[torch.randint(len(rows), (count,), generator=generator)]
 
 
 def new_actor(generator: torch.Generator, state_dim: int, action_dim: int, **arguments: Any) -> Actor:

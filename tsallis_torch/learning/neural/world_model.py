@@ -94,6 +94,7 @@ class WorldModel(nn.Module):
             return x_next.new_ones(len(x_next))
         return (-_ENDING_SOFTNESS * self.termination.predict(x_next)[:, 0]).sigmoid()
 
+    @property
     def action_limits(self) -> tuple[Tensor, Tensor]:
         return self.low[self.state_dim :], self.high[self.state_dim :]
 
@@ -127,11 +128,12 @@ class WorldModel(nn.Module):
             rows[:, :_RECENT_ROWS] = count - 1 - self._draw(min(count, _RECENT_STEPS), MEMBERS, _RECENT_ROWS)
             with torch.enable_grad():
                 loss = smooth_l1_loss(self.dynamics(inputs[rows]), changes[rows], beta=_QUADRATIC_ERROR)
-                if self.known_reward is None:
+                # The reward and the ending are easier to learn, so they take turns.
+                if update % 2 == 0 and self.known_reward is None:
                     loss += smooth_l1_loss(
                         self.reward(steps[rows[:1]]), rewards[rows[:1]], beta=_QUADRATIC_ERROR
                     )
-                if len(endings):
+                if update % 2 == 1 and len(endings):
                     loss += self._termination_loss(data, endings)
                 loss.backward()
             self.optimiser.step()

@@ -1,0 +1,117 @@
+import gymnasium
+import numpy as np
+import pytest
+import torch
+from scipy.linalg import solve_discrete_are
+
+from tsallis_torch import AccuracyWarning, learn_actor, solve_actor
+
+SMALL = {"hidden": [16], "value_hidden": [16], "model_hidden": [16]}
+
+
+class Slider(gymnasium.Env):
+    """The best action is the one that takes x to `offset` at once, as far as the limits allow."""
+
+    action_space = gymnasium.spaces.Box(-1, 1, (1,))
+    observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (1,), np.float64)
+
+    def __init__(self, offset=0.0):
+        self.offset = offset
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x, self.age = self.np_random.uniform(-2, 2, 1), 0
+        return self.x + self.offset, {}
+
+    def step(self, u):
+        self.x, self.age = self.x + u, self.age + 1
+        return self.x + self.offset, -float(self.x[0] ** 2), False, self.age == 5, {}
+
+
+def test_it_finds_the_best_action_far_from_0_and_leaves_the_random_state_alone():
+    before = torch.get_rng_state()
+    actor = learn_actor(Slider(1e7), 520, gamma=0.9, **SMALL | {"hidden": [64, 64]})
+    assert torch.get_rng_state().equal(before)
+    x = np.linspace(-2, 2, 41)[:, None]
+    ours, best, idle = (np.mean((x + u) ** 2) for u in (actor(x + 1e7).detach().numpy(), (-x).clip(-1, 1), 0))
+    assert (idle - ours) / (idle - best) > 0.9
+
+
+def test_a_known_reward_and_a_log_replace_the_environments():
+    x, u = np.random.default_rng(0).uniform(-1, 1, (2, 500))
+    with torch.inference_mode():
+        actor = learn_actor(
+            Slider(),
+            1,
+            reward=lambda x, u, x_next: -(u - 0.5).square(),
+            data=(x, u, x + u),
+            tau=1e-3,
+            **SMALL,
+        )
+    assert actor([0.2]).item() == pytest.approx(0.5, abs=0.1)
+
+
+def test_too_few_steps_are_warned_of():
+    with pytest.warns(AccuracyWarning, match="too few"):
+        learn_actor(Slider(), 5, **SMALL)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"steps": 10**8}, "too large"),
+        ({"gamma": 1}, "gamma=1"),
+        ({"data": np.zeros((20, 3))}, "data must hold"),
+        ({"data": [np.zeros(20)] * 3}, "data must hold x, u, x_next, reward"),
+        ({"data": [np.zeros((20, 2))] * 3 + [np.zeros(20)]}, "2 observations and 2 actions"),
+        ({"reward": lambda x, u, x_next: 1.0}, "reward gave float"),
+        ({"reward": lambda x, u, x_next: (x > 0).float(), "steps": 100}, "no gradient"),
+        ({"reward": lambda x, u, x_next: x / 0}, "must be finite"),
+    ],
+)
+def test_learning_names_bad_input(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        learn_actor(Slider(), **{"steps": 5} | SMALL | arguments)
+
+
+def squares(x, u):
+    return (x * x).sum(-1) + (u * u).sum(-1)
+
+
+def test_solving_a_linear_problem_comes_within_2_percent_of_scipys_optimum():
+    A, B, gamma = np.array([[1.1, 0.3], [0, 0.9]]), np.array([[0.0], [0.5]]), 0.9
+    P = solve_discrete_are(gamma**0.5 * A, gamma**0.5 * B, np.eye(2), np.eye(1))
+
+    def dynamics(x, u):
+        return x @ torch.tensor(A.T) + u @ torch.tensor(B.T)
+
+    starts, x = torch.tensor(np.random.default_rng(0).normal(size=(2, 200, 2)))
+    actor = solve_actor(dynamics, squares, starts, gamma=gamma, updates=400, hidden=[32])
+    best = (x @ torch.tensor(P) * x).sum(-1)
+    assert np.corrcoef(actor.value(x).detach(), best)[0, 1] > 0.98
+    total = 0
+    for step in range(100):
+        u = actor(x).detach()
+        total, x = total + gamma**step * squares(x, u), dynamics(x, u)
+    assert 1 <= total.mean() / best.mean() < 1.02
+
+
+def test_solving_warns_of_a_plant_that_the_limits_cannot_hold():
+    with pytest.warns(AccuracyWarning, match="far beyond the starts"):
+        solve_actor(
+            lambda x, u: 1.2 * x + u, squares, torch.linspace(-3, 3, 9)[:, None], (-0.1, 0.1), updates=5
+        )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"dynamics": lambda x, u: x + u.detach()}, "no gradient"),
+        ({"cost": lambda x, u: x * u}, "cost returned shape"),
+        ({"starts": [[np.nan]]}, "finite"),
+        ({"updates": 10**8}, "too large"),
+    ],
+)
+def test_solving_names_bad_input(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        solve_actor(**{"dynamics": torch.add, "cost": squares, "starts": [[1.0], [2.0]]} | arguments)
