@@ -120,7 +120,9 @@ def test_the_pid_runs_as_it_is_documented():
 
 def test_a_large_controller_is_reduced_and_still_removes_a_load(monkeypatch):
     # The regression itself is taken as the model, as on real logs that no small model fits as well.
-    monkeypatch.setattr("tsallis_torch.design.fit.identify", lambda whole, _: (None, whole.model()))
+    monkeypatch.setattr(
+        "tsallis_torch.identification.linear_plant.identify", lambda whole, _: (None, whole.model())
+    )
     y, u = Plant([[0.97]], [[0.03]], [[1]], process=0.001).log(0, 4000)
     small = fit_controller(y, u, R=1)
     monkeypatch.setattr("tsallis_torch.design.truncation._SMALL_ENOUGH", 1000)

@@ -1,5 +1,6 @@
 """Each column's role: proposed by its name, confirmed by its numbers, shown, and open to correction."""
 
+import re
 from unicodedata import normalize
 
 import numpy as np
@@ -374,7 +375,7 @@ def test_the_table_of_columns(monthly, write):
 def test_the_report_shows_the_roles(parts, tmp_path):
     made = plan(parts.droplevel(0, axis=1).iloc[:, [0, 2]], target=0.03, years=1)
     page = write_report(made, backtest(made), tmp_path)[0].read_text(encoding="utf-8")
-    assert ">Income Return</th><td>ignored</td><td>a part of Total Return" in page
+    assert re.search(">Income Return</th><td[^>]*>ignored</td><td[^>]*>a part of Total Return", page)
 
 
 def test_the_strict_way_in_guesses_nothing(monthly):
