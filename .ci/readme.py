@@ -8,6 +8,7 @@ from pathlib import Path
 README = Path(__file__).parents[1] / "README.md"
 # These install, need the clone, or serve until they are stopped.
 NOT_RUN = ("pip ", "python3 -m venv ", "make ", "tensorboard ")
+IN_A_CLONE = "python train.py"  # Elsewhere, the same program is tsallis-train.
 
 
 def main() -> None:
@@ -20,7 +21,7 @@ def main() -> None:
         for command in block.replace("\\\n", "").splitlines():
             if not command.startswith(NOT_RUN):
                 print(f"$ {command}", flush=True)
-                subprocess.run(["bash", "-c", command], check=True)
+                subprocess.run(["bash", "-c", command.replace(IN_A_CLONE, "tsallis-train")], check=True)
 
 
 if __name__ == "__main__":
