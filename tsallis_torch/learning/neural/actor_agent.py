@@ -60,6 +60,10 @@ _FIRST_WEIGHT = 0.1
 _WEIGHT_RANGE = (1e-4, 0.33)
 _WEIGHT_RATE = 0.002
 
+# What a checkpoint holds: parts with a `state_dict` of their own, and plain attributes.
+_PARTS = ("trainer", "average", "model")
+_VALUES = ("origin", "steps", "fitted_steps", "updates", "entropy_weight", "starts")
+
 
 class ActorAgent(Agent):
     """Takes one update of the actor for each step. Every worker keeps all the data, and learns the same.
@@ -272,7 +276,3 @@ class ActorAgent(Agent):
         least, most = _WEIGHT_RANGE
         weight = self.entropy_weight * (TARGET_SPREAD / self.trainer.spread) ** _WEIGHT_RATE
         self.entropy_weight = min(max(weight, least), most)
-
-
-_PARTS = ("trainer", "average", "model")
-_VALUES = ("origin", "steps", "fitted_steps", "updates", "entropy_weight", "starts")

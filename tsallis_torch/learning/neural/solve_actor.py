@@ -145,7 +145,7 @@ def _set_units(trainer: ValueGradient, starts: Tensor) -> Tensor:
     near = _is_near(actor, x)
     trainer.scale(trainer.model.rewards(x[near], u[near], x_next[near]))
     for layer in (*actor.network[0].parameters(), *islice(actor.critic.parameters(), 2)):
-        layer *= _SHARPNESS
+        layer.mul_(_SHARPNESS)
     return spread
 
 
