@@ -15,6 +15,7 @@ from tsallis_torch.learning.agent import Agent
 from tsallis_torch.learning.batch import Batch
 from tsallis_torch.learning.environment import Environment
 from tsallis_torch.learning.exploration import Exploration
+from tsallis_torch.learning.neural.fit import DOUBTFUL_ERROR
 from tsallis_torch.learning.neural.value_gradient import (
     TARGET_SPREAD,
     ValueGradient,
@@ -31,11 +32,10 @@ GAMMA = 0.995
 _FIT_EVERY = 100  # steps
 _MODEL_UPDATES_PER_STEP = 1.5
 _MOST_UPDATES_AT_ONCE = 5000  # For a log, whose rows all come together.
-_DOUBTFUL_ERROR = 0.7  # The model's error, over the spread of what it predicts.
 _PACE_STEPS = 5000  # The learning rates fall as 1 / sqrt(1 + steps / this).
 _AVERAGED_UPDATES = 1000  # The saved actor is a running mean over about this many updates,
 _AVERAGED_SHARE = 0.1  # or over this share of them, if that is fewer.
-_ROUGH = 0.1  # The model's error, as above, beyond which there is no annealing.
+_ROUGH = 0.1  # Beyond this error, over the spread of what the model predicts, there is no annealing.
 _ANNEALING_UPDATES = 300
 _ANNEALED_TAU = 0.1  # As a share of the tau of learning.
 
@@ -94,8 +94,8 @@ class ActorAgent(Agent):
         self.exploration = exploration
         self.reward = reward
         self.generator = stream(seed, 0, rank=2**31)  # A stream that no worker has.
-        # With no entropy, the actor has the tightest support there is.
         sizes = {"hidden": hidden, "value_hidden": value_hidden}
+        # With no entropy, the actor has the tightest support there is.
         self.actor = new_actor(self.generator, m, n, limits=source.limits, q=exploration.q or 0.0, **sizes)
         self.average = copy.deepcopy(self.actor)
         self.model = WorldModel(m, source.limits, model_hidden, self.generator, reward and self._known_reward)
@@ -182,7 +182,7 @@ class ActorAgent(Agent):
                 f"{self.steps} steps are too few for an actor, since the first {_RANDOM_STEPS} are random. "
                 "A small task needs a thousand, and walking tens of thousands."
             )
-        if self.model.unexplained > _DOUBTFUL_ERROR:
+        if self.model.unexplained > DOUBTFUL_ERROR:
             return (
                 f"The actor's model predicts little: its error is {self.model.unexplained:.0%} of the spread "
                 "of the state's change. Take more steps, and see that the observation is the whole state."

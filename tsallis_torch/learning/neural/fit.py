@@ -42,7 +42,7 @@ _GOOD_QUANTILE = 0.9
 # For the terminal cost of the termination penalty.
 _RICCATI_ITERATIONS = 50
 _DISCOUNT = 0.95
-_DOUBTFUL = 0.7  # A held-out error, over the spread of what is predicted.
+DOUBTFUL_ERROR = 0.7  # A held-out error, over the spread of what is predicted.
 
 
 def fit_dynamics(
@@ -85,7 +85,7 @@ def fit_dynamics(
         is_series = (data.x[1:] == data.x_next[:-1]).all(1).double().mean() > 0.5
         model = fit_experience(data, updates, stream(seed, 0), in_blocks=bool(is_series))
         model.has_cost.fill_(reward is not None or terminated is not None)
-        if (share := unexplained(model, data)) > _DOUBTFUL:
+        if (share := unexplained(model, data)) > DOUBTFUL_ERROR:
             warn(
                 f"The model predicts little: on held-out rows its error is {share:.0%} of the spread of "
                 "x_next - x. Add rows, check that they line up, and see that x holds the whole state.",
