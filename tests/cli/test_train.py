@@ -16,8 +16,7 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from tsallis_torch.learning.batch import Batch
-from tsallis_torch.learning.sources import Request
+from tsallis_torch.learning.sources import Batch, Request
 from tsallis_torch.learning.workers import Workers
 from tsallis_torch.training.runs.registry import build_experiment
 from tsallis_torch.training.settings import compose_config, read_settings

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import torch
 
-from tsallis_torch.learning.batch import Batch
 from tsallis_torch.learning.exploration import Exploration, sample_ball
 from tsallis_torch.learning.linear.estimators.protocol import QEstimate, Task
 from tsallis_torch.learning.linear.estimators.recursive import Recursive
 from tsallis_torch.learning.linear.learner import Learner, uniform_theta
 from tsallis_torch.learning.linear.svec import svec
+from tsallis_torch.learning.sources import Batch
 from tsallis_torch.learning.workers import ALONE
 from tsallis_torch.training.problems import portfolio
 

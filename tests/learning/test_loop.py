@@ -14,8 +14,7 @@ from tsallis_torch.learning.exploration import Exploration
 from tsallis_torch.learning.linear.agent import LinearAgent
 from tsallis_torch.learning.linear.learner import Learner
 from tsallis_torch.learning.loop import Loop
-from tsallis_torch.learning.rollouts import Rollouts
-from tsallis_torch.learning.sources import Log
+from tsallis_torch.learning.sources import Log, Rollouts
 from tsallis_torch.learning.workers import Workers
 
 

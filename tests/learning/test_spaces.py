@@ -11,10 +11,9 @@ from gymnasium.spaces import Box, Dict, Discrete, Sequence
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tsallis_torch.learning.agent import Agent
-from tsallis_torch.learning.batch import Batch
 from tsallis_torch.learning.environment import Environment
-from tsallis_torch.learning.loop import Loop
+from tsallis_torch.learning.loop import Agent, Loop
+from tsallis_torch.learning.sources import Batch
 
 LARGEST = np.finfo(np.float32).max
 

@@ -12,8 +12,7 @@ from torch import Tensor
 from tsallis_torch._common.arguments import check_count
 from tsallis_torch._common.progress import report
 from tsallis_torch._common.warnings import AccuracyWarning, warn
-from tsallis_torch.learning.batch import Batch
-from tsallis_torch.learning.sources import Request, Source
+from tsallis_torch.learning.sources import Batch, Request, Source
 from tsallis_torch.learning.spaces import Wrapper, action_limits, make_environment, observation_size
 
 _RESETS = 2000

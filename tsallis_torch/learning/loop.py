@@ -3,19 +3,58 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
+import numpy as np
 import torch
+from torch import Tensor, nn
 
+from tsallis_torch._common.arguments import check_seed
 from tsallis_torch._common.progress import report
-from tsallis_torch.learning.agent import Agent
-from tsallis_torch.learning.batch import Batch
-from tsallis_torch.learning.rollouts import stream
-from tsallis_torch.learning.sources import Request, Source
+from tsallis_torch.learning.sources import Batch, Request, Source
 from tsallis_torch.learning.workers import ALONE, Workers
 
 Streams = Callable[[int, int], torch.Generator]
 """Gives the random stream of an iteration and a worker's rank."""
+
+
+def stream(seed: int, iteration: int, rank: int = 0) -> torch.Generator:
+    """Return the random stream of one worker in one iteration. Nothing need be stored to resume it."""
+    check_seed(seed)
+    (mixed,) = np.random.SeedSequence([seed, iteration, rank]).generate_state(1)
+    return torch.Generator().manual_seed(int(mixed))
+
+
+class Agent(Protocol):
+    """Acts, and learns from what followed. Every worker has a copy, and calls all but `act` in step.
+
+    Attributes:
+        learns_every: the steps that each worker takes between calls of `learn`. None is a whole iteration.
+    """
+
+    learns_every: int | None = None
+
+    def act(self, x: Tensor, generator: torch.Generator, age: int = 0) -> Tensor:
+        """Draw an action for each row of x. An environment gives one row, `age` steps after its reset."""
+
+    def learn(self, batch: Batch, workers: Workers) -> None:
+        """Take in this worker's part of a batch."""
+
+    def finish(self, workers: Workers) -> None:
+        """Do any learning that was put off, because the run ends. A second call must change nothing."""
+        return
+
+    def metrics(self) -> dict[str, float]:
+        """Return figures that show how learning goes, by their TensorBoard tags."""
+
+    def policy(self) -> nn.Module:
+        """Return the policy that has been learned so far."""
+
+    def state_dict(self, workers: Workers) -> dict[str, Any]:
+        """Return what it takes to carry on, as tensors and plain values."""
+
+    def load_state_dict(self, state: dict[str, Any], workers: Workers) -> None:
+        """Carry on from `state_dict`, to which the loop has added the keys "iteration" and "states"."""
 
 
 @dataclass(eq=False)

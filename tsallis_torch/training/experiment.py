@@ -12,10 +12,8 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from tsallis_torch.learning.agent import Agent
-from tsallis_torch.learning.batch import Batch
-from tsallis_torch.learning.loop import Loop
-from tsallis_torch.learning.rollouts import stream
+from tsallis_torch.learning.loop import Agent, Loop, stream
+from tsallis_torch.learning.sources import Batch
 from tsallis_torch.training.problems import TrainingProblem
 from tsallis_torch.training.settings import Settings
 

@@ -10,12 +10,11 @@ from tsallis_torch._common.arguments import check_count
 from tsallis_torch._common.memory import check_batch_fits
 from tsallis_torch._common.warnings import AssumptionWarning, warn
 from tsallis_torch.control.limits import half_range
-from tsallis_torch.learning.agent import Agent
-from tsallis_torch.learning.batch import Batch
 from tsallis_torch.learning.environment import Environment
 from tsallis_torch.learning.linear.assumptions import diagnose
 from tsallis_torch.learning.linear.learner import Fit, Learner
-from tsallis_torch.learning.sources import MOST_SAMPLES, Log, Source
+from tsallis_torch.learning.loop import Agent
+from tsallis_torch.learning.sources import MOST_SAMPLES, Batch, Log, Source
 from tsallis_torch.learning.workers import Workers
 from tsallis_torch.modules import QGaussianPolicy
 

@@ -8,9 +8,8 @@ from tsallis_torch._common.devices import cpu_by_default
 from tsallis_torch.learning.exploration import Exploration
 from tsallis_torch.learning.linear.agent import LinearAgent
 from tsallis_torch.learning.linear.learner import Fit, Learner, check_size, uniform_theta
-from tsallis_torch.learning.loop import Loop
-from tsallis_torch.learning.rollouts import Rollouts, Simulator, stream
-from tsallis_torch.learning.sources import Log
+from tsallis_torch.learning.loop import Loop, stream
+from tsallis_torch.learning.sources import Log, Rollouts, Simulator
 
 
 @cpu_by_default()

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from tsallis_torch._common.arguments import check_gamma, check_positive
 from tsallis_torch._common.warnings import AccuracyWarning, warn
-from tsallis_torch.learning.batch import Batch
 from tsallis_torch.learning.exploration import Exploration
 from tsallis_torch.learning.linear.estimators import ESTIMATORS
 from tsallis_torch.learning.linear.estimators.additive import Additive
 from tsallis_torch.learning.linear.estimators.protocol import Estimator, QEstimate, Task
 from tsallis_torch.learning.linear.excitation import thinning
 from tsallis_torch.learning.linear.svec import svec_size, unsvec
+from tsallis_torch.learning.sources import Batch
 from tsallis_torch.learning.workers import ALONE, Workers
 from tsallis_torch.modules import QGaussianPolicy, QuadraticQ
 

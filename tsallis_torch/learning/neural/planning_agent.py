@@ -9,12 +9,11 @@ from torch import Tensor
 
 from tsallis_torch._common.arguments import check_finite
 from tsallis_torch.control.limits import half_range
-from tsallis_torch.learning.agent import Agent
-from tsallis_torch.learning.batch import Batch
 from tsallis_torch.learning.environment import Environment
 from tsallis_torch.learning.exploration import Exploration
-from tsallis_torch.learning.loop import Streams
+from tsallis_torch.learning.loop import Agent, Streams
 from tsallis_torch.learning.neural.fit import FEWEST_ROWS, fit_experience, unexplained
+from tsallis_torch.learning.sources import Batch
 from tsallis_torch.learning.workers import Workers
 from tsallis_torch.modules import MPC, DynamicsEnsemble
 

@@ -13,8 +13,8 @@ from tsallis_torch._common.progress import report
 from tsallis_torch._common.warnings import AccuracyWarning, warn
 from tsallis_torch.control.trajectory.checks import check_functions
 from tsallis_torch.control.trajectory.problem import Stage, read_start
+from tsallis_torch.learning.loop import stream
 from tsallis_torch.learning.neural.value_gradient import ValueGradient, new_actor, pick
-from tsallis_torch.learning.rollouts import stream
 from tsallis_torch.modules import Actor
 
 _MOST_UPDATES = 1_000_000

@@ -8,7 +8,7 @@ from typing import Any, cast
 import torch
 from lightning.pytorch import LightningModule
 
-from tsallis_torch.learning.batch import Batch
+from tsallis_torch.learning.sources import Batch
 from tsallis_torch.learning.workers import Workers
 from tsallis_torch.training.experiment import Experiment
 

@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from tsallis_torch.learning.batch import Batch
 from tsallis_torch.learning.environment import Environment
+from tsallis_torch.learning.sources import Batch
 from tsallis_torch.learning.workers import ALONE, Workers
 from tsallis_torch.training.artifacts.events import MAIN
 from tsallis_torch.training.artifacts.folder import VIDEO

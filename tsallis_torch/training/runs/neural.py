@@ -7,10 +7,10 @@ import numpy as np
 import torch
 
 from tsallis_torch._common.warnings import ControllerWarning, warn
-from tsallis_torch.learning.batch import Batch
 from tsallis_torch.learning.environment import Transition
 from tsallis_torch.learning.neural.fit import unexplained
 from tsallis_torch.learning.neural.planning_agent import PlanningAgent
+from tsallis_torch.learning.sources import Batch
 from tsallis_torch.training.artifacts.events import MAIN
 from tsallis_torch.training.runs import facts_table
 from tsallis_torch.training.runs.episodic import EpisodicRun

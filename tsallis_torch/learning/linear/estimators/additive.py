@@ -10,10 +10,10 @@ from tsallis_torch._common.progress import report
 from tsallis_torch._common.warnings import AssumptionWarning, warn
 from tsallis_torch.control import RiccatiError, solve_riccati
 from tsallis_torch.control.bellman import lift, state_value
-from tsallis_torch.learning.batch import Batch
 from tsallis_torch.learning.linear.estimators.growth import growing_with, growth_sums
 from tsallis_torch.learning.linear.estimators.protocol import QEstimate, Task
 from tsallis_torch.learning.linear.excitation import correlation, robust_scatter, thinning
+from tsallis_torch.learning.sources import Batch
 from tsallis_torch.learning.workers import Workers
 
 # Rows have weight 1 up to this many times the size of the small ones. If the first batch goes beyond that,

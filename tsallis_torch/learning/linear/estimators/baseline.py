@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from tsallis_torch.control.bellman import lift
-from tsallis_torch.learning.batch import Batch
 from tsallis_torch.learning.linear.estimators.instrumental import WeightedInstrumental
 from tsallis_torch.learning.linear.estimators.products import quadratic_sums
 from tsallis_torch.learning.linear.estimators.protocol import QEstimate, Task
 from tsallis_torch.learning.linear.svec import svec, svec_congruence
+from tsallis_torch.learning.sources import Batch
 from tsallis_torch.learning.workers import Workers
 
 

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from tsallis_torch.control.bellman import lift, state_value
-from tsallis_torch.learning.batch import Batch
 from tsallis_torch.learning.linear.estimators.protocol import QEstimate, Task
 from tsallis_torch.learning.linear.estimators.sums import PooledSums
+from tsallis_torch.learning.sources import Batch
 from tsallis_torch.learning.workers import Workers
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol, Self
 from torch import Tensor
 
 from tsallis_torch.control.bellman import greedy_gain, state_value
-from tsallis_torch.learning.batch import Batch
+from tsallis_torch.learning.sources import Batch
 from tsallis_torch.learning.workers import Workers
 
 

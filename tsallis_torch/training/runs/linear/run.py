@@ -4,9 +4,9 @@ import math
 from typing import Any, ClassVar
 
 from tsallis_torch._common.files import finite_or_none
-from tsallis_torch.learning.batch import Batch
 from tsallis_torch.learning.linear.agent import LinearAgent
 from tsallis_torch.learning.linear.learner import Learner, check_size, uniform_theta, variable_names
+from tsallis_torch.learning.sources import Batch
 from tsallis_torch.training.artifacts.events import MAIN
 from tsallis_torch.training.experiment import Experiment
 from tsallis_torch.training.runs.linear.scoring import Scorer
