@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 
 from tsallis_torch import MPC, load_policy, save_policy
 from tsallis_torch.learning.environment import Environment
+from tsallis_torch.training.run import build_experiment
 from tsallis_torch.training.runs.episodes import Episodes
-from tsallis_torch.training.runs.registry import build_experiment
 from tsallis_torch.training.settings import compose_config, read_settings
 
 STEPS = {

@@ -14,8 +14,8 @@ from examples.french_industries import INDUSTRIES
 from study.bound import cramer_rao, draw
 from tsallis_torch import LinearSystem, fit_policy
 from tsallis_torch.training.problems import portfolio
-from tsallis_torch.training.runs.linear.scoring import Scorer
-from tsallis_torch.training.runs.registry import build_experiment
+from tsallis_torch.training.run import build_experiment
+from tsallis_torch.training.runs.scoring import Scorer
 from tsallis_torch.training.settings import compose_config, read_settings
 
 

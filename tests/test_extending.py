@@ -15,7 +15,7 @@ from tsallis_torch.learning.linear.estimators import ESTIMATORS
 from tsallis_torch.portfolio import Market, backtest, plan
 from tsallis_torch.portfolio.strategies.registry import BASELINES
 from tsallis_torch.training import run
-from tsallis_torch.training.runs.registry import RUNS
+from tsallis_torch.training.run import RUNS
 from tsallis_torch.training.settings import compose_config
 
 

@@ -18,7 +18,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from tsallis_torch.learning.sources import Batch, Request
 from tsallis_torch.learning.workers import Workers
-from tsallis_torch.training.runs.registry import build_experiment
+from tsallis_torch.training.run import build_experiment
 from tsallis_torch.training.settings import compose_config, read_settings
 
 PROGRAM = [sys.executable, str(Path(__file__).parents[2] / "train.py")]

@@ -122,7 +122,7 @@ def test_two_workers_fit_a_log_under_additive_noise_as_one_does(plant):
         agent = LinearAgent(
             Learner(p.Q, p.R, gamma=p.gamma, exploration=Exploration(), noise="additive"), log
         )
-        Loop(agent, log).advance(workers)
+        Loop(agent, log, workers=workers).advance()
         return agent.result()
 
     alone = p.fit(data, noise="additive")
@@ -138,10 +138,10 @@ def test_two_workers_resume_between_refits(plant, noise):
     def work(workers):
         whole, part, rest = (make_loop(p, count, samples=61, noise=noise) for count in (13, 7, 13))
         for loop in (whole, part, rest):
+            loop.workers = workers
             if loop is rest:
-                rest.load_state_dict(part.state_dict(workers), workers)
-            while loop.iteration < loop.iterations:
-                loop.advance(workers)
+                rest.load_state_dict(part.state_dict())
+            loop.run()
         return whole.agent.result(), rest.agent.result()
 
     first, *others = itertools.chain(*on_two_workers(work))

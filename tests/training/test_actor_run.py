@@ -14,7 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from tsallis_torch import Actor, load_policy
 from tsallis_torch.learning.neural import actor_agent
-from tsallis_torch.training.runs.registry import build_experiment
+from tsallis_torch.training.run import build_experiment
 from tsallis_torch.training.settings import compose_config, read_settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -13,7 +13,7 @@ from tsallis_torch.learning.environment import Environment
 from tsallis_torch.learning.loop import stream
 from tsallis_torch.learning.sources import Request
 from tsallis_torch.training.runs.episodes import Episodes
-from tsallis_torch.training.runs.returns import is_positive
+from tsallis_torch.training.runs.episodic import is_positive
 
 
 class Drift(gymnasium.Env):

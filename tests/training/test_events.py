@@ -11,7 +11,7 @@ from tensorboard.backend.event_processing import plugin_event_accumulator
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.tensorboard import SummaryWriter
 
-from tsallis_torch.training.artifacts.events import run_name
+from tsallis_torch.training.folder import run_name
 
 OWN = "problem=custom problem._target_=examples.own_simulator.Pendulum state_radius=0.1"
 

@@ -2,7 +2,7 @@ import errno
 
 import pytest
 
-from tsallis_torch.training.artifacts.folder import claimed
+from tsallis_torch.training.folder import claimed
 from tsallis_torch.training.settings import compose_config
 
 

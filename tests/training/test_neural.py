@@ -12,9 +12,9 @@ from tsallis_torch import MPC, load_policy
 from tsallis_torch.learning.environment import Environment
 from tsallis_torch.learning.neural import planning_agent
 from tsallis_torch.learning.workers import Workers
-from tsallis_torch.training.engine.curves import Curves, Progress
+from tsallis_torch.training.engine.curves import Curves
+from tsallis_torch.training.run import build_experiment
 from tsallis_torch.training.runs.episodes import Episodes
-from tsallis_torch.training.runs.registry import build_experiment
 from tsallis_torch.training.settings import compose_config, read_settings
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -137,7 +137,8 @@ def test_workers_gather_different_steps_and_fit_one_model():
 
     batches, runs = [None, None], [experiment() for _ in range(3)]
     for run, rank in zip(runs, (0, 1, 0), strict=True):
-        run.advance(Second(rank, 2))
+        run.workers = Second(rank, 2)
+        run.advance()
     assert len(runs[1].agent.data.x) == 40
     assert not batches[0].x.equal(batches[1].x)
     torch.testing.assert_close(
@@ -182,10 +183,11 @@ def test_what_cannot_work_is_refused_before_anything_is_written(train, tmp_path,
     assert not (tmp_path / "run").exists()
 
 
-def test_a_workers_hidden_bar_takes_the_reports_of_a_long_iteration(capsys):
-    progress = Progress(Curves(None, 1))
-    progress.disable()
-    progress.on_train_start(SimpleNamespace(max_steps=1, global_step=0), None)
-    progress.quiet_until = 0
-    progress.show("fitting")
-    assert capsys.readouterr().err == ""
+@pytest.mark.parametrize("is_first", [True, False])
+def test_only_the_first_worker_shows_the_reports_of_a_long_iteration(capsys, monkeypatch, is_first):
+    monkeypatch.setattr("tsallis_torch.training.engine.curves._LONG_ITERATION", -1)
+    curves = Curves(experiment(), None, 1)
+    curves.on_train_start(SimpleNamespace(max_steps=1, global_step=0, is_global_zero=is_first))
+    curves.show("fitting")
+    curves.on_train_end()
+    assert ("fitting" in capsys.readouterr().err) == is_first

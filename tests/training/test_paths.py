@@ -9,7 +9,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from tsallis_torch.training.artifacts import resuming
+from tsallis_torch.training import resuming
 from tsallis_torch.training.settings import compose_config
 
 NAMES = ["plain", "a b", "José (2) [x], y=1", "it's", "a&b^c;d#e", "温度"]

@@ -2,12 +2,12 @@
 
 import os
 import zipfile
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import torch
 
 
-def load_checked(source: str | os.PathLike[str] | BinaryIO) -> object:
+def load_checked(source: str | os.PathLike[str] | BinaryIO) -> Any:
     """Return what `torch.save` wrote, on the CPU, without running code. Raise ValueError if it is damaged."""
     if isinstance(source, str | os.PathLike):
         with open(source, "rb") as file:

@@ -59,7 +59,10 @@ class Agent(Protocol):
 
 @dataclass(eq=False)
 class Loop:
-    """Takes `iterations` times `samples` steps, over all the workers, unless the source is a fixed set."""
+    """Takes `iterations` times `samples` steps, over all the workers, unless the source is a fixed set.
+
+    Every worker has a copy, and calls its methods in step.
+    """
 
     agent: Agent
     source: Source
@@ -67,13 +70,14 @@ class Loop:
     samples: int = 1
     streams: Streams = partial(stream, 0)  # noqa: RUF009
     iteration: int = 0
+    workers: Workers = ALONE
 
     def __post_init__(self) -> None:
         self.iterations = self.source.blocks or self.iterations
 
-    def advance(self, workers: Workers = ALONE) -> Batch:
+    def advance(self) -> Batch:
         """Do one iteration, and return this worker's share of its steps."""
-        agent = self.agent
+        agent, workers = self.agent, self.workers
         generator = self.streams(self.iteration, workers.rank)
         batch_size = agent.learns_every * workers.size if agent.learns_every else self.samples
         batches = []
@@ -93,15 +97,15 @@ class Loop:
         while self.iteration < self.iterations:
             self.advance()
 
-    def state_dict(self, workers: Workers = ALONE) -> dict[str, Any]:
-        """Return what it takes to carry on, as tensors and plain values. Every worker must call this."""
-        own = {"iteration": self.iteration, "states": workers.gather(self.source.states)}
-        return own | self.agent.state_dict(workers)
+    def state_dict(self) -> dict[str, Any]:
+        """Return what it takes to carry on, as tensors and plain values."""
+        own = {"iteration": self.iteration, "states": self.workers.gather(self.source.states)}
+        return own | self.agent.state_dict(self.workers)
 
-    def load_state_dict(self, state: dict[str, Any], workers: Workers = ALONE) -> None:
+    def load_state_dict(self, state: dict[str, Any]) -> None:
         """Carry on from `state_dict`, with as many workers as there were."""
         self.iteration = state["iteration"]
-        self.source.states = state["states"][workers.rank]
-        self.agent.load_state_dict(state, workers)
+        self.source.states = state["states"][self.workers.rank]
+        self.agent.load_state_dict(state, self.workers)
         if self.iteration == self.iterations:
-            self.agent.finish(workers)
+            self.agent.finish(self.workers)

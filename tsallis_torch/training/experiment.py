@@ -14,8 +14,11 @@ import torch
 
 from tsallis_torch.learning.loop import Agent, Loop, stream
 from tsallis_torch.learning.sources import Batch
-from tsallis_torch.training.problems import TrainingProblem
+from tsallis_torch.training.problems import TrainingProblem, build_problem
 from tsallis_torch.training.settings import Settings
+
+# The group of the main curve. TensorBoard sorts groups by name, and this one comes before all our others.
+MAIN = "convergence"
 
 
 class Experiment(Loop, ABC):
@@ -26,8 +29,7 @@ class Experiment(Loop, ABC):
         logs_sparsely: whether `curves` is asked only as often as `trainer.log_every_n_steps` says.
         scores_when_stopped: whether `scores` is worth the wait after a signal.
         threaded: whether the matrices are large enough to gain from threads.
-        worker_count: the processes that share the run, once training has begun.
-        rebuild: makes the same run afresh.
+        latest: this worker's steps in the engine's last iteration.
         headlines: tags with their formats. The progress bar shows the first that has been logged.
         finals: the tags by whose last values TensorBoard's HPARAMS tab compares runs.
     """
@@ -36,8 +38,7 @@ class Experiment(Loop, ABC):
     logs_sparsely = False
     scores_when_stopped = False
     threaded = False
-    worker_count = 1
-    rebuild: Callable[[], "Experiment"]
+    latest: Batch
     headlines: ClassVar[dict[str, str]] = {}
     finals: ClassVar[tuple[str, ...]] = ()
 
@@ -45,13 +46,12 @@ class Experiment(Loop, ABC):
         self.settings = settings
         self.problem = problem
         self.streams = partial(seed_all, settings.seed)
-        super().__init__(
-            self.make_agent(), problem.source, settings.iterations, settings.samples, self.streams
-        )
+        agent = self.make_agent()
+        super().__init__(agent, problem.source, settings.iterations, settings.samples, self.streams)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A spawned worker builds its own. Copies would share tensors, and an environment may not pickle."""
-        return self.rebuild, ()
+        return build, (type(self), self.settings)
 
     @abstractmethod
     def make_agent(self) -> Agent:
@@ -85,8 +85,8 @@ class Experiment(Loop, ABC):
         """Return what a sweeper should minimise."""
         return math.inf
 
-    def curves(self, latest: Batch) -> dict[str, float]:
-        """Return what to log after an iteration, whose steps on this worker were `latest`."""
+    def curves(self) -> dict[str, float]:
+        """Return what to log after an iteration."""
         return self.agent.metrics()
 
     def scores(self) -> dict[str, float]:
@@ -102,6 +102,17 @@ class Experiment(Loop, ABC):
         settings["problem"] = settings["problem"]["_target_"].rpartition(".")[2]
         del settings["trainer"]
         return settings
+
+
+def build(kind: Callable[[Settings, TrainingProblem], Experiment], settings: Settings) -> Experiment:
+    """Return a run of this kind on the settings' problem. It has written nothing, and its source is open."""
+    seed_all(settings.seed)  # A simulator may draw its own parameters.
+    problem = build_problem(settings)
+    try:
+        return kind(settings, problem)
+    except BaseException:
+        problem.source.close()
+        raise
 
 
 def seed_all(seed: int, iteration: int = -1, rank: int = 0) -> torch.Generator:

@@ -1,21 +1,31 @@
 """From a composed config to a finished run."""
 
 import pkgutil
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from pathlib import Path
 
 from omegaconf import DictConfig
 
 from tsallis_torch._common.progress import showing_status
-from tsallis_torch.training.artifacts.folder import claimed
-from tsallis_torch.training.artifacts.resuming import resumed_settings
-from tsallis_torch.training.experiment import seed_all
+from tsallis_torch.training.experiment import Experiment, build, seed_all
+from tsallis_torch.training.folder import claimed
 from tsallis_torch.training.launchers import check_launch
+from tsallis_torch.training.problems import TrainingProblem
+from tsallis_torch.training.resuming import resumed_settings
 from tsallis_torch.training.runs import OneStepRun
+from tsallis_torch.training.runs.actor import ActorRun
 from tsallis_torch.training.runs.evaluate import evaluate
-from tsallis_torch.training.runs.registry import build_experiment
+from tsallis_torch.training.runs.linear import linear_run
+from tsallis_torch.training.runs.neural import NeuralRun
 from tsallis_torch.training.settings import Settings, read_settings
+
+# The kind of run that each value of `model` names.
+RUNS: dict[str, Callable[[Settings, TrainingProblem], Experiment]] = {
+    "linear": linear_run,
+    "neural": NeuralRun,
+    "actor": ActorRun,
+}
 
 
 def train(config: DictConfig, folder: Path, overrides: Sequence[str] = ()) -> float:
@@ -52,6 +62,13 @@ def train(config: DictConfig, folder: Path, overrides: Sequence[str] = ()) -> fl
             return run.fit()
         with claimed(folder, config, settings.resume):
             return run.fit()
+
+
+def build_experiment(settings: Settings) -> Experiment:
+    """Return the run that the settings describe."""
+    if settings.model not in RUNS:
+        raise ValueError(f"model={settings.model} is unknown; choose one of {', '.join(RUNS)}.")
+    return build(RUNS[settings.model], settings)
 
 
 def _target(settings: Settings) -> object:

@@ -5,20 +5,19 @@ from pathlib import Path
 from typing import Any, cast
 
 from lightning.fabric.loggers.logger import rank_zero_experiment
-from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import SummaryWriter
 from tqdm.auto import tqdm
 
-from tsallis_torch.training.artifacts.events import events_folder
-from tsallis_torch.training.engine.module import PolicyIteration
 from tsallis_torch.training.experiment import Experiment
+from tsallis_torch.training.folder import events_folder
 
 _FIRST_LOGGED = 10  # iterations
 _LONG_ITERATION = 1.0  # seconds
+_REDRAW = 0.25  # seconds
 
 
 class Events(TensorBoardLogger):
@@ -40,7 +39,7 @@ class Events(TensorBoardLogger):
 
     @property
     @rank_zero_experiment
-    def experiment(self) -> SummaryWriter:
+    def experiment(self) -> Any:
         if self._experiment is None:
             folder = events_folder(Path(self._root_dir))
             self._experiment = SummaryWriter(str(folder), purge_step=self.purge_step)
@@ -54,89 +53,76 @@ class Events(TensorBoardLogger):
 
 
 class Curves(Callback):
-    """Logs every iteration or, if the run asks, the first ten, the last, and every `every`-th."""
+    """Logs every iteration or, if the run asks, the first ten, the last, and every `every`-th.
 
-    def __init__(self, experiment: Experiment, every: int) -> None:
+    It also draws one bar over the iterations, where Lightning's own would count epochs.
+    """
+
+    def __init__(self, experiment: Experiment, events: Events, every: int) -> None:
         self.experiment = experiment
+        self.events = events
         self.every = every
         self.values: dict[str, float] = {}
+        self.bar: tqdm | None = None
         self._scored_at = -1
 
-    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
+    def on_train_start(self, trainer: Trainer, *_: Any) -> None:
+        self._quiet_until = time.monotonic() + _LONG_ITERATION
+        if trainer.is_global_zero and self.experiment.settings.shows_progress:
+            self.bar = tqdm(total=trainer.max_steps, initial=trainer.global_step, mininterval=_REDRAW)
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         if not trainer.is_global_zero:
             return
         experiment = self.experiment
         step = trainer.global_step
         last = step == trainer.max_steps
         scheduled = step <= _FIRST_LOGGED or (self.every and step % self.every == 0)
-        values: dict[str, float] = {}
         if last or scheduled or not experiment.logs_sparsely:
-            values |= experiment.curves(cast(PolicyIteration, module).latest)
+            self._write(experiment.curves())
         if not last and experiment.scores_are_due():
-            values |= experiment.scores()
-            self._scored_at = step
-        self._write(trainer, values)
+            self._score()
+        self._quiet_until = time.monotonic() + _LONG_ITERATION
+        if self.bar is not None:
+            self.bar.set_postfix_str(self._headline(), refresh=False)
+            self.bar.update(step - self.bar.n)
 
-    def conclude(self, trainer: Trainer, *, score: bool) -> None:
+    def on_train_end(self, *_: Any) -> None:
+        if self.bar is not None:
+            self.bar.close()
+
+    on_exception = on_train_end
+
+    def show(self, text: str) -> None:
+        """Say on the bar what a long iteration is doing."""
+        if self.bar is not None and time.monotonic() > self._quiet_until:
+            self._quiet_until = time.monotonic() + _REDRAW
+            self.bar.set_postfix_str(f"{self._headline()}; {text}".removeprefix("; "))
+
+    def conclude(self, *, score: bool) -> None:
         """Log the last scores and the settings, unless this process has done no iteration."""
         experiment = self.experiment
         if not self.values:
             return
         if score and self._scored_at != experiment.iteration:
-            self._write(trainer, experiment.scores())
+            self._score()
         logged = [tag for tag in experiment.finals if tag in self.values]
         final = {f"final/{tag.partition('/')[2]}": self.values[tag] for tag in logged}
-        logger = cast(TensorBoardLogger, trainer.logger)
-        logger.log_hyperparams(experiment.hyperparameters(), final, step=experiment.curve_step())
+        self.events.log_hyperparams(experiment.hyperparameters(), final, step=experiment.curve_step())
+        self.events.finalize("success")  # Under fast_dev_run, the Trainer would not.
 
-    def headline(self) -> str:
-        """Return the run's main figure so far, in words."""
+    def _headline(self) -> str:
         for tag, form in self.experiment.headlines.items():
             if tag in self.values:
                 return form.format(self.values[tag])
         return ""
 
-    def _write(self, trainer: Trainer, values: dict[str, float]) -> None:
+    def _score(self) -> None:
+        self._write(self.experiment.scores())
+        self._scored_at = self.experiment.iteration
+
+    def _write(self, values: dict[str, float]) -> None:
         self.values |= values
-        if values and isinstance(trainer.logger, TensorBoardLogger):  # fast_dev_run has a dummy.
-            # One event, straight to the writer: Lightning's own path costs more than an iteration does.
-            summary = Summary(
-                value=[Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()]
-            )
-            trainer.logger.experiment.file_writer.add_summary(summary, self.experiment.curve_step())
-
-
-class Progress(ProgressBar):
-    """One bar over the iterations, where Lightning's own count epochs."""
-
-    def __init__(self, curves: Curves) -> None:
-        super().__init__()
-        self.curves = curves
-        self.hidden = False
-
-    def disable(self) -> None:
-        self.hidden = True
-
-    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        self.quiet_until = time.monotonic() + _LONG_ITERATION
-        self.bar = tqdm(
-            total=trainer.max_steps, initial=trainer.global_step, disable=self.hidden, mininterval=0.25
-        )
-
-    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        self.bar.set_postfix_str(self.curves.headline(), refresh=False)
-        self.quiet_until = time.monotonic() + _LONG_ITERATION
-        self.bar.update(trainer.global_step - self.bar.n)
-
-    def show(self, text: str) -> None:
-        """Say what a long iteration is doing."""
-        if hasattr(self, "bar") and not self.hidden and time.monotonic() > self.quiet_until:
-            self.quiet_until = time.monotonic() + self.bar.mininterval
-            self.bar.set_postfix_str(f"{self.curves.headline()}; {text}".removeprefix("; "))
-
-    def on_train_end(self, *_: Any) -> None:
-        self.bar.close()
-
-    def on_exception(self, *_: Any) -> None:
-        if hasattr(self, "bar"):
-            self.bar.close()
+        # One event, straight to the writer: Lightning's own path costs more than an iteration does.
+        summary = Summary(value=[Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()])
+        self.events.experiment.file_writer.add_summary(summary, self.experiment.curve_step())

@@ -1,30 +1,85 @@
 """Put a Trainer together for an experiment, run it, and say in one line whatever stops it."""
 
+import itertools
 import logging
 import math
 import os
 import re
 import signal
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from hydra.utils import instantiate
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 
+from tsallis_torch._common.files import atomic_write
 from tsallis_torch._common.progress import listening
+from tsallis_torch._common.torch_files import load_checked
+from tsallis_torch.learning.workers import Workers
 from tsallis_torch.training.engine import signals
-from tsallis_torch.training.engine.checkpoints import AtomicCheckpointIO, Checkpoints, Stopping
-from tsallis_torch.training.engine.curves import Curves, Events, Progress
-from tsallis_torch.training.engine.module import PolicyIteration
-from tsallis_torch.training.engine.results import Results
+from tsallis_torch.training.engine.curves import Curves, Events
+from tsallis_torch.training.engine.saving import Saving
 from tsallis_torch.training.experiment import Experiment
+
+
+class PolicyIteration(LightningModule):
+    """Lets a Trainer drive an experiment, on one process or on many. `global_step` counts the iterations."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        super().__init__()
+        self.experiment = experiment
+        self.automatic_optimization = False
+        # An agent has its own optimizers, if any, but DDP wants a parameter and Lightning an optimizer.
+        self.idle = torch.nn.Parameter(torch.zeros(()))
+
+    def setup(self, stage: str) -> None:
+        self.experiment.workers = Workers(self.trainer.global_rank, self.trainer.world_size)
+        # Both are about data loaders, and ours yields only ticks. Here, they reach spawned workers too.
+        warnings.filterwarnings("ignore", ".*resuming from a checkpoint that ended before the epoch")
+        warnings.filterwarnings("ignore", ".*LeafSpec")
+
+    def teardown(self, stage: str) -> None:
+        self.experiment.source.close()  # A spawned worker has a copy of its own.
+
+    def train_dataloader(self) -> Iterator[int]:
+        """Return bare ticks. The data depend on the current policy, so they cannot be fetched ahead."""
+        return itertools.count()
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.SGD([self.idle], lr=0.0)
+
+    def training_step(self, tick: int) -> None:
+        self.experiment.latest = self.experiment.advance()
+        cast(torch.optim.Optimizer, self.optimizers()).step()  # `global_step` counts these.
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["experiment"] = self.experiment.state_dict()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.experiment.load_state_dict(checkpoint["experiment"])
+
+
+class AtomicCheckpointIO(TorchCheckpointIO):
+    """Takes every path for a local file, where Lightning may see a URL, and drafts beside the target.
+
+    Lightning drafts in the temporary folder, whence a move may be a copy.
+    """
+
+    def load_checkpoint(self, path: str | Path, *_: Any, **__: Any) -> dict[str, Any]:
+        return load_checked(path)
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: str | Path, *_: Any, **__: Any) -> None:
+        with atomic_write(path) as file:
+            torch.save(checkpoint, file)
 
 
 class Run:
@@ -45,25 +100,17 @@ class Run:
             raise ValueError(
                 f"trainer.log_every_n_steps={every} is not usable; choose a whole number from 0 up."
             )
-        curves = Curves(experiment, every)
-        stopping = Stopping()
-        self.progress = Progress(curves)
-        callbacks: list[Callback] = [
-            stopping,
-            Checkpoints(folder, settings),  # Before the curves, whose scoring may fail.
-            curves,
-            Results(folder, stopping, curves),
-        ]
-        if arguments["enable_progress_bar"]:
-            callbacks.append(self.progress)
+        events = Events(folder, done=checkpoint["curve_step"] if checkpoint else 0)
+        self.curves = Curves(experiment, events, every)
+        saving = Saving(experiment, folder, self.curves)  # It goes first, as the curves' scoring may fail.
         try:
             self.trainer = Trainer(
                 max_steps=experiment.iterations,
-                logger=Events(folder, done=checkpoint["curve_step"] if checkpoint else 0),
-                callbacks=callbacks + arguments.pop("callbacks", []),
+                logger=events,
+                callbacks=[saving, self.curves, *arguments.pop("callbacks", [])],
                 plugins=[AtomicCheckpointIO(), *_cluster(arguments)],
                 enable_checkpointing=False,
-                **{"enable_model_summary": False} | arguments,
+                **{"enable_model_summary": False} | arguments | {"enable_progress_bar": False},
             )
             if cluster := getattr(self.trainer.strategy, "cluster_environment", None):
                 cluster.validate_settings(self.trainer.num_devices, self.trainer.num_nodes)
@@ -81,7 +128,7 @@ class Run:
         module = PolicyIteration(self.experiment)
         # Lightning gives names such as "last" and "best" meanings of its own.
         resume = os.path.abspath(self.settings.resume) if self.settings.resume else None
-        with signals.deferring(self._pass_on), self._plain_errors(), listening(self.progress.show):
+        with signals.deferring(self._pass_on), self._plain_errors(), listening(self.curves.show):
             trainer.fit(module, ckpt_path=resume, weights_only=True)
             # Spawned workers hand back nothing but these metrics.
             number = signals.received() or int(trainer.callback_metrics.get("signal", 0))
@@ -107,13 +154,12 @@ class Run:
             raise ValueError(f"The run to resume had {workers} workers, not {size}; keep that number.")
 
     def _announce(self) -> None:
-        notes = list(self.experiment.problem.notes)
-        if self.settings.entropy == "shannon":
-            notes.append("entropy=shannon ignores q: the policy is Gaussian.")
-        if self.settings.entropy == "none":
-            notes.append("entropy=none ignores q and tau: exploration is uniform.")
-        for note in notes:
+        for note in self.experiment.problem.notes:
             print(note)
+        if self.settings.entropy == "shannon":
+            print("entropy=shannon ignores q: the policy is Gaussian.")
+        if self.settings.entropy == "none":
+            print("entropy=none ignores q and tau: exploration is uniform.")
 
     def _pass_on(self) -> None:
         """Tell the workers that this process started, for it may be none of them. Windows would kill them."""

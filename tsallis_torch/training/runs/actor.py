@@ -7,10 +7,8 @@ from typing import Any
 from tsallis_torch._common.arguments import check_count
 from tsallis_torch._common.warnings import AccuracyWarning, warn
 from tsallis_torch.learning.neural.actor_agent import GAMMA, ActorAgent
-from tsallis_torch.learning.sources import Batch
 from tsallis_torch.training.runs import facts_table
-from tsallis_torch.training.runs.episodic import EpisodicRun
-from tsallis_torch.training.runs.returns import returns_table
+from tsallis_torch.training.runs.episodic import EpisodicRun, returns_table
 
 FORMAT_VERSION = 4
 _KEYS = ("hidden", "value_hidden", "model_hidden", "reward")
@@ -46,8 +44,8 @@ class ActorRun(EpisodicRun):
     def curve_step(self) -> int:
         return self.environment_steps
 
-    def curves(self, latest: Batch) -> dict[str, float]:
-        return {"learning/mean_reward": float(latest.reward.mean())} | super().curves(latest)
+    def curves(self) -> dict[str, float]:
+        return {"learning/mean_reward": float(self.latest.reward.mean())} | super().curves()
 
     def scores_are_due(self) -> bool:
         every = min(math.ceil(_DECISIONS_PER_SCORE / self.samples), self.iterations // _FEWEST_POINTS)

@@ -15,13 +15,12 @@ from tsallis_torch._common.progress import showing_status
 from tsallis_torch._common.warnings import ControllerWarning, collecting, warn
 from tsallis_torch.learning.environment import Environment
 from tsallis_torch.modules import QGaussianPolicy, load_policy
-from tsallis_torch.training.artifacts.folder import VIDEO, announce_saved, claimed, write_result
+from tsallis_torch.training.folder import VIDEO, announce_saved, claimed, write_result
 from tsallis_torch.training.problems import TrainingProblem, build_problem
 from tsallis_torch.training.runs import facts_table
-from tsallis_torch.training.runs.episodes import Episodes, acting
-from tsallis_torch.training.runs.linear.scoring import Scorer
-from tsallis_torch.training.runs.returns import judge, return_loss, returns_table
-from tsallis_torch.training.runs.video import check_rendering, save_video
+from tsallis_torch.training.runs.episodes import Episodes, actions, check_rendering
+from tsallis_torch.training.runs.episodic import judge, return_loss, returns_table
+from tsallis_torch.training.runs.scoring import Scorer
 from tsallis_torch.training.settings import Settings
 
 FORMAT_VERSION = 6
@@ -65,7 +64,7 @@ def _play(policy: nn.Module, problem: TrainingProblem, settings: Settings, folde
         f"observations and {source.action_dim} actions; give the environment that the policy learned in."
     )
     try:
-        u = acting(policy)(np.zeros((1, source.observation_dim)), np.ones(1, bool))
+        u, _ = actions(policy, np.zeros((1, source.observation_dim)))
     except (ValueError, TypeError, RuntimeError) as error:
         raise ValueError(f"{misfit} The policy says: {error}") from None
     if u.shape != (1, source.action_dim):
@@ -74,7 +73,7 @@ def _play(policy: nn.Module, problem: TrainingProblem, settings: Settings, folde
         check_rendering(source)
     played = episodes.play(policy)
     if problem.video:
-        save_video(episodes, policy, played[1, 0], folder / VIDEO)
+        episodes.film(policy, played[1, 0], folder / VIDEO)
     return judge(played, episodes.baselines)
 
 

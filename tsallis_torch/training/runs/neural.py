@@ -10,11 +10,9 @@ from tsallis_torch._common.warnings import ControllerWarning, warn
 from tsallis_torch.learning.environment import Transition
 from tsallis_torch.learning.neural.fit import unexplained
 from tsallis_torch.learning.neural.planning_agent import PlanningAgent
-from tsallis_torch.learning.sources import Batch
-from tsallis_torch.training.artifacts.events import MAIN
+from tsallis_torch.training.experiment import MAIN
 from tsallis_torch.training.runs import facts_table
-from tsallis_torch.training.runs.episodic import EpisodicRun
-from tsallis_torch.training.runs.returns import returns_table
+from tsallis_torch.training.runs.episodic import EpisodicRun, returns_table
 
 FORMAT_VERSION = 3
 # An episode's late steps matter if this share of them lie this many ranges outside the model's data.
@@ -32,11 +30,6 @@ class NeuralRun(EpisodicRun):
         "whole state, and the rewards must lead towards the goal."
     )
 
-    @property
-    def _horizon(self) -> int:
-        """The most steps of one episode that learning sees."""
-        return math.ceil(self.samples / self.worker_count)
-
     def make_agent(self) -> PlanningAgent:
         settings = self.settings
         self.refuse_linear_keys()
@@ -44,10 +37,10 @@ class NeuralRun(EpisodicRun):
             self.problem.source, settings.exploration, settings.samples, settings.lookahead, self.streams
         )
 
-    def curves(self, latest: Batch) -> dict[str, float]:
+    def curves(self) -> dict[str, float]:
         steps = self.agent.latest
         mean_return = float(steps.reward.sum()) / int(steps.first.sum())
-        return {f"{MAIN}/exploring_return": mean_return} | super().curves(latest)
+        return {f"{MAIN}/exploring_return": mean_return} | super().curves()
 
     def play(self) -> np.ndarray:
         """Play, and note whether each step past those that learning saw leaves the range of its data."""
@@ -55,6 +48,7 @@ class NeuralRun(EpisodicRun):
         seen = torch.cat([data.x_next, data.reward[:, None]], 1).numpy()
         low, high = seen.min(0), seen.max(0)
         margin = _MARGIN * (high - low)
+        self._horizon = math.ceil(self.samples / self.workers.size)
         self._late_and_new: list[bool] = []
 
         def watch(step: int, outcome: Transition) -> None:

@@ -9,7 +9,7 @@ from tsallis_torch._common.files import finite_or_none
 from tsallis_torch._common.messages import counted
 from tsallis_torch.design.nonlinear_fit import NonlinearFit
 from tsallis_torch.identification.record import ScaledLog
-from tsallis_torch.training.artifacts.events import MAIN
+from tsallis_torch.training.experiment import MAIN
 from tsallis_torch.training.runs.series.picture import BLUE, GREEN, ORANGE, draw_log, sheet
 from tsallis_torch.training.runs.series.verdict import each, table, verdict
 

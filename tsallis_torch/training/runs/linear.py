@@ -1,21 +1,27 @@
-"""The run of a linear policy, which is scored against the true model or by its own standard errors."""
+"""`model=linear`: learn a gain, from a simulator, a log or an environment."""
 
+import itertools
 import math
 from typing import Any, ClassVar
 
 from tsallis_torch._common.files import finite_or_none
-from tsallis_torch.learning.linear.agent import LinearAgent
+from tsallis_torch.learning.environment import Environment
+from tsallis_torch.learning.linear.agent import EnvironmentAgent, LinearAgent
 from tsallis_torch.learning.linear.learner import Learner, check_size, uniform_theta, variable_names
-from tsallis_torch.learning.sources import Batch
-from tsallis_torch.training.artifacts.events import MAIN
-from tsallis_torch.training.experiment import Experiment
-from tsallis_torch.training.runs.linear.scoring import Scorer
-from tsallis_torch.training.runs.linear.summary import summarise
+from tsallis_torch.modules import QGaussianPolicy
+from tsallis_torch.training.experiment import MAIN, Experiment
+from tsallis_torch.training.problems import TrainingProblem
+from tsallis_torch.training.runs import facts_table
+from tsallis_torch.training.runs.episodic import EpisodicRun, returns_table
+from tsallis_torch.training.runs.scoring import Scorer
+from tsallis_torch.training.settings import Settings
 
 FORMAT_VERSION = 1
 # Below this many variables, threads cost more to wake than they save.
 _THREADED_SIZE = 20
 _ROUND_OFF = 1e-16
+_SHOWN_ENTRIES = 60
+_FAR_FROM_LINEAR = "For a task that is far from linear, such as a swing-up, use model=neural or model=actor."
 
 
 class LinearRun(Experiment):
@@ -53,13 +59,13 @@ class LinearRun(Experiment):
         online = settings.mode == "online"
         return self.agent_class(self.learner, problem.source, settings.samples, online=online)
 
-    def curves(self, latest: Batch) -> dict[str, float]:
+    def curves(self) -> dict[str, float]:
         learner = self.learner
         # Late iterations share a refit, and only the residual changes between refits.
         if (refits := learner.accepted + learner.rejected) != self._measured_refits:
             self._measured_refits = refits
             self._measured = self.agent.metrics() | self._true_scores()
-        return {"learning/sample_bellman_residual": learner.bellman_residual(latest)} | self._measured
+        return {"learning/sample_bellman_residual": learner.bellman_residual(self.latest)} | self._measured
 
     def scores_are_due(self) -> bool:
         return self.iteration.bit_count() == 1
@@ -106,7 +112,7 @@ class LinearRun(Experiment):
         return result
 
     def summary(self, result: dict[str, Any]) -> list[str]:
-        return summarise(result)
+        return [*_gain(result), "", *_facts(result, played=False)]
 
     def loss(self, result: dict[str, Any]) -> float:
         value = result.get("suboptimality", result["estimated_suboptimality"])
@@ -120,6 +126,83 @@ class LinearRun(Experiment):
         return values | {f"{MAIN}/log10_suboptimality": _log10(scores["suboptimality"])}
 
 
+class LinearEnvironmentRun(EpisodicRun, LinearRun):
+    """Learns on the picked observations, and saves a policy that takes them all."""
+
+    agent_class = EnvironmentAgent
+    advice = (
+        "It is linear, and steers the picked observations to 0. Pick those that are 0 at the goal with "
+        f"problem.states, and keep the data near it with problem.region. {_FAR_FROM_LINEAR}"
+    )
+
+    def check(self) -> None:
+        try:
+            super().check()
+        except ValueError as error:
+            raise ValueError(f"{error} {_FAR_FROM_LINEAR}") from None
+
+    def policy(self) -> QGaussianPolicy:
+        policy = self.agent.policy()
+        gain = policy.gain.new_zeros(self.source.action_dim, self.source.observation_dim)
+        gain[:, self.source.picked] = policy.gain.detach()
+        return QGaussianPolicy.from_gain(gain, policy.covariance, policy.q)
+
+    def outcome(self) -> dict[str, Any]:
+        return super().outcome() | self.verdict() | {"states": self.source.picked}
+
+    def summary(self, result: dict[str, Any]) -> list[str]:
+        return [*returns_table(result), *_gain(result), "", *_facts(result, played=True)]
+
+
+def linear_run(settings: Settings, problem: TrainingProblem) -> LinearRun:
+    """Return the run that suits the problem's source."""
+    kind = LinearEnvironmentRun if isinstance(problem.source, Environment) else LinearRun
+    return kind(settings, problem)
+
+
 def _log10(suboptimality: float) -> float:
     """Return the power of ten. A suboptimality falls by several, and TensorBoard shows 0.00001 as 0."""
     return math.log10(max(suboptimality, _ROUND_OFF))
+
+
+def _gain(result: dict[str, Any]) -> list[str]:
+    columns = {"gain": "learned", "gain_stderr": "std. error", "optimal_gain": "optimal"}
+    columns = {key: title for key, title in columns.items() if result.get(key) is not None}
+    states, actions = result["state_names"], result["action_names"]
+    entries = itertools.islice(itertools.product(enumerate(actions), enumerate(states)), _SHOWN_ENTRIES)
+    rows = [
+        (action if len(states) == 1 else f"{action} on {state}", [result[key][i][j] for key in columns])
+        for (i, action), (j, state) in entries
+    ]
+    heading = "gain K, u = -Kx"
+    width = max(len(heading), *(len(label) for label, _ in rows))
+    lines = [heading.ljust(width) + "".join(f"{title:>13}" for title in columns.values())]
+    lines += [label.ljust(width) + "".join(f"{value:#13.4g}" for value in values) for label, values in rows]
+    if hidden := len(states) * len(actions) - len(rows):
+        lines.append(f"... and {hidden} more in result.json")
+    return lines
+
+
+def _facts(result: dict[str, Any], played: bool) -> list[str]:
+    """Return how far to trust the gain. If it `played` episodes, they are the verdict."""
+    facts = {"samples": f"{result['samples']:,}", "rejected updates": result["rejected_updates"]}
+    if "suboptimality" in result:
+        score = result["suboptimality"]
+        facts["suboptimality"] = (
+            "infinite: this gain's true cost diverges" if score is None else f"{score:.2e}"
+        )
+    if (expected := result["estimated_suboptimality"]) is not None and not played:
+        facts["expected from the errors"] = f"{expected:.2e}"
+    radius = result["stability_radius"]
+    if radius >= 1:
+        verdict = "not mean-square stable; a larger gamma may mend that"
+    elif played:
+        verdict = "of the fitted linear model, not of the environment"
+    elif result["warnings"]:
+        verdict = "of a fit that is in doubt; see the warning"
+    else:
+        verdict = "mean-square stable"
+    facts["estimated stability radius"] = f"{radius:.4f} ({verdict})"
+    if result["tau"] is not None:
+        facts["tau"] = f"{result['tau']:.4g}"
+    return facts_table(facts)

@@ -16,7 +16,7 @@ from omegaconf import OmegaConf
 
 from tsallis_torch._common.torch_files import load_checked
 from tsallis_torch.training import CONFIG_FOLDER
-from tsallis_torch.training.artifacts.folder import LAST
+from tsallis_torch.training.folder import LAST
 from tsallis_torch.training.settings import GYM, Settings
 
 _NEWEST_VERSION = 4

@@ -1,1 +1,0 @@
-"""What a run writes, and the folder that holds it."""
