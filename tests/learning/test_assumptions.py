@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from benchmarks.assumptions import SOUND, SPOILED, simulate, warning_for
 from tsallis_torch import fit_policy
-from tsallis_torch.learning.linear.assumptions.history import ancestors
+from tsallis_torch.learning.linear.assumptions import ancestors
 from tsallis_torch.learning.sources import Log
 
 

@@ -5,10 +5,10 @@ import pytest
 import torch
 
 from tsallis_torch.learning.exploration import Exploration, sample_ball
-from tsallis_torch.learning.linear.estimators.protocol import QEstimate, Task
-from tsallis_torch.learning.linear.estimators.recursive import Recursive
-from tsallis_torch.learning.linear.learner import Learner, uniform_theta
-from tsallis_torch.learning.linear.svec import svec
+from tsallis_torch.learning.linear.estimators.baselines import Recursive
+from tsallis_torch.learning.linear.estimators.estimator import QEstimate
+from tsallis_torch.learning.linear.learner import Learner
+from tsallis_torch.learning.linear.svec import svec, unsvec
 from tsallis_torch.learning.sources import Batch
 from tsallis_torch.learning.workers import ALONE
 from tsallis_torch.training.problems import portfolio
@@ -24,7 +24,7 @@ def rows(batch, K, H, gamma):
 def test_block_update_equals_the_recursion_and_the_batch_estimate_with_the_same_prior():
     market, generator = portfolio(), torch.Generator().manual_seed(0)
     H = torch.block_diag(market.Q, market.R)
-    estimator = Recursive(Task(H, 0.9, QEstimate.of(uniform_theta(4), 1), beta=20, names="xabc"))
+    estimator = Recursive(H, 0.9, QEstimate.of(unsvec(H.new_full((10,), 0.8)), 1), beta=20, names="xabc")
     theta, S = np.full(10, 0.8), 20 * np.eye(10)
     matrix, target = np.eye(10) / 20, theta / 20
     for K in torch.tensor([[0.29, 0.29, 0.29], [0.1, 0.3, 0.2], [0.19, 0.25, 0.2]]).double()[..., None]:
@@ -88,7 +88,7 @@ def test_a_baseline_that_never_finds_an_update_says_so():
     market, generator = portfolio(), torch.Generator().manual_seed(0)
     x, u = sample_ball(30_000, 1, generator), sample_ball(30_000, 3, generator)
     learner = Learner(
-        market.Q, market.R, gamma=0.9, exploration=Exploration(), estimator="ols", theta=uniform_theta(4)
+        market.Q, market.R, gamma=0.9, exploration=Exploration(), estimator="ols", initial_theta=0.8
     )
     learner.update(Batch(x, u, market.system.step(x, u, generator)))
     assert (learner.accepted, learner.rejected) == (0, 1)

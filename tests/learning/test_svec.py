@@ -3,8 +3,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tsallis_torch.learning.linear.estimators.products import quadratic_sums
-from tsallis_torch.learning.linear.svec import svec, svec_congruence, unsvec
+from tsallis_torch.learning.linear.svec import quadratic_sums, svec, svec_congruence, unsvec
 
 
 def normal(seed, *shape):

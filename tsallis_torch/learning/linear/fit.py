@@ -7,9 +7,11 @@ from tsallis_torch._common.arguments import TensorLike, as_tensors, check_positi
 from tsallis_torch._common.devices import cpu_by_default
 from tsallis_torch.learning.exploration import Exploration
 from tsallis_torch.learning.linear.agent import LinearAgent
-from tsallis_torch.learning.linear.learner import Fit, Learner, check_size, uniform_theta
+from tsallis_torch.learning.linear.learner import Fit, Learner, check_size
 from tsallis_torch.learning.loop import Loop, stream
 from tsallis_torch.learning.sources import Log, Rollouts, Simulator
+
+_PAPERS_GUESS = 0.8  # Every svec entry of the first Theta.
 
 
 @cpu_by_default()
@@ -65,10 +67,10 @@ def fit_policy(
     check_size(m, n, noise)
     Q = cost_matrix("Q", Q, m).to(x.device)
     R = cost_matrix("R", R, n).to(x.device)
-    estimate = uniform_theta(m + n).to(x.device) if noise == "any" else None
+    guess = _PAPERS_GUESS if noise == "any" else None
     exploration = Exploration(q, tau)
     learner = Learner(
-        Q, R, gamma=gamma, exploration=exploration, estimator=estimator, noise=noise, theta=estimate
+        Q, R, gamma=gamma, exploration=exploration, estimator=estimator, noise=noise, initial_theta=guess
     )
     agent = LinearAgent(learner, log)
     Loop(agent, log).run()

@@ -10,17 +10,24 @@ from torch import Tensor
 from tsallis_torch._common.arguments import check_gamma, check_positive
 from tsallis_torch._common.warnings import AccuracyWarning, warn
 from tsallis_torch.learning.exploration import Exploration
-from tsallis_torch.learning.linear.estimators import ESTIMATORS
 from tsallis_torch.learning.linear.estimators.additive import Additive
-from tsallis_torch.learning.linear.estimators.protocol import Estimator, QEstimate, Task
+from tsallis_torch.learning.linear.estimators.baselines import LeastSquares, Recursive
+from tsallis_torch.learning.linear.estimators.estimator import Estimator, QEstimate
+from tsallis_torch.learning.linear.estimators.instrumental import Instrumental, WeightedInstrumental
 from tsallis_torch.learning.linear.excitation import thinning
 from tsallis_torch.learning.linear.svec import svec_size, unsvec
 from tsallis_torch.learning.sources import Batch
 from tsallis_torch.learning.workers import ALONE, Workers
 from tsallis_torch.modules import QGaussianPolicy, QuadraticQ
 
+ESTIMATORS: dict[str, type[Estimator]] = {
+    "weighted_iv": WeightedInstrumental,
+    "iv": Instrumental,
+    "recursive": Recursive,
+    "ols": LeastSquares,
+}
 MAX_SIZE = {"any": 128, "additive": 4096}
-_DOUBTFUL = 0.25
+_DOUBTFUL_SUBOPTIMALITY = 0.25
 _STORED = ("state_moment", "accepted", "rejected")
 
 
@@ -55,11 +62,6 @@ class Fit:
     samples: int
 
 
-def uniform_theta(size: int, entry: float = 0.8) -> Tensor:
-    """Return the paper's first guess of Theta, which has one number in every svec entry."""
-    return unsvec(torch.full((svec_size(size),), entry, dtype=torch.float64))
-
-
 def variable_names(letter: str, count: int) -> list[str]:
     """Return names for variables that have none."""
     return [f"{letter}[{i}]" for i in range(count)]
@@ -89,7 +91,7 @@ class Learner:
         Q: (m, m), float64, positive semidefinite.
         R: (n, n), float64, positive semidefinite.
         noise: "any", or "additive" to assume that the noise does not grow with the state or the action.
-        theta: the first guess of Theta. Its greedy gain is the first gain. The default gives gain 0.
+        initial_theta: every svec entry of the first guess of Theta, as in the paper. None gives gain 0.
         beta: the variance of the `recursive` estimator's prior around that guess.
         names: of the states and then the actions, for messages.
     """
@@ -103,7 +105,7 @@ class Learner:
         exploration: Exploration,
         estimator: str = "weighted_iv",
         noise: str = "any",
-        theta: Tensor | None = None,
+        initial_theta: float | None = None,
         beta: float = 20.0,
         names: Sequence[str] | None = None,
     ) -> None:
@@ -123,15 +125,17 @@ class Learner:
         self.gamma = float(gamma)
         self.exploration = exploration
         self.noise = noise
-        self.method = estimator
+        self.method = "noise=additive" if noise == "additive" else f"estimator={estimator}"
         self.names = names or variable_names("x", m) + variable_names("u", n)
-        if theta is None:
+        if initial_theta is None:
             theta = self.H if QEstimate.of(self.H, m) else torch.eye(m + n).to(Q)
+        else:
+            theta = unsvec(Q.new_full((svec_size(m + n),), initial_theta))
         if (first := QEstimate.of(theta, m)) is None:
             raise ValueError("The first guess of Theta has no greedy gain; choose a positive initial_theta.")
         self.estimate = self.first = first
         build = Additive if noise == "additive" else ESTIMATORS[estimator]
-        self.estimator: Estimator = build(Task(self.H, self.gamma, first, beta, self.names))
+        self.estimator = build(self.H, self.gamma, first, beta, self.names)
         # Fixed by the first batch. Otherwise more noise would give larger states, and those yet more noise.
         self.state_moment = torch.eye(m).to(Q) / (m + 2)
         self.accepted = self.rejected = 0
@@ -152,9 +156,8 @@ class Learner:
 
     def policy(self) -> QGaussianPolicy:
         """Return the present policy. With no entropy it has the exploration's covariance, and q = 0."""
-        return QGaussianPolicy.from_gain(
-            self.estimate.gain, self.covariance()[0], q=self.exploration.q or 0.0
-        )
+        covariance, _ = self.covariance()
+        return QGaussianPolicy.from_gain(self.estimate.gain, covariance, q=self.exploration.q or 0.0)
 
     def update(self, batch: Batch, workers: Workers = ALONE) -> None:
         """Take in this worker's part of a batch, and improve the policy if the data support it."""
@@ -191,8 +194,7 @@ class Learner:
         """Return the policy with its diagnostics, or raise ValueError if there is no good policy."""
         estimate = self.estimate
         count = self.estimator.count
-        method = "noise=additive" if self.noise == "additive" else f"estimator={self.method}"
-        samples = f"With {method}, the {count} samples support no"
+        samples = f"With {self.method}, the {count} samples support no"
         self.estimator.check_noise()
         stderr = excess = None
         if not self.estimator.has_finite_cost(estimate.gain, estimate):
@@ -206,8 +208,8 @@ class Learner:
         elif not self.accepted:
             warn(f"{samples} update, so this is still the first gain.", AccuracyWarning)
         else:
-            stderr, excess = self.estimator.uncertainty(estimate) or (None, None)
-        if (excess or 0) > _DOUBTFUL:
+            stderr, excess = self.estimator.uncertainty(estimate)
+        if (excess or 0) > _DOUBTFUL_SUBOPTIMALITY:
             warn(
                 f"{count} samples leave the gain uncertain: its cost may be {excess:.0%} above the "
                 "optimum, or infinite. Add samples, or explore more.",
@@ -230,7 +232,6 @@ class Learner:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Carry on from `state_dict` of a learner with the same arguments."""
-        vars(self).update(
-            {name: state[name] for name in _STORED}, estimate=QEstimate(state["theta"], state["gain"])
-        )
+        vars(self).update({name: state[name] for name in _STORED})
+        self.estimate = QEstimate(state["theta"], state["gain"])
         self.estimator.load_state_dict(state)

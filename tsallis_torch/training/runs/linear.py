@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from tsallis_torch._common.files import finite_or_none
 from tsallis_torch.learning.environment import Environment
 from tsallis_torch.learning.linear.agent import EnvironmentAgent, LinearAgent
-from tsallis_torch.learning.linear.learner import Learner, check_size, uniform_theta, variable_names
+from tsallis_torch.learning.linear.learner import Learner, variable_names
 from tsallis_torch.modules import QGaussianPolicy
 from tsallis_torch.training.experiment import MAIN, Experiment
 from tsallis_torch.training.problems import TrainingProblem
@@ -37,7 +37,6 @@ class LinearRun(Experiment):
     def make_agent(self) -> LinearAgent:
         settings, problem = self.settings, self.problem
         m, n = len(problem.Q), len(problem.R)
-        check_size(m, n, settings.noise)
         gamma = problem.gamma if settings.gamma is None else settings.gamma
         if gamma is None:
             raise ValueError("This problem has no default for gamma; choose 0 < gamma <= 1.")
@@ -49,7 +48,7 @@ class LinearRun(Experiment):
             gamma=gamma,
             exploration=settings.exploration,
             estimator=settings.estimator,
-            theta=None if settings.initial_theta is None else uniform_theta(m + n, settings.initial_theta),
+            initial_theta=settings.initial_theta,
             beta=settings.beta,
             noise=settings.noise,
             names=[*states, *actions],
@@ -74,7 +73,7 @@ class LinearRun(Experiment):
         estimator, estimate = self.learner.estimator, self.learner.estimate
         if self.scorer or not self.learner.accepted or not estimator.has_finite_cost(estimate.gain, estimate):
             return {}
-        _, suboptimality = estimator.uncertainty(estimate) or (None, None)
+        _, suboptimality = estimator.uncertainty(estimate)
         if suboptimality is None:
             return {}
         return {f"{MAIN}/log10_estimated_suboptimality": _log10(suboptimality)}

@@ -6,33 +6,26 @@ import torch
 from torch import Tensor
 
 from tsallis_torch.control.bellman import lift, state_value
-from tsallis_torch.learning.linear.estimators.protocol import QEstimate, Task
+from tsallis_torch.learning.linear.estimators.estimator import Estimator, QEstimate
 from tsallis_torch.learning.linear.estimators.sums import PooledSums
 from tsallis_torch.learning.sources import Batch
 from tsallis_torch.learning.workers import Workers
 
 
-class WeightedInstrumental:
-    """With a control variate and fitted weights. Its model is in scaled units, z / scale."""
+class WeightedInstrumental(Estimator):
+    """With a control variate and fitted weights."""
 
     weighted = True
-    settling_steps = 0
-    count = 0
-    pools_batches = True
-
-    def __init__(self, task: Task) -> None:
-        self.task = task
-        self.state_dim = task.first.gain.shape[1]
 
     def absorb(self, batch: Batch, workers: Workers) -> None:
         if first := not self.count:
             pilot = batch.gathered(workers)
-            self._use(PooledSums.from_pilot(pilot.z, pilot.x_next, self.task.names, weighted=self.weighted))
+            self._use(PooledSums.from_pilot(pilot.z, pilot.x_next, self.names, weighted=self.weighted))
         self._columns = self.sums.prepare(batch.z, batch.x_next)
         self.sums.absorb(self._columns, workers)
         self.count = self.sums.count
         if first:
-            self.sums.check_squares(self.task.names)
+            self.sums.check_squares(self.names)
 
     def improve(self, estimate: QEstimate, warm: bool, workers: Workers) -> tuple[QEstimate, bool]:
         better = self.solve(estimate, warm)
@@ -41,27 +34,34 @@ class WeightedInstrumental:
 
     def solve(self, estimate: QEstimate, warm: bool) -> QEstimate | None:
         """Return the optimum of the pooled model, or None if it has no gain of finite cost."""
-        theta = self.sums.model.solve(
-            self._H, self.task.gamma, estimate.theta * self._units if warm else None
-        )
+        theta = self.sums.model.solve(self._H, self.gamma, estimate.theta * self._units if warm else None)
         return QEstimate.of(None if theta is None else theta / self._units, self.state_dim)
 
     def has_finite_cost(self, gain: Tensor, near: QEstimate) -> bool:
         model = self.sums.model
         P = self._scaled_value(near)
-        value = model.evaluate(gain / self._gain_units, self._H, self.task.gamma, P, model.repair(P))
+        value = model.evaluate(gain / self._gain_units, self._H, self.gamma, P, model.repair(P))
         return value is not None
 
-    def uncertainty(self, estimate: QEstimate) -> tuple[Tensor, float] | None:
+    def stability_radius(self, estimate: QEstimate) -> float:
+        return float(self.sums.model.radius(estimate.gain / self._gain_units, self._scaled_value(estimate)))
+
+    def conditioning(self) -> float:
+        return self.sums.conditioning()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"moments": self.sums.state_dict() if self.count else None, "baseline": None}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if state["moments"]:
+            self._use(PooledSums(**state["moments"]))
+
+    def _errors(self, theta: Tensor, K: Tensor) -> tuple[Tensor, Tensor]:
         """Carry the model's error through the Riccati equation, to first order.
 
         The variance is a sandwich estimate: it holds whether or not the weights were right.
         """
-        model = self.sums.model
-        m = self.state_dim
-        gamma = self.task.gamma
-        theta = estimate.theta * self._units
-        K = estimate.gain / self._gain_units
+        model, m, gamma = self.sums.model, self.state_dim, self.gamma
         Z = lift(K)
         P = state_value(theta, K)
         closed_loop = model.closed_loop(K, P, model.repair(P))
@@ -71,33 +71,11 @@ class WeightedInstrumental:
         theta_errors = direct + gamma * model.linear_lookahead(value_errors)
         gain_errors = torch.linalg.solve(theta[m:, m:], theta_errors[:, m:] @ Z)
         regret = (gain_errors.mT @ theta[m:, m:] @ gain_errors).mean(0, keepdim=True)
-        excess = float((model.accumulate(regret, closed_loop, gamma)[0] / self._units[:m, :m]).trace())
-        value = float(estimate.value.trace())
-        return gain_errors.square().mean(0).sqrt() * self._gain_units, abs(excess / value) if value else 0.0
-
-    def stability_radius(self, estimate: QEstimate) -> float:
-        return float(self.sums.model.radius(estimate.gain / self._gain_units, self._scaled_value(estimate)))
-
-    def conditioning(self) -> float:
-        return self.sums.conditioning()
-
-    def check_noise(self) -> None:
-        """Nothing is ignored: the model holds additive and multiplicative noise."""
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"moments": self.sums.state_dict() if self.count else None, "baseline": None}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        if state["moments"]:
-            self._use(PooledSums(**state["moments"]))
+        return gain_errors.square().mean(0), model.accumulate(regret, closed_loop, gamma)[0]
 
     def _use(self, sums: PooledSums) -> None:
-        """Adopt the sums, with the factors that take a form in z to their units and a gain back."""
-        m, scale = self.state_dim, sums.scale
         self.sums = sums
-        self._units = scale.outer(scale)
-        self._gain_units = scale[m:, None] / scale[:m]
-        self._H = self.task.H * self._units
+        self._set_scale(sums.scale)
         self.count = sums.count
 
     def _scaled_value(self, estimate: QEstimate) -> Tensor:

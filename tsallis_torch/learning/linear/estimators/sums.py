@@ -7,21 +7,21 @@ leaves over. Solving the Bellman equation on that regression is the instrumental
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from tsallis_torch._common.warnings import AccuracyWarning, warn
-from tsallis_torch.learning.linear.estimators.model import MomentModel
-from tsallis_torch.learning.linear.estimators.noise import floored_variance, regress, shrink, simpler_models
-from tsallis_torch.learning.linear.estimators.products import quadratic_sums
+from tsallis_torch.learning.linear.estimators.model import MomentModel, negative_part
 from tsallis_torch.learning.linear.excitation import correlation, robust_scatter
-from tsallis_torch.learning.linear.svec import svec, svec_size, unsvec
+from tsallis_torch.learning.linear.svec import quadratic_sums, svec, svec_congruence, svec_size, unsvec
 from tsallis_torch.learning.workers import ALONE, Workers
 
 SCORE_GROUPS = 128
 _PILOT_ROWS = 16_384
+# Beyond this many features, shrinking changes next to nothing and its bases grow large.
+_SHRINK_FEATURES = 600
 
 
 @dataclass
@@ -58,7 +58,7 @@ class PooledSums:
         self._next = slice(1 + self.size, None)
         # v(z) = [1; z]' variance [1; z]. Until there is a fit, it grows with the size of z.
         self._variance = torch.eye(1 + self.size, dtype=self.scale.dtype, device=self.scale.device)
-        self._simpler = simpler_models(self.whiten, self.state_dim)
+        self._simpler = _simpler_models(self.whiten, self.state_dim)
         if self.count:
             self._fit_mean()
             self._fit_noise()
@@ -181,7 +181,7 @@ class PooledSums:
         # With no shrinking, the weights depend on the residual's length alone.
         length = self._absorb_first(columns, ALONE).norm(dim=0, keepdim=True)
         second = quadratic_sums(columns[:1], columns[self._z], length, rough=True)
-        self._fit_weights(regress(second[:, :-1], second[:, -1:]).form(length.new_ones(1, 1)))
+        self._fit_weights(_regress(second[:, :-1], second[:, -1:]).form(length.new_ones(1, 1)))
 
     def _fit_mean(self) -> None:
         self._first_factor = torch.linalg.cholesky(self.first[self._z, self._z])
@@ -189,10 +189,10 @@ class PooledSums:
         self._mean = mean if self.weighted else torch.zeros_like(mean)
 
     def _fit_noise(self) -> None:
-        self._noise = regress(*self.second.tensor_split([len(self.second)], dim=1))
+        self._noise = _regress(*self.second.tensor_split([len(self.second)], dim=1))
         roots = None
         if self.weighted:
-            self._noise = shrink(self._noise, self._simpler, self.fourth, self.count)
+            self._noise = _shrink(self._noise, self._simpler, self.fourth, self.count)
             roots = self._fit_weights(self._noise.form(torch.eye(self.state_dim).to(self.scale)))
         noise = self.whiten.T @ unsvec(self._noise.coefficients[1:].T) @ self.whiten
         self.model = MomentModel(self._mean @ self.whiten, noise, roots)
@@ -203,5 +203,111 @@ class PooledSums:
         inverse_root = torch.linalg.inv(root)
         # The floor falls with the fit's own relative error.
         floor = max(math.sqrt(len(self.second) / self.count), 0.01)
-        self._variance = floored_variance(total, root, inverse_root, floor)
+        self._variance = _floored_variance(total, root, inverse_root, floor)
         return torch.linalg.solve(self.whiten, root), inverse_root @ self.whiten
+
+
+class NoiseFit(NamedTuple):
+    """Stage two: E[svec(rr') | z] = coefficients' g, for g = [1; svec(zz')].
+
+    Attributes:
+        factor: the Cholesky factor of the sum of gg'.
+        confounded: whether some combination of the features never varied.
+        shrinkage: how far the coefficients were shrunk, from 0 to 1, toward the span of `basis`.
+    """
+
+    coefficients: Tensor
+    factor: Tensor
+    confounded: bool
+    shrinkage: float = 0.0
+    basis: Tensor | None = None
+
+    def simplify(self, coefficients: Tensor, basis: Tensor) -> Tensor:
+        """Return the coefficients in the span of `basis` that fit the same data best."""
+        design = self.factor.T @ basis
+        return (
+            basis @ torch.linalg.solve_ex(design.T @ design, design.T @ (self.factor.T @ coefficients)).result
+        )
+
+    def errors(self, scores: Tensor) -> Tensor:
+        """Return the coefficients' errors, for columns of errors in the sum of g svec(rr')'."""
+        errors = torch.cholesky_solve(scores, self.factor)
+        if self.basis is None:
+            return errors
+        # Shrinking by s scales the variance by 1 - s. Cap s at 0.5, to keep the standard errors conservative.
+        return errors.lerp(self.simplify(errors, self.basis), 1 - math.sqrt(1 - min(self.shrinkage, 0.5)))
+
+    def form(self, P: Tensor) -> Tensor:
+        """Return E[r'Pr | z] as a quadratic form in [1; z]."""
+        fitted = self.coefficients @ svec(P)
+        return torch.block_diag(fitted[:1, None], unsvec(fitted[1:]))
+
+
+def _regress(gram: Tensor, cross: Tensor) -> NoiseFit:
+    """Return the least-squares fit from the sums of gg' and of g svec(rr')'."""
+    factor, failed = torch.linalg.cholesky_ex(gram)
+    confounded = bool(failed or (factor.diagonal().square() < 1e-10 * gram.diagonal()).any())
+    if confounded:
+        # Only the quadratic features are penalised, so what the data cannot place counts as additive.
+        ridge = 1e-9 * gram.diagonal()
+        ridge[0] = 0
+        factor = torch.linalg.cholesky(gram + ridge.diag())
+    return NoiseFit(torch.cholesky_solve(cross, factor), factor, confounded)
+
+
+def _simpler_models(whiten: Tensor, state_dim: int) -> list[Tensor]:
+    """Return bases for the coefficients of noise that depends on the state alone, and on the action alone."""
+    if svec_size(len(whiten)) > _SHRINK_FEATURES:
+        return []
+    spans = [torch.linalg.qr(rows.T).Q for rows in torch.linalg.inv(whiten).tensor_split([state_dim])]
+    forms = [svec_congruence(span.T) for span in spans]
+    return [torch.block_diag(whiten.new_ones(1, 1), form.T) for form in forms]
+
+
+def _shrink(fit: NoiseFit, bases: list[Tensor], fourth: Tensor, count: int) -> NoiseFit:
+    """Shrink the fit toward a simpler model that the data cannot tell from it, by the James-Stein rule.
+
+    With p coefficients dropped and Wald statistic W, the shrinkage is min(1, 2 sqrt(p) / W). That biases no
+    direction by much over one standard error, and fades as 1 / count where the simpler model is wrong.
+
+    Args:
+        fourth: for each state, the sum of its residual's fourth power. Every state must agree to a shrinkage,
+            so that a noisy one cannot hide a quiet one's noise.
+    """
+    squares = svec(torch.eye(len(fourth), dtype=fourth.dtype, device=fourth.device)) > 0
+
+    def explained(coefficients: Tensor) -> Tensor:
+        return (fit.factor.T @ coefficients[:, squares]).square().sum(0)
+
+    dispersion = (fourth - explained(fit.coefficients)).clamp(min=1e-300) / (count - len(fit.factor))
+    best = fit
+    for basis in bases:
+        simple = fit.simplify(fit.coefficients, basis)
+        wald = (explained(fit.coefficients - simple) / dispersion).max()
+        shrinkage = float((2 * math.sqrt(len(basis) - basis.shape[1]) / wald).clamp(max=1))
+        if shrinkage > best.shrinkage:
+            best = fit._replace(
+                coefficients=fit.coefficients.lerp(simple, shrinkage), shrinkage=shrinkage, basis=basis
+            )
+    return best
+
+
+def _floored_variance(form: Tensor, root: Tensor, inverse_root: Tensor, floor: float) -> Tensor:
+    """Return a positive definite form in [1; z] near `form`, whose inverse can weigh rows.
+
+    Args:
+        root: a factor of the second moment of z.
+        floor: the share of the typical variance that every row is given, in proportion to its leverage.
+    """
+    leverage = inverse_root.T @ inverse_root
+    # Without this, the ever larger rows of a growing mode would gain weight until the sums were singular.
+    leverage.diagonal().add_(0.01 * leverage.diagonal().mean())
+    one = root.new_ones(1, 1)
+    root = torch.block_diag(one, root)
+    inverse_root = torch.block_diag(one, inverse_root)
+    variance = form + negative_part(form, root, inverse_root)
+    typical = ((variance @ root) * root).sum() / len(root)
+    variance += floor * typical * torch.block_diag(one, leverage)
+    # For data with no noise at all.
+    variance.diagonal().add_(1e-24)
+    return variance
