@@ -14,7 +14,7 @@ from stable_baselines3 import SAC
 
 from tsallis_torch.training.problems import portfolio
 from tsallis_torch.training.run import build_experiment
-from tsallis_torch.training.runs.scoring import Scorer
+from tsallis_torch.training.runs.linear import Scorer
 from tsallis_torch.training.settings import compose_config, read_settings
 
 MARKET = portfolio()

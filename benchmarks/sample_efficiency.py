@@ -15,7 +15,7 @@ from study.bound import cramer_rao, draw
 from tsallis_torch import LinearSystem, fit_policy
 from tsallis_torch.training.problems import portfolio
 from tsallis_torch.training.run import build_experiment
-from tsallis_torch.training.runs.scoring import Scorer
+from tsallis_torch.training.runs.linear import Scorer
 from tsallis_torch.training.settings import compose_config, read_settings
 
 

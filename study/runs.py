@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from tsallis_torch import evaluate_gain, stability_radius
 from tsallis_torch.training.run import build_experiment
-from tsallis_torch.training.runs.scoring import Scorer
+from tsallis_torch.training.runs.linear import Scorer
 from tsallis_torch.training.settings import CONFIG_FOLDER, Settings, compose_config, read_settings
 
 EXPERIMENTS = ("entropies", "q", "gamma", "modes", "estimators", "equal_covariance")

@@ -6,7 +6,7 @@ import torch
 
 from examples import cost_from_demonstrations, paper, pendulum_actor_critic, policy_head
 from tsallis_torch.training.problems import portfolio
-from tsallis_torch.training.runs.scoring import Scorer
+from tsallis_torch.training.runs.linear import Scorer
 
 
 @pytest.mark.parametrize("q", [0.8, 1.0, None])

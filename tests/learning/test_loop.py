@@ -72,13 +72,20 @@ def test_sharing_refits_costs_no_accuracy(plant):
 
 
 @pytest.mark.parametrize(
-    ("samples", "message"),
-    [(10**11, "cannot fit in .* GB of memory; choose at most"), (1200.5, "whole number")],
+    ("name", "size", "message"),
+    [
+        ("samples", 10**8, "too large; choose at most 50,000,000"),
+        ("samples", 10**7, "cannot fit in .* 1 GB of memory; choose at most 1000000 "),
+        ("samples", 1200.5, "whole number"),
+        ("iterations", 10**10, "too large; choose at most 1,000,000,000"),
+    ],
 )
-def test_an_impossible_batch_is_refused_in_one_line(plant, samples, message):
+def test_an_impossible_size_is_refused_in_one_line_before_any_step(plant, monkeypatch, name, size, message):
+    monkeypatch.setattr("tsallis_torch._common.memory.memory_limit", lambda: 1e9)
+    monkeypatch.setattr(Rollouts, "collect", lambda *_: pytest.fail("It began to gather."))
     p = plant()
-    with pytest.raises(ValueError, match=rf"^samples={samples} .*{message}.*\Z"):
-        learn_policy(p.system, p.Q, p.R, gamma=p.gamma, samples=samples)
+    with pytest.raises(ValueError, match=rf"^{name}={size} .*{message}.*\Z"):
+        learn_policy(p.system, p.Q, p.R, gamma=p.gamma, **{name: size})
 
 
 @pytest.mark.parametrize("noise", ["any", "additive"])

@@ -162,6 +162,6 @@ def test_an_episode_carries_on_and_resumes_exactly(samples, repeat, every):
 def test_an_environment_that_does_not_repeat_itself_is_warned_of():
     first, second = (Loop(Fixed(), Environment(Counter(start=x), carry_on=True), 2, 3) for x in (0.0, 1.0))
     first.advance()
-    second.load_state_dict(stored(first))
     with pytest.warns(UserWarning, match="did not repeat"):
-        assert second.advance().first[0]
+        second.load_state_dict(stored(first))
+    assert second.advance().first[0]

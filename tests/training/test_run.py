@@ -14,7 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tsallis_torch import LinearSystem, fit_policy, load_policy
 from tsallis_torch.training import run
 from tsallis_torch.training.run import build_experiment
-from tsallis_torch.training.runs.scoring import Scorer
+from tsallis_torch.training.runs.linear import Scorer
 from tsallis_torch.training.settings import CONFIG_FOLDER, compose_config, read_settings
 
 MATRICES = ("A", "B", "Q", "R", "noise")

@@ -3,7 +3,6 @@
 import math
 import os
 from contextlib import suppress
-from numbers import Integral
 from pathlib import Path
 
 # A container's limit, under version 2 and version 1 of Linux's control groups.
@@ -25,8 +24,6 @@ def memory_limit() -> float:
 
 def check_batch_fits(samples: int, width: int) -> None:
     """Raise ValueError unless one iteration can hold `samples` transitions of `width` numbers each."""
-    if not isinstance(samples, Integral):
-        raise ValueError(f"samples={samples} is not usable; choose a whole number.")
     limit = memory_limit()
     if samples > (most := limit / (8 * _COPIES * width)):
         raise ValueError(

@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TextIO
 
 # A status appears after this much work. The clock gets longer, so a busy machine adds nothing to a short run.
 _QUIET_CPU_SECONDS = 3.0
@@ -34,9 +35,7 @@ class _Listener(logging.Handler):
 def listening(hear: Callable[[str], object]) -> Iterator[None]:
     """Within this block, pass every report to `hear`, and not to the listeners outside it."""
     logger = logging.getLogger("tsallis_torch")
-    handlers = logger.handlers
-    level = logger.level
-    propagate = logger.propagate
+    handlers, level, propagate = logger.handlers, logger.level, logger.propagate
     logger.handlers = [_Listener(hear)]
     logger.propagate = False
     logger.setLevel(logging.DEBUG)
@@ -58,55 +57,38 @@ def showing_status(title: str, *, enabled: bool = True) -> Iterator[None]:
     if not enabled:
         yield
         return
-    status = _Status(title)
-    status.start()
+    latest = title
+    done = threading.Event()
+
+    def hear(text: str) -> None:
+        nonlocal latest
+        latest = f"{title}: {text}"
+
+    thread = threading.Thread(target=_show_status, args=(lambda: latest, done, sys.stderr), daemon=True)
+    thread.start()
     try:
-        with listening(status.hear):
+        with listening(hear):
             yield
     finally:
-        status.done.set()
-        status.join()
+        done.set()
+        thread.join()
 
 
-class _Status(threading.Thread):
-    def __init__(self, title: str) -> None:
-        super().__init__(daemon=True)
-        self.title = title
-        self.text = title
-        self.done = threading.Event()
-        self.stream = sys.stderr
-        self.clock_start = time.monotonic()
-        self.cpu_start = time.process_time()
-
-    def hear(self, text: str) -> None:
-        self.text = f"{self.title}: {text}"
-
-    def run(self) -> None:
-        while not self._is_slow():
-            if self.done.wait(_REDRAW_SECONDS):
-                return
-        if self.stream.isatty():
-            self._redraw()
+def _show_status(status: Callable[[], str], done: threading.Event, stream: TextIO) -> None:
+    """Keep the status on the stream, from when the work has proved slow until it is done."""
+    clock_start, cpu_start = time.monotonic(), time.process_time()
+    width = 0  # Of the line on the terminal.
+    pause = _REDRAW_SECONDS
+    while not done.wait(pause):
+        seconds = time.monotonic() - clock_start
+        if seconds < _QUIET_CLOCK_SECONDS and time.process_time() - cpu_start < _QUIET_CPU_SECONDS:
+            continue
+        line = f"{status()} ({seconds:.0f} s)"
+        if stream.isatty():
+            width = max(width, len(line))
+            print(f"\r{line:<{width}}", end="", file=stream, flush=True)
         else:
-            self._add_lines()
-
-    def _is_slow(self) -> bool:
-        return (
-            time.process_time() - self.cpu_start >= _QUIET_CPU_SECONDS
-            or time.monotonic() - self.clock_start >= _QUIET_CLOCK_SECONDS
-        )
-
-    def _line(self) -> str:
-        return f"{self.text} ({time.monotonic() - self.clock_start:.0f} s)"
-
-    def _redraw(self) -> None:
-        line = ""
-        while not self.done.wait(_REDRAW_SECONDS):
-            line = self._line().ljust(len(line))
-            print(f"\r{line}", end="", file=self.stream, flush=True)
-        print(f"\r{' ' * len(line)}\r", end="", file=self.stream, flush=True)
-
-    def _add_lines(self) -> None:
-        while not self.done.is_set():
-            print(self._line(), file=self.stream, flush=True)
-            self.done.wait(_NEW_LINE_SECONDS)
+            print(line, file=stream, flush=True)
+            pause = _NEW_LINE_SECONDS
+    if width:
+        print(f"\r{' ' * width}\r", end="", file=stream, flush=True)

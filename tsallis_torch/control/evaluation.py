@@ -12,7 +12,7 @@ from tsallis_torch.control.riccati.shapes import as_matrices, batch_shape
 from tsallis_torch.control.riccati.stein import is_stable, proves_stable, solve_stein
 from tsallis_torch.control.stability import loop_radius
 from tsallis_torch.entropy import QGaussian, optimal_covariance
-from tsallis_torch.entropy.products import widen
+from tsallis_torch.entropy.matrices import widen
 
 
 class InfiniteCostError(ValueError):

@@ -7,8 +7,7 @@ from torch import Tensor
 
 from tsallis_torch._common.arguments import TensorLike, as_tensors, check_positive, holds
 from tsallis_torch.entropy.constants import check_q, kappa, log_normaliser
-from tsallis_torch.entropy.factors import cholesky, half_log_det
-from tsallis_torch.entropy.products import matmul, widen
+from tsallis_torch.entropy.matrices import cholesky, half_log_det, matmul, widen
 
 
 def optimal_covariance(theta_uu: TensorLike, *, q: float, tau: float | Tensor) -> Tensor:

@@ -11,15 +11,9 @@ from torch.distributions import Distribution, constraints
 from torch.distributions.utils import lazy_property
 
 from tsallis_torch._common.arguments import TensorLike, as_tensors, check_finite, check_symmetric, holds
-from tsallis_torch.entropy import factors
-from tsallis_torch.entropy.constants import (
-    check_q,
-    kappa,
-    log_normaliser,
-    mean_energy,
-    support_radius,
-)
-from tsallis_torch.entropy.products import matmul, multiply, whiten, widen
+from tsallis_torch.entropy import matrices
+from tsallis_torch.entropy.constants import check_q, kappa, log_normaliser, mean_energy, support_radius
+from tsallis_torch.entropy.matrices import half_log_det, matmul, multiply, whiten, widen
 from tsallis_torch.entropy.q_functions import log_q_exp
 from tsallis_torch.entropy.sampling import standard_sample
 from tsallis_torch.entropy.support import Ellipsoid
@@ -76,13 +70,13 @@ class QGaussian(Distribution):
         check_q(q, event_shape[0])
         validate = Distribution._validate_args if validate_args is None else validate_args
         if validate:
-            if not (factors.plainly_finite(loc) or holds(loc.isfinite())):
+            if not (matrices.plainly_finite(loc) or holds(loc.isfinite())):
                 check_finite("loc", loc)
-            check_matrix = factors.check_factor if factored else check_symmetric
+            check_matrix = matrices.check_factor if factored else check_symmetric
             check_matrix(name, matrix)
         self.loc = loc
         self._q = float(q)
-        self._factor = matrix if factored else factors.cholesky(name, matrix)
+        self._factor = matrix if factored else matrices.cholesky(name, matrix)
         # The checks above stand in for torch's, which would look at a shared factor once for each row.
         super().__init__(batch_shape, event_shape, validate_args=False)
         self._validate_args = validate
@@ -126,14 +120,8 @@ class QGaussian(Distribution):
     def mean(self) -> Tensor:
         return self.loc
 
-    @property
-    def mode(self) -> Tensor:
-        return self.loc
-
-    @property
-    def deterministic_sample(self) -> Tensor:
-        """The action that TorchRL takes when it does not explore: the mean."""
-        return self.loc
+    mode = mean
+    deterministic_sample = mean  # The action that TorchRL takes when it does not explore.
 
     @property
     def variance(self) -> Tensor:
@@ -159,7 +147,7 @@ class QGaussian(Distribution):
         value = self._as_point(value)
         offset = value - self.loc
         log_prob = self._log_density(offset)
-        if factors.plainly_finite(log_prob):
+        if matrices.plainly_finite(log_prob):
             return log_prob
         # Some point may be outside, or NaN. Only now is that worth the work of finding out.
         self._validate_sample(value)
@@ -196,9 +184,7 @@ class QGaussian(Distribution):
             raise ValueError(f"other is {other}; pass a QGaussian with the same q={self.q}.")
         distance = other._mean_distance(self)
         # The two entropies, subtracted by hand so that they do not cancel.
-        narrowing = log_q_exp(
-            factors.half_log_det(other._factor) - factors.half_log_det(self._factor), self.q
-        )
+        narrowing = log_q_exp(half_log_det(other._factor) - half_log_det(self._factor), self.q)
         return other._curvature() * (distance - self._n + 2 * narrowing)
 
     def fenchel_young_loss(self, value: TensorLike) -> Tensor:
@@ -224,7 +210,7 @@ class QGaussian(Distribution):
         return kappa(self.q, self._n)
 
     def _log_z(self) -> Tensor:
-        return factors.half_log_det(self._factor) + log_normaliser(self.q, self._n)
+        return half_log_det(self._factor) + log_normaliser(self.q, self._n)
 
     def _log_exp_q(self, x: float) -> float:
         return x if self.q == 1 else math.log1p((1 - self.q) * x) / (1 - self.q)
@@ -260,7 +246,7 @@ class QGaussian(Distribution):
         step = distance * ((q - 1) / kappa(q, n))
         if stop_at_edge:
             step = step.clamp(min=torch.finfo(step.dtype).eps / 2 - 1)
-        minus_log_z = torch.rsub(factors.half_log_det(self._factor), -log_normaliser(q, n))
+        minus_log_z = torch.rsub(half_log_det(self._factor), -log_normaliser(q, n))
         return minus_log_z.add(step.log1p(), alpha=1 / (1 - q))
 
     def _as_point(self, value: TensorLike) -> Tensor:
@@ -294,7 +280,7 @@ def _broadcast_parameters(loc: TensorLike, name: str, matrix: TensorLike) -> tup
     if not (tensors and loc.dtype == matrix.dtype and loc.device == matrix.device):
         loc, matrix = as_tensors(loc=loc, **{name: matrix})
     loc, matrix = widen(loc), widen(matrix)
-    factors.check_square(name, matrix)
+    matrices.check_square(name, matrix)
     shape = loc.shape if matrix.ndim == 2 else _broadcast(loc.shape, matrix.shape[:-1])
     if shape is None or loc.ndim == 0 or loc.shape[-1] != matrix.shape[-1]:
         raise ValueError(

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from tsallis_torch.entropy.constants import gamma_shape, kappa
-from tsallis_torch.entropy.factors import readable
+from tsallis_torch.entropy.matrices import readable
 
 # From this many draws on, whole-tensor operations beat torch's Gamma sampler, which draws one at a time.
 _MANY = 4096

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from tsallis_torch.entropy.products import invert, multiply
+from tsallis_torch.entropy.matrices import invert, multiply
 
 
 class Ellipsoid(constraints.Constraint):

@@ -63,7 +63,6 @@ class Environment(Source):
         self.carry_on = carry_on
         self.steps = 0
         self._x: np.ndarray | None = None  # None between episodes.
-        self._stored_episode: dict[str, Any] | None = None
         self.env = self.make()
         self._must_close = self.env.unwrapped is not getattr(name, "unwrapped", None)
         try:
@@ -110,9 +109,8 @@ class Environment(Source):
             rewards.append(float(_as_array(reward).sum()))
             if terminated or truncated:
                 break
-        return Transition(
-            self._flatten(observation), sum(rewards), bool(terminated), bool(truncated), len(rewards)
-        )
+        x_next = self._flatten(observation)
+        return Transition(x_next, sum(rewards), bool(terminated), bool(truncated), len(rewards))
 
     def collect(self, request: Request) -> Batch:
         """Return the next steps, with the actions as they were applied. No transition spans a reset."""
@@ -121,8 +119,6 @@ class Environment(Source):
         u = np.empty((count, self.action_dim))
         rewards = np.empty(count)
         ended, first = np.empty((2, count), bool)
-        if self._stored_episode is not None:
-            self._replay(**self._stored_episode)
         for t in range(count):
             if count > 1:
                 report(f"gathering {t / count:.0%}")
@@ -151,15 +147,16 @@ class Environment(Source):
     @property
     def states(self) -> Any:
         """The episode that carries on, if any. Its seed and its actions bring the environment back to it."""
-        if self._stored_episode is not None or self._x is None or not self.carry_on:
-            return self._stored_episode
+        if self._x is None or not self.carry_on:
+            return None
         actions = torch.tensor(np.array(self._actions, float))
         return {"seed": self._seed, "actions": actions, "x": torch.tensor(self._x)}
 
     @states.setter
     def states(self, episode: Any) -> None:
         self._x = None
-        self._stored_episode = episode if self.carry_on else None
+        if self.carry_on and episode is not None:
+            self._replay(**episode)
 
     def _read_spaces(self, states: Any, region: Any) -> None:
         from gymnasium.spaces import Box
@@ -201,7 +198,6 @@ class Environment(Source):
         self._actions: list[np.ndarray] = []
 
     def _replay(self, seed: int, actions: Tensor, x: Tensor) -> None:
-        self._stored_episode = None
         self._seed = seed
         self._actions = [self.allowed(action) for action in actions.numpy()]
         self._x = self._start(seed)

@@ -14,6 +14,8 @@ from tsallis_torch._common.progress import report
 from tsallis_torch.learning.sources import Batch, Request, Source
 from tsallis_torch.learning.workers import ALONE, Workers
 
+MOST_ITERATIONS = 10**9
+
 Streams = Callable[[int, int], torch.Generator]
 """Gives the random stream of an iteration and a worker's rank."""
 

@@ -7,7 +7,7 @@ from torch.types import Device
 from tsallis_torch._common.arguments import TensorLike, as_tensors
 from tsallis_torch.entropy import QGaussian, check_q
 from tsallis_torch.entropy.constants import support_radius
-from tsallis_torch.entropy.products import widen
+from tsallis_torch.entropy.matrices import widen
 from tsallis_torch.entropy.sampling import standard_sample
 from tsallis_torch.modules._shapes import as_input, check_dims
 

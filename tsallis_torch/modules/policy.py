@@ -10,8 +10,7 @@ from torch.types import Device
 
 from tsallis_torch._common.arguments import TensorLike, as_tensors, check_finite, check_symmetric
 from tsallis_torch.entropy import QGaussian, check_q
-from tsallis_torch.entropy.factors import cholesky, readable
-from tsallis_torch.entropy.products import matmul, widen
+from tsallis_torch.entropy.matrices import cholesky, matmul, readable, widen
 from tsallis_torch.entropy.sampling import stretch
 from tsallis_torch.modules._shapes import as_input, check_dims
 

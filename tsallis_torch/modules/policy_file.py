@@ -1,8 +1,8 @@
 """The policy file: a versioned dictionary of tensors that loads without running code."""
 
 import os
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -17,7 +17,7 @@ from tsallis_torch.modules.mpc import MPC
 from tsallis_torch.modules.nonlinear_controller import NonlinearController
 from tsallis_torch.modules.policy import QGaussianPolicy
 
-Stored = dict[str, Any]
+_Module = TypeVar("_Module", bound=nn.Module)
 
 _FORMAT = "tsallis-torch policy"
 # A file takes the lowest version that holds all of it, so that earlier releases open what they can obey.
@@ -28,7 +28,7 @@ _MPC_VERSION = 4
 _ACTOR_VERSION = 5
 _MODEL_VERSION = 6
 _LIMITED_MPC_VERSION = 7
-_NONLINEAR_VERSION = 8
+_NONLINEAR_VERSION = _NEWEST_VERSION = 8
 _PARAMETERS = ("gain", "bias", "log_std", "coupling")
 _MPC_OPTIONS = ("steps", "q", "tau", "iterations", "weights_q", "seed")
 _MPC_TERMS = ("state_low", "state_high", "move_cost", "rate_limits")
@@ -47,12 +47,9 @@ def save_policy(policy: nn.Module, path: str | os.PathLike[str]) -> None:
         ...     os.listdir(folder)
         ['policy.pt']
     """
-    writer = next((writer for kind, writer in _WRITERS.items() if isinstance(policy, kind)), None)
-    if writer is None:
-        kinds = ", ".join(kind.__name__ for kind in _WRITERS)
-        raise ValueError(f"policy is a {type(policy).__name__}; pass one of {kinds}.")
-    stored: Stored = {"format": _FORMAT, "training": policy.training} | writer(policy)
-    _READERS[stored["format_version"]](stored)  # Checks it as loading will.
+    version, contents = _contents(policy)
+    stored = {"format": _FORMAT, "training": policy.training, "format_version": version} | contents
+    _module(stored)  # Checks it as loading will.
     with atomic_write(path) as file:
         torch.save(stored, file)
 
@@ -80,81 +77,78 @@ def load_policy(path: str | os.PathLike[str]) -> Any:
     if not isinstance(stored, dict) or str(stored.get("format")) != _FORMAT:
         raise ValueError(f"{path} is a torch file but no policy file; pass one from save_policy.")
     version = stored.get("format_version")
-    if not isinstance(version, int) or version not in _READERS:
+    if not isinstance(version, int) or not 1 <= version <= _NEWEST_VERSION:
         raise ValueError(
-            f"{path} has format_version {version}, and this release reads up to {max(_READERS)}; "
+            f"{path} has format_version {version}, and this release reads up to {_NEWEST_VERSION}; "
             "upgrade tsallis-torch."
         )
     try:
-        return _READERS[version](stored).train(stored["training"])
-    except (LookupError, OverflowError, TypeError, ValueError, RuntimeError) as error:
+        return _module(stored).train(stored["training"])
+    except (AttributeError, LookupError, OverflowError, TypeError, ValueError, RuntimeError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
         raise ValueError(f"{path} is a damaged policy file ({cause}); save the policy again.") from error
 
 
-def _write_policy(policy: QGaussianPolicy) -> Stored:
-    stored: Stored = {"format_version": _POLICY_VERSION, "q": policy.q}
-    for name in _PARAMETERS:
-        if (value := getattr(policy, name)) is not None:
-            check_finite(f"policy.{name}", value)
-            stored |= _copied({name: value})
-    return stored
+def _contents(policy: nn.Module) -> tuple[int, dict[str, Any]]:
+    """Return the version of a module's file, and the entries that hold the module."""
+    match policy:
+        case QGaussianPolicy():
+            return _POLICY_VERSION, {"q": policy.q} | _copied_attributes(policy, _PARAMETERS)
+        case Controller():
+            _, linear = _contents(policy.policy)
+            own = {name: value for name, value in policy.state_dict().items() if "." not in name}
+            version = _CONTROLLER_VERSION if policy.rate_limits is None else _RATE_LIMITS_VERSION
+            return version, linear | {"controller": _copied(own)}
+        case NonlinearController():
+            return _NONLINEAR_VERSION, {"controller": _copied(policy.state_dict())}
+        case Actor():
+            sizes = {
+                "state_dim": policy.state_dim,
+                "action_dim": policy.action_dim,
+                "hidden": list(policy.hidden),
+                "value_hidden": list(policy.critic.hidden),
+            }
+            return _ACTOR_VERSION, {"sizes": sizes, "actor": _copied(policy.state_dict())}
+        case DynamicsEnsemble():
+            return _MODEL_VERSION, {"model": policy.stored()}
+        case MPC(dynamics=DynamicsEnsemble() as model) if policy._is_learned:
+            terms = _copied_attributes(policy, _MPC_TERMS)
+            return _LIMITED_MPC_VERSION if terms else _MPC_VERSION, {
+                "model": model.stored(),
+                "limits": [policy.low.to("cpu", copy=True), policy.high.to("cpu", copy=True)],
+                "final_cost": policy.final_cost is not None,
+                **{name: getattr(policy, name) for name in _MPC_OPTIONS},
+                **terms,
+            }
+        case MPC():
+            raise ValueError(
+                "policy is an MPC with functions of your own, and a policy file holds no code; save its "
+                "state_dict(), and build the MPC again to load that."
+            )
+    raise ValueError(
+        f"policy is a {type(policy).__name__}; pass one of QGaussianPolicy, Controller, NonlinearController, "
+        "Actor, MPC, DynamicsEnsemble."
+    )
 
 
-def _read_policy(stored: Stored) -> QGaussianPolicy:
-    gain = stored["gain"]
-    if not (isinstance(gain, Tensor) and gain.ndim == 2 and gain.is_floating_point()):
-        raise ValueError("gain is no matrix of floats")
-    # On the meta device, so that loading draws no random numbers.
-    policy = QGaussianPolicy(gain.shape[1], gain.shape[0], stored["q"], bias="bias" in stored, device="meta")
-    for name, blank in list(policy.named_parameters()):
-        value = stored[name]
-        if not (isinstance(value, Tensor) and value.shape == blank.shape and value.dtype == gain.dtype):
-            raise ValueError(f"{name} is no {gain.dtype} tensor of shape {tuple(blank.shape)}")
-        check_finite(name, value)
-        setattr(policy, name, nn.Parameter(value))
-    return policy
-
-
-def _write_controller(controller: Controller) -> Stored:
-    own = {name: value for name, value in controller.state_dict().items() if "." not in name}
-    version = _CONTROLLER_VERSION if controller.rate_limits is None else _RATE_LIMITS_VERSION
-    return _write_policy(controller.policy) | {"format_version": version, "controller": _copied(own)}
-
-
-def _read_controller(stored: Stored) -> Controller:
-    return Controller(_read_policy(stored), stored["controller"])
-
-
-def _write_model(model: DynamicsEnsemble) -> Stored:
-    return {"format_version": _MODEL_VERSION, "model": model.stored()}
-
-
-def _read_model(stored: Stored) -> DynamicsEnsemble:
+def _module(stored: dict[str, Any]) -> nn.Module:
+    """Return the module that a file's entries hold."""
+    version = stored["format_version"]
+    if version == _POLICY_VERSION:
+        return _linear_policy(stored)
+    if version in (_CONTROLLER_VERSION, _RATE_LIMITS_VERSION):
+        return Controller(_linear_policy(stored), stored["controller"])
+    if version == _NONLINEAR_VERSION:
+        return NonlinearController.from_state_dict(dict(stored["controller"]))
+    if version == _ACTOR_VERSION:
+        with torch.device("meta"):
+            actor = Actor(**stored["sizes"])
+        return _filled(actor, dict(stored["actor"]))
     for name, value in dict(stored["model"]).items():
         check_finite(name, value)
-    return DynamicsEnsemble.from_state_dict(stored["model"])
-
-
-def _write_mpc(mpc: MPC) -> Stored:
-    model: Any = mpc.dynamics
-    if not mpc._is_learned:
-        raise ValueError(
-            "policy is an MPC with functions of your own, and a policy file holds no code; save its "
-            "state_dict(), and build the MPC again to load that."
-        )
-    terms = {name: value for name in _MPC_TERMS if (value := getattr(mpc, name)) is not None}
-    return _copied(terms) | {
-        "format_version": _LIMITED_MPC_VERSION if terms else _MPC_VERSION,
-        "model": model.stored(),
-        "limits": [mpc.low.to("cpu", copy=True), mpc.high.to("cpu", copy=True)],
-        "final_cost": mpc.final_cost is not None,
-        **{name: getattr(mpc, name) for name in _MPC_OPTIONS},
-    }
-
-
-def _read_mpc(stored: Stored) -> MPC:
-    model = _read_model(stored)
+    model = DynamicsEnsemble.from_state_dict(stored["model"])
+    if version == _MODEL_VERSION:
+        return model
     return MPC(
         model,
         model.cost,
@@ -167,57 +161,35 @@ def _read_mpc(stored: Stored) -> MPC:
     )
 
 
-def _write_nonlinear(controller: NonlinearController) -> Stored:
-    return {"format_version": _NONLINEAR_VERSION, "controller": _copied(controller.state_dict())}
+def _linear_policy(stored: dict[str, Any]) -> QGaussianPolicy:
+    gain = stored["gain"]
+    if not (isinstance(gain, Tensor) and gain.ndim == 2 and gain.is_floating_point()):
+        raise ValueError("gain is no matrix of floats")
+    policy = QGaussianPolicy(gain.shape[1], gain.shape[0], stored["q"], bias="bias" in stored, device="meta")
+    parameters = {name: stored[name] for name, _ in policy.named_parameters()}
+    return _filled(policy, policy.state_dict() | parameters)
 
 
-def _read_nonlinear(stored: Stored) -> NonlinearController:
-    return NonlinearController.from_state_dict(dict(stored["controller"]))
+def _filled(module: _Module, tensors: dict[str, Any]) -> _Module:
+    """Return the module with these tensors.
+
+    It was made on the meta device, so that loading draws no random numbers, and a false size takes no memory.
+    """
+    blanks = {name: blank for name, blank in module.state_dict().items() if not name.endswith("_extra_state")}
+    dtype = tensors[next(iter(blanks))].dtype
+    for name, blank in blanks.items():
+        value = tensors[name]
+        if not (isinstance(value, Tensor) and value.shape == blank.shape and value.dtype == dtype):
+            raise ValueError(f"{name} is no {dtype} tensor of shape {tuple(blank.shape)}")
+        check_finite(f"policy.{name}", value)
+    module.load_state_dict(tensors, assign=True)
+    return module
 
 
-def _write_actor(actor: Actor) -> Stored:
-    sizes = {
-        "state_dim": actor.state_dim,
-        "action_dim": actor.action_dim,
-        "hidden": list(actor.hidden),
-        "value_hidden": list(actor.critic.hidden),
-    }
-    return {"format_version": _ACTOR_VERSION, "sizes": sizes, "actor": _copied(actor.state_dict())}
-
-
-def _read_actor(stored: Stored) -> Actor:
-    tensors = dict(stored["actor"])
-    weights = {name: value for name, value in tensors.items() if not name.endswith("_extra_state")}
-    for name, value in weights.items():
-        check_finite(name, value)
-    if len({value.dtype for value in weights.values()}) > 1:
-        raise ValueError("the actor's tensors differ in dtype")
-    with torch.device("meta"):  # So that loading draws no random numbers, and a false size takes no memory.
-        actor = Actor(**stored["sizes"])
-    actor.load_state_dict(tensors, assign=True)
-    return actor
+def _copied_attributes(module: nn.Module, names: Sequence[str]) -> dict[str, Tensor]:
+    return _copied({name: value for name in names if (value := getattr(module, name)) is not None})
 
 
 def _copied(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """Return copies on the CPU, since torch.save writes the whole storage behind a view."""
     return {name: value.detach().to("cpu", copy=True) for name, value in tensors.items()}
-
-
-_WRITERS: dict[type, Callable[[Any], Stored]] = {
-    QGaussianPolicy: _write_policy,
-    Controller: _write_controller,
-    NonlinearController: _write_nonlinear,
-    Actor: _write_actor,
-    MPC: _write_mpc,
-    DynamicsEnsemble: _write_model,
-}
-_READERS: dict[int, Callable[[Stored], nn.Module]] = {
-    _POLICY_VERSION: _read_policy,
-    _CONTROLLER_VERSION: _read_controller,
-    _RATE_LIMITS_VERSION: _read_controller,
-    _MPC_VERSION: _read_mpc,
-    _ACTOR_VERSION: _read_actor,
-    _MODEL_VERSION: _read_model,
-    _LIMITED_MPC_VERSION: _read_mpc,
-    _NONLINEAR_VERSION: _read_nonlinear,
-}

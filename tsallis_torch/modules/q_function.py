@@ -8,8 +8,7 @@ from torch.types import Device
 
 from tsallis_torch._common.arguments import TensorLike, as_tensors, as_transitions, check_finite, check_gamma
 from tsallis_torch.control.bellman import factored_gain
-from tsallis_torch.entropy.factors import cholesky
-from tsallis_torch.entropy.products import widen
+from tsallis_torch.entropy.matrices import cholesky, widen
 from tsallis_torch.modules._shapes import check_dims, check_width
 
 _SINGULAR = 1e-12  # A singular value below this share of the largest counts as 0.

@@ -1,6 +1,5 @@
 """A run's settings, typed and checked. Their defaults live in conf/."""
 
-import math
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,12 +12,13 @@ from omegaconf.errors import ConfigKeyError, MissingMandatoryValue, ValidationEr
 
 from tsallis_torch._common.arguments import check_count, check_positive
 from tsallis_torch.learning.exploration import Exploration
+from tsallis_torch.learning.loop import MOST_ITERATIONS
 from tsallis_torch.learning.sources import MOST_SAMPLES
 from tsallis_torch.training import CONFIG_FOLDER
 
 GYM = "tsallis_torch.training.problems.gym"  # Its data is an id, and no path.
 _CHOICES = {"entropy": ("tsallis", "shannon", "none"), "mode": ("online", "offline")}
-_LIMITS = {"iterations": 10**9, "samples": MOST_SAMPLES, "checkpoint_every": math.inf, "lookahead": 10_000}
+_LIMITS = {"iterations": MOST_ITERATIONS, "samples": MOST_SAMPLES, "lookahead": 10_000}
 _NEEDED_BY_TRAINER = ("accelerator", "log_every_n_steps", "enable_progress_bar")
 
 
@@ -62,6 +62,7 @@ class Settings:
                 )
         for name, most in _LIMITS.items():
             check_count(name, getattr(self, name), most=most)
+        check_count("checkpoint_every", self.checkpoint_every)
         if missing := [key for key in _NEEDED_BY_TRAINER if key not in self.trainer]:
             raise ValueError(f"trainer.{missing[0]} cannot be removed; give it another value.")
         if self.initial_theta is not None:

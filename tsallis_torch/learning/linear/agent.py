@@ -34,10 +34,10 @@ class LinearAgent(Agent):
     """
 
     def __init__(self, learner: Learner, source: Source, samples: int = 1, *, online: bool = True) -> None:
-        learner.check_samples(samples if source.rows is None else source.rows)
         if source.rows is None:
-            check_batch_fits(samples, len(learner.H) + learner.state_dim)
             check_count("samples", samples, most=MOST_SAMPLES)
+            check_batch_fits(samples, len(learner.H) + learner.state_dim)
+        learner.check_samples(samples if source.rows is None else source.rows)
         learner.state_moment *= source.radii**2
         self.learner = learner
         self.source = source

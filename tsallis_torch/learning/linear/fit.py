@@ -1,14 +1,15 @@
 """Learn a policy in one call: from logged transitions, or from a simulator."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
-from tsallis_torch._common.arguments import TensorLike, as_tensors, check_positive, cost_matrix
+from tsallis_torch._common.arguments import TensorLike, as_tensors, check_count, check_positive, cost_matrix
 from tsallis_torch._common.devices import cpu_by_default
 from tsallis_torch.learning.exploration import Exploration
 from tsallis_torch.learning.linear.agent import LinearAgent
 from tsallis_torch.learning.linear.learner import Fit, Learner, check_size
-from tsallis_torch.learning.loop import Loop, stream
+from tsallis_torch.learning.loop import MOST_ITERATIONS, Loop, stream
 from tsallis_torch.learning.sources import Log, Rollouts, Simulator
 
 _PAPERS_GUESS = 0.8  # Every svec entry of the first Theta.
@@ -103,7 +104,7 @@ def learn_policy(
         simulator: has `step(x, u, generator)`, from batches of float64 states and actions to next states.
         Q: the state cost, (m, m).
         R: the action cost, (n, n).
-        samples: the transitions in each of the `iterations`.
+        samples: the transitions in each of the `iterations`. Their limits are 50 million and a billion.
 
     The other arguments are those of `fit_policy`.
 
@@ -115,6 +116,7 @@ def learn_policy(
         True
     """
     check_positive("iterations", iterations)
+    check_count("iterations", math.ceil(iterations), most=MOST_ITERATIONS)
     Q, R = cost_matrix("Q", Q).cpu(), cost_matrix("R", R).cpu()
     learner = Learner(Q, R, gamma=gamma, exploration=Exploration(q, tau), noise=noise)
     source = Rollouts(simulator, len(Q))

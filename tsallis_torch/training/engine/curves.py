@@ -91,7 +91,8 @@ class Curves(Callback):
         if self.bar is not None:
             self.bar.close()
 
-    on_exception = on_train_end
+    def on_exception(self, *_: Any) -> None:
+        self.on_train_end()
 
     def show(self, text: str) -> None:
         """Say on the bar what a long iteration is doing."""

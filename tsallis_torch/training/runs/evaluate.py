@@ -20,7 +20,7 @@ from tsallis_torch.training.problems import TrainingProblem, build_problem
 from tsallis_torch.training.runs import facts_table
 from tsallis_torch.training.runs.episodes import Episodes, actions, check_rendering
 from tsallis_torch.training.runs.episodic import judge, return_loss, returns_table
-from tsallis_torch.training.runs.scoring import Scorer
+from tsallis_torch.training.runs.linear import Scorer
 from tsallis_torch.training.settings import Settings
 
 FORMAT_VERSION = 6

@@ -4,7 +4,12 @@ import itertools
 import math
 from typing import Any, ClassVar
 
+import torch
+from torch import Tensor
+
+from tsallis_torch import control
 from tsallis_torch._common.files import finite_or_none
+from tsallis_torch.control.bellman import backup, state_value
 from tsallis_torch.learning.environment import Environment
 from tsallis_torch.learning.linear.agent import EnvironmentAgent, LinearAgent
 from tsallis_torch.learning.linear.learner import Learner, variable_names
@@ -13,7 +18,6 @@ from tsallis_torch.training.experiment import MAIN, Experiment
 from tsallis_torch.training.problems import TrainingProblem
 from tsallis_torch.training.runs import facts_table
 from tsallis_torch.training.runs.episodic import EpisodicRun, returns_table
-from tsallis_torch.training.runs.scoring import Scorer
 from tsallis_torch.training.settings import Settings
 
 FORMAT_VERSION = 1
@@ -22,6 +26,39 @@ _THREADED_SIZE = 20
 _ROUND_OFF = 1e-16
 _SHOWN_ENTRIES = 60
 _FAR_FROM_LINEAR = "For a task that is far from linear, such as a swing-up, use model=neural or model=actor."
+
+
+class Scorer:
+    """Holds the true model, which the learner never sees. Raises ValueError if it cannot be stabilised."""
+
+    def __init__(self, system: control.LinearSystem, Q: Tensor, R: Tensor, gamma: float) -> None:
+        self.system = system
+        self.Q, self.R = Q, R
+        self.gamma = gamma
+        self.optimum = control.solve_riccati(system.A, system.B, Q, R, noise=system.noise, gamma=gamma)
+
+    def suboptimality(self, K: Tensor) -> float:
+        """Return tr P_K / tr P* - 1, which is infinite for a gain of infinite cost."""
+        A, B, noise = self.system.A, self.system.B, self.system.noise
+        try:
+            P = control.evaluate_gain(K, A, B, self.Q, self.R, noise=noise, gamma=self.gamma)
+        except control.InfiniteCostError:
+            return math.inf
+        return float((P - self.optimum.P).trace()) / (float(self.optimum.P.trace()) or 1.0)
+
+    def scores(self, theta: Tensor, K: Tensor) -> dict[str, float]:
+        """Return the suboptimality, the relative errors, and the true stability radius."""
+        A, B, noise = self.system.A, self.system.B, self.system.noise
+        mean = torch.cat([A, B], 1)[None]
+        channels = mean if noise is None else torch.cat([mean, noise])
+        target = backup(state_value(theta, K), channels, torch.block_diag(self.Q, self.R), self.gamma)
+        return {
+            "suboptimality": self.suboptimality(K),
+            "gain_error": _relative_error(K, self.optimum.K),
+            "theta_error": _relative_error(theta, self.optimum.theta),
+            "bellman_residual": _relative_error(theta, target),
+            "stability_radius": float(control.stability_radius(K, A, B, noise=noise)),
+        }
 
 
 class LinearRun(Experiment):
@@ -157,6 +194,10 @@ def linear_run(settings: Settings, problem: TrainingProblem) -> LinearRun:
     """Return the run that suits the problem's source."""
     kind = LinearEnvironmentRun if isinstance(problem.source, Environment) else LinearRun
     return kind(settings, problem)
+
+
+def _relative_error(value: Tensor, truth: Tensor) -> float:
+    return float((value - truth).norm()) / (float(truth.norm()) or 1.0)
 
 
 def _log10(suboptimality: float) -> float:
