@@ -64,6 +64,8 @@ def reference() -> str:
         for module, name in names:
             if isinstance(getattr(import_module(module), name), type):
                 lines += ["", f".. autoclass:: {module}.{name}", "   :members:"]
+                if name.endswith("Controller"):  # Both kinds inherit `forward`.
+                    lines += ["   :inherited-members: Module"]
             else:
                 lines += ["", f".. autofunction:: {module}.{name}"]
         lines += ["```"]

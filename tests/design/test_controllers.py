@@ -81,7 +81,7 @@ def test_many_short_experiments_are_not_joined():
 
 
 def test_a_long_log_is_used_whole(monkeypatch):
-    monkeypatch.setattr("tsallis_torch.identification.preparation._SEARCHED_ROWS", 3000)
+    monkeypatch.setattr("tsallis_torch.identification.linear_plant._SEARCHED_ROWS", 3000)
     y, u = OSCILLATOR.log(0, 16_000)
     assert OSCILLATOR.excess(*OSCILLATOR.feedback(optimal_fit(OSCILLATOR, y, u))) < 0.002
 

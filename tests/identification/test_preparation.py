@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 from tsallis_torch import fit_controller
-from tsallis_torch.identification.preparation import prepare
+from tsallis_torch.identification.linear_plant import prepare
 from tsallis_torch.identification.record import read_record
 
 

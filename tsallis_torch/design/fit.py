@@ -1,5 +1,6 @@
-"""Learn a controller from a log of a plant's measurements and actions, in one call."""
+"""Learn a controller from a log of a plant's measurements and actions, and say how far to trust it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -10,32 +11,32 @@ import torch
 
 from tsallis_torch._common.arguments import TensorLike
 from tsallis_torch._common.devices import cpu_by_default
+from tsallis_torch._common.messages import counted, option
 from tsallis_torch._common.progress import report
-from tsallis_torch._common.warnings import collecting
-from tsallis_torch.design import trust, tuning
-from tsallis_torch.design.assembly import (
-    StepCurves,
-    build_controller,
-    check_setpoint,
-    operating_point,
-    step_curves,
-)
+from tsallis_torch._common.warnings import ControllerWarning, collecting, warn
+from tsallis_torch.design.assembly import StepCurves, build_controller, operating_point, step_curves
 from tsallis_torch.design.automatic import UNDISCOUNTED, best_design
-from tsallis_torch.design.matrices import DesignProblem
+from tsallis_torch.design.law import DesignProblem
 from tsallis_torch.design.pid import PID, best_pid
-from tsallis_torch.design.request import ActionLimits, ControllerRequest, read_request
-from tsallis_torch.design.step_test import StepTest
+from tsallis_torch.design.request import ActionLimits, ControllerRequest
+from tsallis_torch.design.search import THIN_LATE_MARGIN
+from tsallis_torch.design.step_test import LONGEST_TEST, StepTest
 from tsallis_torch.design.truncation import reduced
-from tsallis_torch.identification import evidence
+from tsallis_torch.design.tuning import TRUSTED_SHARE, design_for_costs
 from tsallis_torch.identification.drift import without_drifts
-from tsallis_torch.identification.evidence import HeldOut
-from tsallis_torch.identification.linear_plant import LinearPlant, identify_plant
-from tsallis_torch.identification.model import NOISE_FLOOR, InnovationsModel
-from tsallis_torch.identification.prediction import Prediction
+from tsallis_torch.identification.evidence import HeldOut, check_model, whiteness
+from tsallis_torch.identification.linear_plant import LinearPlant
+from tsallis_torch.identification.model import NOISE_FLOOR, InnovationsModel, radius, run
 from tsallis_torch.identification.record import ScaledLog, read_record
 from tsallis_torch.modules import Controller
 
-_RESAMPLES = 100
+_THIN_MARGIN = 0.1
+# An unstable plant never has much margin. So a step of delay must also leave less than this share of it.
+_LATE_SHARE = 0.6
+MOST_OVERSHOOT = 0.3
+# A loop is too slow if it takes this many times as long as the open loop, or longer than the log.
+_TOO_SLOW = 4
+_ALWAYS_FAST_ENOUGH = 200
 
 
 class StateSpace(NamedTuple):
@@ -174,104 +175,182 @@ def fit_controller(
         1.0
     """
     record = read_record(y, u, disturbances, None)
-    request = read_request(
-        record,
-        Q=Q,
-        R=R,
-        setpoint=setpoint,
-        limits=limits,
-        rate_limits=rate_limits,
-        settling=settling,
-        integral=integral,
-        order=order,
-        gamma=gamma,
-        q=q,
-        tau=tau,
+    request = ControllerRequest(
+        record, Q, R, setpoint, limits, rate_limits, settling, integral, order, gamma, q, tau
     )
-    fit = fit_record(record, request)
+    fit = fit_request(request)
     if isinstance(y, torch.Tensor) and y.is_floating_point():
         fit.controller.to(y.device, torch.promote_types(y.dtype, torch.float32))
     return fit
 
 
-def fit_record(record: ScaledLog, request: ControllerRequest) -> ControllerFit:
+def fit_request(request: ControllerRequest) -> ControllerFit:
     """Do the work of `fit_controller`."""
     with collecting() as messages:
-        plant = identify_plant(record, request.order)
-        fit = fit_plant(plant, request)
-        check_setpoint(fit.controller, record)
+        fit = fit_plant(LinearPlant(request.record, request.order), request)
     messages.issue()
-    # Show the log as it came, with any offsets between its experiments.
-    offsets = (record.spread * (record.rows - plant.record.rows))[:, : record.p]
-    measured, one_step, ahead = (rows + offsets for rows in fit.held_out[:3])
-    held_out = fit.held_out._replace(measured=measured, one_step=one_step, ahead=ahead)
-    return replace(fit, held_out=held_out, warnings=tuple(messages.warnings))
+    return replace(fit, warnings=tuple(messages.warnings))
 
 
 def fit_plant(plant: LinearPlant, request: ControllerRequest) -> ControllerFit:
     """Test the model, design a controller for it, and test that. The caller collects the warnings."""
-    record, regression, delays, fitted, trained, held_out = plant
-    p = record.p
-    y_size = record.spread[:p]
-    share = evidence.nonlinear_share(regression, max(delays))
-    evidence.check_linearity(share, trained, record, held_out.unseen)
-    evidence.check_prediction(fitted, held_out, record)
-    skill = evidence.skill(held_out, trained.model, record, delays)
-    evidence.check_skill(skill, request.Q.diagonal() > 0, record)
+    record, p = request.record, request.record.p
+    held_out, prediction_fit, skill = check_model(plant, request.Q.diagonal() > 0)
 
     report("designing the controller")
-    bootstrap_models = regression.resample(_RESAMPLES)
-    model, bootstrap_models = without_drifts(fitted, record, bootstrap_models, request.integral)
-    test = _step_test(model, fitted, record, request)
+    model, bootstrap_models = without_drifts(plant, request.integral)
+    test = _step_test(model, plant.fitted.covariance + NOISE_FLOOR * np.eye(p), request)
     if request.R is None:
-        design = best_design(test.harder(max(delays)), bootstrap_models, request.settling)
+        design = best_design(test.harder(max(plant.delays)), bootstrap_models, request.settling)
     else:
-        design = tuning.robust(test.problem, bootstrap_models)
-        if evidence.noise_grows(regression, max(delays)):
-            design = tuning.with_learned_noise(design, fitted, record, bootstrap_models)
-        if request.integral:
-            design = tuning.with_integral(design, bootstrap_models)
-            design = tuning.with_faster_integral(design, test, bootstrap_models)
-        design = reduced(design, bootstrap_models)
+        design = reduced(design_for_costs(test, plant, bootstrap_models))
     test = replace(test, integral=design.integral)
-    controller = build_controller(design, fitted, record, request)
+    controller = build_controller(design, plant.fitted, request)
 
     responses = test.run(design.law.at(None))
-    figures = trust.measure_loop(test, design.law, responses)
-    trust.check_stability(figures, design.share, request)
-    trust.check_response(figures, test, len(record.rows), request)
+    steps = responses.steps[0]
     B = model.B / record.spread[p:]
-    gain_unit = float(record.spread[p] / y_size[0])
-    measured, one_step, ahead = (record.centre[:p] + y_size * rows for rows in held_out[:3])
-    return ControllerFit(
+    gain_unit = float(record.spread[p] / record.spread[0])
+    fit = ControllerFit(
         controller=controller,
-        plant=StateSpace(model.A, B, y_size[:, None] * model.C, np.zeros((p, B.shape[1]))),
+        plant=StateSpace(model.A, B, record.spread[:p, None] * model.C, np.zeros((p, B.shape[1]))),
         controller_matrices=StateSpace(*(matrix.detach().numpy() for matrix in controller.matrices())),
         order=len(B),
-        delays=delays,
-        prediction_fit=evidence.held_out_fit(held_out.ahead, record, held_out.unseen),
-        held_out=held_out._replace(measured=measured, one_step=one_step, ahead=ahead),
-        whiteness=evidence.whiteness(fitted.errors)[0],
+        delays=plant.delays,
+        prediction_fit=prediction_fit,
+        held_out=held_out,
+        whiteness=whiteness(plant.fitted.errors)[0],
+        margin=float(design.margins[0]),
         stable_share=design.share,
         warnings=(),
         skill=skill,
+        late_margin=float(design.margins[1]),
+        delay_margin=design.law.delay_margin(model),
+        overshoot=float(responses.overshoot[0, test.usual_steps].max()),
+        settling_steps=_whole(steps[test.usual_steps].max()),
+        recovery_steps=_whole(steps[test.usual_loads].max()) if design.integral else math.inf,
         integral=design.integral,
-        **figures._asdict(),
         _curves=step_curves(test, responses, controller, record),
-        _find_pid=partial(best_pid, test.harder(max(delays)), design.law, request.settling, gain_unit),
+        _find_pid=partial(best_pid, test.harder(max(plant.delays)), design.law, request.settling, gain_unit),
     )
+    _check_stability(fit, request)
+    _check_response(fit, request, _natural_steps(test.problem))
+    _check_setpoint(controller, record)
+    return fit
 
 
-def _step_test(
-    model: InnovationsModel, fitted: Prediction, record: ScaledLog, request: ControllerRequest
-) -> StepTest:
+def _step_test(model: InnovationsModel, covariance: np.ndarray, request: ControllerRequest) -> StepTest:
     """Return the design problem, with the test that any answer to it will face."""
-    covariance = fitted.covariance + NOISE_FLOOR * np.eye(record.p)
     if request.R is None:
         problem = DesignProblem(model, covariance, request.Q, np.eye(len(request.limits.low)), UNDISCOUNTED)
     else:
         problem = DesignProblem(model, covariance, request.Q, request.R, request.gamma)
-    rest, size = operating_point(problem, record, request.setpoint)[1], record.spread[record.inputs]
+    rest, size = operating_point(problem, request)[1], request.record.spread[request.record.inputs]
     low, high, rate = request.limits
     limits = ActionLimits((low - rest) / size, (high - rest) / size, rate / size)
     return StepTest.of(problem, limits, request.integral)
+
+
+def _check_stability(fit: ControllerFit, request: ControllerRequest) -> None:
+    """Warn if the loop may well be unstable on the real plant."""
+    if fit.stable_share < TRUSTED_SHARE:
+        warn(
+            f"This log cannot support a controller: this one stabilises only {fit.stable_share:.0%} of the "
+            "models that fit it, and may be unstable on the plant. Give the plant more excitation: log for "
+            "longer, with larger random steps of the inputs, some of them long.",
+            ControllerWarning,
+        )
+    remedy = _remedy(request, "a larger R", "a faster sample rate, or more sensors")
+    if fit.margin < _THIN_MARGIN:
+        warn(
+            f"The loop's stability margin is only {fit.margin:.2g}, so a small change in the plant could "
+            f"make it unstable. Try {remedy}.",
+            ControllerWarning,
+        )
+    elif fit.late_margin < np.clip(_LATE_SHARE * fit.margin, _THIN_MARGIN, THIN_LATE_MARGIN):
+        warn(
+            f"One more step of delay would cut the stability margin from {fit.margin:.2f} to "
+            f"{fit.late_margin:.2f}, and the delay margin is {fit.delay_margin:.1f} steps. A rig "
+            f"that acts later than it did in the log may oscillate. Try {remedy}.",
+            ControllerWarning,
+        )
+
+
+def _check_response(fit: ControllerFit, request: ControllerRequest, natural_steps: float) -> None:
+    """Warn if the loop overshoots, crawls, or is slower than was asked."""
+    if fit.overshoot > MOST_OVERSHOOT:
+        remedy = _remedy(
+            request, "another R", "wider limits, or a log with steps held until the plant settles"
+        )
+        warn(
+            f"On its own model, the loop overshoots a step in the setpoint by {fit.overshoot:.0%}. "
+            f"Try {remedy}.",
+            ControllerWarning,
+        )
+    remedy = _remedy(request, "a smaller R", "wider limits, or a longer log with larger moves")
+    patience = min(_TOO_SLOW * natural_steps, len(request.record.rows))
+    patience = max(patience, _ALWAYS_FAST_ENOUGH, 2 * (request.settling or 0))
+    if request.settling and fit.settling_steps > request.settling:
+        warn(
+            f"No safe controller meets {option('settling', request.settling)}: this one takes "
+            f"{_duration(fit.settling_steps)} to settle. Ask for more steps, or try {remedy}.",
+            ControllerWarning,
+        )
+    elif fit.settling_steps > patience:
+        warn(
+            f"The loop crawls: on its own model it takes {_duration(fit.settling_steps)} to settle after "
+            f"a step in the setpoint. Try {remedy}.",
+            ControllerWarning,
+        )
+    elif fit.integral and fit.recovery_steps > patience:
+        warn(
+            f"The loop crawls: on its own model it takes {_duration(fit.recovery_steps)} to recover from "
+            f"a load. Try {remedy}.",
+            ControllerWarning,
+        )
+
+
+def _check_setpoint(controller: Controller, record: ScaledLog) -> None:
+    """Warn if the setpoint lies beyond the log, the limits, or the reach of the inputs."""
+    lowest, highest = record.centre + record.spread * [record.rows.min(0), record.rows.max(0)]
+    outputs = zip(record.names.outputs, controller.setpoint.tolist(), lowest, highest, strict=False)
+    for name, wanted, low, high in outputs:
+        if abs(wanted - (low + high) / 2) > high - low:
+            warn(
+                f"The setpoint of {name}, {wanted:.4g}, is far outside the log's range of {low:.4g} to "
+                f"{high:.4g}, and the model may not hold there. Log again near it.",
+                ControllerWarning,
+            )
+    actions = (v.tolist() for v in (controller.rest_action, controller.low, controller.high))
+    for name, steady, low, high in zip(record.names.inputs, *actions, strict=True):
+        if not low <= steady <= high:
+            warn(
+                f"Holding the setpoint takes {name} = {steady:.4g}, outside its limits of {low:.4g} to "
+                f"{high:.4g}. Choose another setpoint, or wider limits.",
+                ControllerWarning,
+            )
+
+
+def _natural_steps(problem: DesignProblem) -> float:
+    """Return how long the plant takes to settle by itself after a step in an input."""
+    model = problem.model
+    if radius(model.A) >= 1:
+        return math.inf
+    steps = 0
+    for push in problem.actuation.T:
+        outputs = run(model.A, np.tile(push, (2000, 1))) @ model.C.T
+        gap = abs(outputs - model.C @ np.linalg.solve(np.eye(len(push)) - model.A, push)).max(1)
+        steps = max(steps, np.flatnonzero(gap >= 0.05 * gap.max())[-1])
+    return steps
+
+
+def _remedy(request: ControllerRequest, given: str, automatic: str) -> str:
+    return automatic if request.R is None else f'{given}, or R="auto"'
+
+
+def _whole(steps: float) -> float:
+    return int(steps) if math.isfinite(steps) else math.inf
+
+
+def _duration(steps: float) -> str:
+    return counted(steps, "step") if math.isfinite(steps) else f"over {LONGEST_TEST:,} steps"

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 
 from tsallis_torch.design.request import ControllerRequest
-from tsallis_torch.design.simulation import Scenario
 from tsallis_torch.identification.model import free_response, run
 from tsallis_torch.identification.record import ScaledLog
 from tsallis_torch.modules.controller import HANDOVER_DECAY, Controller
@@ -87,22 +86,23 @@ def _on_common_trends(forms: Sequence[VelocityForm], changes: np.ndarray, steps:
 def first_controller(
     steering: Controller,
     holding: Mapping[int, Controller],
-    scenario: Scenario,
-    output_limits: np.ndarray,
+    request: ControllerRequest,
+    steps: int,
     generator: torch.Generator,
 ) -> NonlinearController:
     """Return the linear controller `steering`, in standard units, with an override for each output's limit.
 
-    `holding` has, for each limited output, a linear controller that steers it alone.
+    `holding` has, for each limited output, a linear controller that steers it alone. `steps` is the
+    length of a stretch in tuning.
     """
-    record = scenario.model.record
+    record, output_limits = request.record, request.output_limits
     p, n = steering.output_dim, steering.action_dim
     levels = _as_levels(record.rows, record)
     changes = np.diff(np.hstack([levels[1:, :-n], levels[:-1, -n:]]), axis=0)[record.age[2:] > 1]
     forms = [velocity_form(controller) for controller in (steering, *holding.values())]
-    main, *others = _on_common_trends(forms, changes, scenario.steps)
+    main, *others = _on_common_trends(forms, changes, steps)
     overrides = dict(zip(holding, others, strict=True))
-    steered = scenario.weights.numpy() > 0
+    steered = request.Q.diagonal() > 0
 
     on_trends = [main.on_trends]
     on_errors = list(abs(main.on_error).clip(_SMALLEST_GAIN * abs(main.on_error).max()).ravel())
@@ -119,11 +119,7 @@ def first_controller(
     directions = np.eye(p)
     if steered.sum() > 1:
         directions = np.vstack([directions, np.linalg.eigh(np.cov(y.T[steered]))[1].T @ np.eye(p)[steered]])
-    buffers = {
-        **{name: getattr(steering, name) for name in ("setpoint", "rest_disturbance", "low", "high")},
-        "rest_output": np.zeros(p),
-        "rest_action": np.zeros(n),
-        "spread": np.ones(levels.shape[1]),
+    buffers = _unit_buffers(request) | {
         "level_range": _span(levels),
         "directions": directions,
         "covered": _span(y @ directions.T),
@@ -134,8 +130,6 @@ def first_controller(
         "limit_outputs": signs[:, None] * np.eye(p)[limited],
         "limit_values": signs * output_limits[sides, limited],
         "limit_actions": limit_actions,
-        "output_low": output_limits[0],
-        "output_high": output_limits[1],
     }
     tensors = {name: torch.as_tensor(value).float() for name, value in buffers.items()}
     controller = NonlinearController(tensors, _LAW_HIDDEN, _PREDICTOR_HIDDEN)
@@ -146,30 +140,27 @@ def first_controller(
     return controller
 
 
-def in_user_units(
-    controller: NonlinearController, record: ScaledLog, request: ControllerRequest, output_limits: np.ndarray
-) -> NonlinearController:
-    """Return a controller that was tuned in standard units, in the log's own and in float64."""
-    buffers = {
+def in_user_units(controller: NonlinearController, request: ControllerRequest) -> NonlinearController:
+    """Return a controller that was tuned in standard units, in the request's own and in float64."""
+    buffers = {name: torch.tensor(value) for name, value in _unit_buffers(request).items()}
+    return NonlinearController.from_state_dict(controller.double().state_dict() | buffers).eval()
+
+
+def _unit_buffers(request: ControllerRequest) -> dict[str, np.ndarray]:
+    """Return the buffers that depend on the log's units."""
+    record = request.record
+    return request.buffers() | {
         "rest_output": record.centre[: record.p],
-        "setpoint": request.setpoint,
-        "rest_disturbance": record.centre[record.inputs.stop :],
         "rest_action": record.centre[record.inputs],
-        "low": request.limits.low,
-        "high": request.limits.high,
         "spread": _as_levels(record.spread, record),
-        "output_low": output_limits[0],
-        "output_high": output_limits[1],
+        "output_low": request.output_limits[0],
+        "output_high": request.output_limits[1],
     }
-    if np.isfinite(request.limits.rate).any():
-        buffers["rate_limits"] = request.limits.rate
-    stored = controller.double().state_dict() | {name: torch.tensor(value) for name, value in buffers.items()}
-    return NonlinearController.from_state_dict(stored).eval()
 
 
 def _as_levels(rows: np.ndarray, record: ScaledLog) -> np.ndarray:
     """Reorder the log's columns, [y; u; d], as [y; d; u]."""
-    y, u, d = np.split(rows, [record.p, record.inputs.stop], -1)
+    y, u, d = record.split(rows)
     return np.concatenate([y, d, u], -1)
 
 

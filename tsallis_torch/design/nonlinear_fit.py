@@ -1,28 +1,28 @@
-"""Learn a controller for a plant's whole range from one log, in one call."""
+"""Learn a controller for a plant's whole range from one log, and say how far to trust it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch.nn.functional import pad
+from torch import Tensor, nn
+from torch.nn.functional import linear, pad
 
 from tsallis_torch._common.arguments import TensorLike, check_count, check_seed
 from tsallis_torch._common.devices import ordinary_torch
+from tsallis_torch._common.messages import counted
 from tsallis_torch._common.progress import report, showing_status
-from tsallis_torch._common.warnings import collecting
-from tsallis_torch.design import nonlinear_trust as trust
+from tsallis_torch._common.warnings import AccuracyWarning, ControllerWarning, collecting, warn
 from tsallis_torch.design.fit import fit_plant
 from tsallis_torch.design.nonlinear_assembly import first_controller, in_user_units
-from tsallis_torch.design.request import ActionLimits, ControllerRequest, read_ends, read_request
-from tsallis_torch.design.scheduling import train_predictor, tune
-from tsallis_torch.design.search import LEAST_NOISE
-from tsallis_torch.design.simulation import Scenario
-from tsallis_torch.identification import evidence
-from tsallis_torch.identification.linear_plant import identify_plant
-from tsallis_torch.identification.neural_model import NeuralModel, train_model
+from tsallis_torch.design.request import ControllerRequest
+from tsallis_torch.design.scheduling import Loops, Scenario, train_predictor, tune
+from tsallis_torch.identification.evidence import check_glitches
+from tsallis_torch.identification.linear_plant import LONGEST_FREE_RUN, LinearPlant
+from tsallis_torch.identification.neural_model import MEMBERS, NeuralModel, train_model
 from tsallis_torch.identification.record import ScaledLog, read_record
-from tsallis_torch.modules.nonlinear_controller import NonlinearController
+from tsallis_torch.modules import NonlinearController
 
 UPDATES = 300
 _MOST_UPDATES = 100_000
@@ -32,13 +32,23 @@ _MODEL_UPDATES = 2
 _PREDICTOR_UPDATES = 0.5
 # Training would magnify the round-off of a change of units, so standard units are rounded to this.
 _GRID = 2.0**-12
-# A stretch of closed loop is 1.5 times as long as the linear controller takes to settle, within these.
-_STRETCH = (40, 120)
-_LARGEST_ACTION = 8.0  # In tuning, an action goes at most this many spreads beyond the log's mean.
-_SETPOINTS = 256
-# So that tuning sees each limit on an output bind, this many setpoints lie at it, or up to 30% further out.
-_SETPOINTS_AT_A_LIMIT = 64
-_FURTHEST = 1.3
+_LEAST_SIMULATION_FIT = 0.7
+_LEAST_SETTLED_SHARE = 0.9
+# The linear controller is as good if this one has over this share of its error, or of its model's.
+_AS_GOOD = 0.9
+_SETTLED = 0.05  # In spreads of the log.
+_RUNS = 64
+_STRETCHES = 4
+_SETTLING_STRETCHES = 8
+_TOUR = (0.5, 0.1, 0.3, 0.7, 0.9, 0.5)  # Quantiles of the setpoints.
+
+
+class Tour(NamedTuple):
+    """Setpoints across the range, (time, p), and how the two controllers follow them, (2, time, columns)."""
+
+    setpoints: np.ndarray
+    outputs: np.ndarray
+    actions: np.ndarray
 
 
 class FreeRun(NamedTuple):
@@ -88,7 +98,7 @@ class NonlinearFit:
     settled_share: float
     delays: tuple[int, ...]
     warnings: tuple[str, ...]
-    _tour: trust.Tour = field(repr=False)
+    _tour: Tour = field(repr=False)
 
 
 def fit_nonlinear_controller(
@@ -142,105 +152,98 @@ def fit_nonlinear_controller(
         0.6
     """
     record = read_record(y, u, disturbances, None)
+    request = ControllerRequest(record, Q, "auto", setpoint, limits, rate_limits, output_limits=output_limits)
     with showing_status("Fitting the controller", enabled=progress):
-        fit = fit_nonlinear_record(
-            record,
-            output_limits,
-            updates,
-            seed,
-            Q=Q,
-            setpoint=setpoint,
-            limits=limits,
-            rate_limits=rate_limits,
-        )
+        fit = fit_nonlinear_request(request, updates, seed)
     if isinstance(y, torch.Tensor) and y.is_floating_point():
         fit.controller.to(y.device, torch.promote_types(y.dtype, torch.float32))
     return fit
 
 
 @ordinary_torch()
-def fit_nonlinear_record(
-    record: ScaledLog, output_limits: Any, updates: int, seed: int, *, Q: TensorLike, **options: Any
-) -> NonlinearFit:
-    """Do the work of `fit_nonlinear_controller`. The options are its setpoint, limits and rate limits."""
+def fit_nonlinear_request(request: ControllerRequest, updates: int, seed: int) -> NonlinearFit:
+    """Do the work of `fit_nonlinear_controller`."""
     check_count("updates", updates, most=_MOST_UPDATES)
     check_seed(seed)
-    if len(record.centre) > _MOST_COLUMNS:
+    if (columns := len(request.record.centre)) > _MOST_COLUMNS:
         raise ValueError(
-            f"The log has {len(record.centre)} columns, and a nonlinear controller takes at most "
-            f"{_MOST_COLUMNS}. Leave some out, split the plant into smaller loops, or use fit_controller."
+            f"The log has {columns} columns, and a nonlinear controller takes at most {_MOST_COLUMNS}. "
+            "Leave some out, split the plant into smaller loops, or use fit_controller."
         )
-    request = read_request(record, Q=1.0 if Q is None else Q, R="auto", **options)
-    ends = np.array(read_ends("output_limits", output_limits, record.p))
-    y_centre, y_size = record.centre[: record.p], record.spread[: record.p]
-    standard, standard_request = _in_standard_units(record, request)
     with collecting() as messages, torch.no_grad():
-        fit = _fit_standard(standard, standard_request, _rounded((ends - y_centre) / y_size), updates, seed)
+        fit = _fit(request, updates, seed)
     messages.issue()
-    runs = [y_centre + y_size * rows for rows in (record.rows[:, : record.p], *fit.free_run[1:3])]
-    setpoints, outputs = (y_centre + y_size * rows for rows in fit._tour[:2])
-    actions = record.centre[record.inputs] + record.spread[record.inputs] * fit._tour.actions
-    return replace(
-        fit,
-        controller=in_user_units(fit.controller, record, request, ends),
-        free_run=fit.free_run._replace(measured=runs[0], neural=runs[1], linear=runs[2]),
-        warnings=tuple(messages.warnings),
-        _tour=trust.Tour(setpoints, outputs, actions),
-    )
+    return replace(fit, warnings=tuple(messages.warnings))
 
 
-def _fit_standard(
-    record: ScaledLog, request: ControllerRequest, output_limits: np.ndarray, updates: int, seed: int
-) -> NonlinearFit:
-    """Return the fit in standard units. A linear fit gives the order, the dead times and the first gains."""
+def _fit(asked: ControllerRequest, updates: int, seed: int) -> NonlinearFit:
+    """Fit in standard units. A linear fit gives the order, the dead times and the first gains."""
     rng = np.random.default_rng(seed)
     generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
-    plant = identify_plant(record, None)
-    limited = np.isfinite(output_limits).any(0)
+    request = _in_standard_units(asked, asked.Q.diagonal())
+    record, limited = request.record, np.isfinite(request.output_limits).any(0)
+    plant = LinearPlant(record, None)
+    check_glitches(plant)
     with collecting():  # Their warnings would be of the linear model.
         baseline = fit_plant(plant, request)
         holding = {
-            at: fit_plant(plant, request._replace(Q=np.diag(np.eye(record.p)[at]))).controller
+            at: fit_plant(plant, _in_standard_units(asked, np.eye(record.p)[at])).controller
             for at in np.flatnonzero(limited).tolist()
         }
 
-    unseen = plant.held_out.unseen
     model = NeuralModel(record, baseline.order - sum(plant.delays), plant.delays, generator)
-    train_model(model, unseen, _MODEL_UPDATES * updates, rng)
-    steps = model.predictable_steps(evidence.longest_horizon(record, evidence.LONGEST_FREE_RUN), rng)
-    runs = model.free_run(steps), evidence.free_run(plant.trained, plant.record, steps)
-    runs = runs[0], runs[1] + (record.rows - plant.record.rows)[:, : record.p]
-    fits, linear_fits = (evidence.held_out_fit(run, record, unseen) for run in runs)
+    train_model(model, plant.unseen, _MODEL_UPDATES * updates, rng)
+    steps = model.predictable_steps(plant.longest_horizon(LONGEST_FREE_RUN), rng)
+    runs = model.free_run(steps), plant.as_logged(plant.free_run(steps))
 
-    scenario = _scenario(model, request, output_limits, baseline.settling_steps, rng)
-    controller = first_controller(baseline.controller, holding, scenario, output_limits, generator)
-    # A longer stretch gets fewer updates, but not in proportion.
-    tune(controller, scenario, round(updates * (_STRETCH[0] / scenario.steps) ** 0.5), rng)
+    scenario = Scenario(model, request, baseline.settling_steps, rng)
+    controller = first_controller(baseline.controller, holding, request, scenario.steps, generator)
+    tune(controller, scenario, updates, rng)
     train_predictor(controller, scenario, round(_PREDICTOR_UPDATES * updates), rng)
 
     report("testing the controller")
-    share, rests = trust.settle(controller, scenario, rng)
+    share, rests = _settle(controller, scenario, rng)
     # With no action applied yet, the controller guesses one from these rests, by linear regression.
     measured, actions = rests.tensor_split([-controller.action_dim], 1)
     controller.start.copy_((torch.linalg.pinv(pad(measured, (0, 1), value=1), rtol=0.01) @ actions).T)
-    # The linear controller keeps to no limit on an output, so it is compared where none is in the way.
-    allowed = scenario._replace(setpoints=rests[:, : record.p]) if limited.any() else scenario
-    ratio = trust.error_ratio(controller, baseline.controller, allowed, seed)
-    matters = np.flatnonzero(limited | (request.Q.diagonal() > 0)).tolist()
-    trust.check_model(fits[matters], [record.names.outputs[at] for at in matters], steps)
-    trust.check_settling(share)
-    if not limited.any():
-        trust.check_benefit(ratio, fits[matters], linear_fits[matters])
-    return NonlinearFit(
-        controller=controller,
-        simulation_fit=fits,
-        linear_simulation_fit=linear_fits,
-        free_run=FreeRun(record.rows[:, : record.p], *runs, steps, unseen),
-        error_ratio=ratio,
+    both = controller, baseline.controller
+    tour = _tour(both, scenario, asked.record, seed)
+    if limited.any():  # The linear controller ignores those limits, so compare where none is in the way.
+        scenario.setpoints = rests[:, : record.p]
+    ours, theirs = (
+        Loops(scenario, each, _RUNS, np.random.default_rng(seed)).episode(_STRETCHES) for each in both
+    )
+    y_centre, y_size = asked.record.centre[: record.p], asked.record.spread[: record.p]
+    y, neural_run, linear_run = (y_centre + y_size * rows for rows in (asked.record.y, *runs))
+    fit = NonlinearFit(
+        controller=in_user_units(controller, asked),
+        simulation_fit=plant.held_out_fit(runs[0], record),
+        linear_simulation_fit=plant.held_out_fit(runs[1], record),
+        free_run=FreeRun(y, neural_run, linear_run, steps, plant.unseen),
+        error_ratio=ours / theirs,
         settled_share=share,
         delays=plant.delays,
         warnings=(),
-        _tour=trust.tour(controller, baseline.controller, scenario, seed),
+        _tour=tour,
+    )
+    _check(fit, request)
+    return fit
+
+
+def _in_standard_units(request: ControllerRequest, weights: np.ndarray) -> ControllerRequest:
+    """Return the request with these weights on the outputs, as if the user's units were standard ones."""
+    record, (low, high, rate) = request.record, request.limits
+    (y_centre, u_centre, _), (y_size, u_size, _) = record.split(record.centre), record.split(record.spread)
+    pieces = [_rounded(piece) for piece in record.pieces]
+    width = len(record.centre)
+    return ControllerRequest(
+        replace(record, pieces=pieces, centre=np.zeros(width), spread=np.ones(width)),
+        Q=np.float32(weights),
+        R="auto",
+        setpoint=None,
+        limits=_rounded_ends((np.array([low, high]) - u_centre) / u_size),
+        rate_limits=np.float32(rate / u_size),
+        output_limits=_rounded_ends((request.output_limits - y_centre) / y_size),
     )
 
 
@@ -248,49 +251,82 @@ def _rounded(values: np.ndarray) -> np.ndarray:
     return np.round(values / _GRID) * _GRID + 0.0  # Adding 0 turns -0 into 0.
 
 
-def _in_standard_units(record: ScaledLog, request: ControllerRequest) -> tuple[ScaledLog, ControllerRequest]:
-    """Return the log and the request as if the user's units were standard ones."""
-    centre, size = record.centre[record.inputs], record.spread[record.inputs]
-    low, high = (_rounded((end - centre) / size) for end in request.limits[:2])
-    rate = np.float32(request.limits.rate / size).astype(float)
-    limits = ActionLimits(low, np.maximum(high, low + _GRID), rate)
-    Q = np.diag(np.float32(request.Q.diagonal())).astype(float)
-    pieces = [_rounded(piece) for piece in record.pieces]
-    record = replace(
-        record, pieces=pieces, centre=np.zeros_like(record.centre), spread=np.ones_like(record.spread)
-    )
-    return record, request._replace(Q=Q, limits=limits, setpoint=np.zeros(record.p))
+def _rounded_ends(limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    low, high = _rounded(limits)
+    return low, np.maximum(high, low + _GRID)
 
 
-def _scenario(
-    model: NeuralModel,
-    request: ControllerRequest,
-    output_limits: np.ndarray,
-    settling: float,
-    rng: np.random.Generator,
-) -> Scenario:
-    """Return the scenario. Its setpoints are rows of the log, spread evenly over each output's range."""
-    weights = np.sqrt(request.Q.diagonal())
-    y = model.record.rows[:, : model.record.p]
-    y = y[rng.permutation(len(y))[: 16 * _SETPOINTS]]
-    setpoints = []
-    for column, ends in zip(y.T, output_limits.T, strict=True):
-        for end in ends[np.isfinite(ends)]:
-            nearest = y[abs(column - end).argsort()[:_SETPOINTS_AT_A_LIMIT]]
-            setpoints.append(nearest * rng.uniform(1, _FURTHEST, (len(nearest), 1)))
-    within = ((output_limits[0] <= y) & (y <= output_limits[1])).all(1)
-    y = y[within] if within.any() else y
-    for column in y.T[weights > 0]:
-        wanted = np.linspace(column.min(), column.max(), _SETPOINTS)
-        setpoints.append(y[abs(column - wanted[:, None]).argmin(1)])
-    low, high, rate = request.limits
-    low = np.maximum(low, np.minimum(high, 0) - _LARGEST_ACTION)
-    high = np.minimum(high, np.maximum(low, 0) + _LARGEST_ACTION)
-    return Scenario(
-        model,
-        ActionLimits(low, high, rate),
-        noise=model.noise(rng).clamp(min=LEAST_NOISE),
-        setpoints=torch.tensor(np.concatenate(setpoints).clip(*output_limits)).float(),
-        weights=torch.tensor(weights / weights.sum()).float(),
-        steps=int(np.clip(1.5 * settling, *_STRETCH)),
+def _settle(
+    controller: NonlinearController, scenario: Scenario, rng: np.random.Generator
+) -> tuple[float, Tensor]:
+    """Return the share of setpoints at which the loop settles on the worst member, and the last levels."""
+    loops = Loops(scenario, controller, _RUNS, rng, ideal=True)
+    loops.run(scenario.steps)
+    loops.setpoint = loops.draw_setpoints()
+    for _ in range(_SETTLING_STRETCHES):
+        y, errors, u, _ = loops.run(scenario.steps)
+    reversals = y.diff(dim=0).abs().sum(0) - (y[-1] - y[0]).abs()
+    excess = linear(y[-1], controller.limit_outputs) - controller.limit_values
+    # An error may stay where a limit binds, or where the outputs outnumber the inputs.
+    excused = ((u[-1] <= scenario.low) | (u[-1] >= scenario.high)).any(1) | (excess > -_SETTLED).any(1)
+    excused |= scenario.weights.count_nonzero() > controller.action_dim
+    held = scenario.model.in_log(y[-1]) & (excess < _SETTLED).all(1) & (reversals < 2 * _SETTLED).all(1)
+    settled = held & (excused | (errors[-1] < _SETTLED))
+    return settled.view(MEMBERS, -1).double().mean(1).min().item(), loops.state.levels
+
+
+def _tour(controllers: Sequence[nn.Module], scenario: Scenario, record: ScaledLog, seed: int) -> Tour:
+    """Return the controllers' runs through the range, on the last member and in the record's units."""
+    ranked = scenario.setpoints[scenario.setpoints[:, scenario.weights.argmax()].argsort()]
+    stops = ranked[[int(quantile * len(ranked)) for quantile in _TOUR]]
+    steps = 2 * scenario.steps
+    outputs, actions = [], []
+    for controller in controllers:
+        loops = Loops(scenario, controller, 1, np.random.default_rng(seed), ideal=True)
+        traces = []
+        for stop in stops:
+            loops.setpoint = stop.expand(MEMBERS, -1)
+            traces.append(loops.run(steps))
+        outputs.append(torch.cat([trace.outputs[:, -1] for trace in traces[1:]]))
+        actions.append(torch.cat([trace.actions[1:, -1] for trace in traces[1:]]))
+    (y_centre, u_centre, _), (y_size, u_size, _) = record.split(record.centre), record.split(record.spread)
+    setpoints = y_centre + y_size * stops[1:].numpy().repeat(steps, 0)
+    return Tour(setpoints, y_centre + y_size * np.array(outputs), u_centre + u_size * np.array(actions))
+
+
+def _check(fit: NonlinearFit, request: ControllerRequest) -> None:
+    """Warn if the model fails in a free run, if the loop fails to settle, or if a linear one would do."""
+    limited = np.isfinite(request.output_limits).any(0)
+    matters = limited | (request.Q.diagonal() > 0)
+    for at in np.flatnonzero(matters & (fit.simulation_fit < _LEAST_SIMULATION_FIT)).tolist():
+        warn(
+            f"The model does not run freely: over {counted(fit.free_run.steps, 'step')} of held-out rows, it "
+            f"misses {request.record.names.outputs[at]} by {1 - fit.simulation_fit[at]:.0%} of its spread. "
+            "The controller was tuned on that model. Log for longer, cover the whole range more than once, "
+            "and log any disturbance that moves the plant.",
+            AccuracyWarning,
+        )
+    if fit.settled_share < _LEAST_SETTLED_SHARE:
+        warn(
+            f"On one of the {MEMBERS} models that fit the log, the loop settles at only "
+            f"{fit.settled_share:.0%} of the setpoints. At the others it cycles, crawls, runs away or stays "
+            "beyond a limit, and so may the plant. Log more moves across the range, or try more updates.",
+            ControllerWarning,
+        )
+    if not limited.any():
+        _check_benefit(fit.error_ratio, fit.simulation_fit[matters], fit.linear_simulation_fit[matters])
+
+
+def _check_benefit(ratio: float, fits: np.ndarray, linear_fits: np.ndarray) -> None:
+    """Warn if `fit_controller` would do as well."""
+    if ratio > _AS_GOOD:
+        cause = f"on the neural model, this one has {ratio:.2f} times its error"
+    elif (1 - fits > _AS_GOOD * (1 - linear_fits)).all():
+        cause = f"in a free run, its model fits {linear_fits.mean():.0%} and the neural one {fits.mean():.0%}"
+    else:
+        return
+    warn(
+        f'The linear controller is about as good: {cause}. Prefer fit_controller with R="auto", which is '
+        "smaller and has stability margins.",
+        ControllerWarning,
     )

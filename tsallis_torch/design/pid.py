@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsallis_torch.design.matrices import Law
+from tsallis_torch.design.law import Law
 from tsallis_torch.design.search import Candidates, Judge
 from tsallis_torch.design.step_test import StepTest
 

@@ -20,56 +20,55 @@ class ActionLimits(NamedTuple):
     rate: np.ndarray
 
 
-class ControllerRequest(NamedTuple):
-    """The arguments of `fit_controller`, where None stands for "auto". Q and R are in standard units."""
+class ControllerRequest:
+    """A log and the arguments of either fit. It raises ValueError for one that cannot be used with that log.
 
-    Q: np.ndarray
-    R: np.ndarray | None
-    setpoint: np.ndarray
-    limits: ActionLimits
-    settling: int | None
-    integral: bool
-    order: int | None
-    gamma: float
-    exploration: Exploration
+    Q and R are in standard units, and the rest in the user's. None stands for "auto".
+    """
 
+    def __init__(
+        self,
+        record: ScaledLog,
+        Q: TensorLike,
+        R: TensorLike,
+        setpoint: TensorLike,
+        limits: Any,
+        rate_limits: TensorLike,
+        settling: int | None = None,
+        integral: bool = True,
+        order: int | str = "auto",
+        gamma: float = 1.0,
+        q: float | None = 0.8,
+        tau: float | str = "auto",
+        output_limits: Any = None,
+    ) -> None:
+        y_size, u_size, _ = record.split(record.spread)
+        p, n = len(y_size), len(u_size)
+        self.record = record
+        self.exploration = Exploration(q, tau, ratio=1.0)
+        self.exploration.check(n)
+        check_gamma(gamma)
+        self.gamma = float(gamma)
+        if not isinstance(integral, bool | np.bool_ | int):
+            raise ValueError(f"integral={integral} is not usable; choose True or False.")
+        self.integral = bool(integral)
+        if order != "auto" and not (isinstance(order, Integral) and order > 0):
+            raise ValueError(
+                f'order={order} is no number of states; choose a whole number from 1, or "auto".'
+            )
+        self.order = None if order == "auto" else int(order)
+        self.Q, self.R = _costs(1.0 if Q is None else Q, R, y_size, u_size)
+        self.setpoint = record.centre[:p] if setpoint is None else _vector("setpoint", setpoint, p)
+        self.limits = ActionLimits(*_ends("limits", limits, n), _rates(rate_limits, n))
+        self.output_limits = np.array(_ends("output_limits", output_limits, p))
+        self.settling = _settling(settling, automatic=self.R is None)
 
-def read_request(
-    record: ScaledLog,
-    *,
-    Q: TensorLike,
-    R: TensorLike,
-    setpoint: TensorLike,
-    limits: Any,
-    rate_limits: TensorLike,
-    settling: int | None = None,
-    integral: bool = True,
-    order: int | str = "auto",
-    gamma: float = 1.0,
-    q: float | None = 0.8,
-    tau: float | str = "auto",
-) -> ControllerRequest:
-    """Return the request, or raise ValueError for an argument that cannot be used with this log."""
-    y_size, u_size = record.spread[: record.p], record.spread[record.inputs]
-    exploration = Exploration(q, tau, ratio=1.0)
-    exploration.check(len(u_size))
-    check_gamma(gamma)
-    if not isinstance(integral, bool | np.bool_ | int):
-        raise ValueError(f"integral={integral} is not usable; choose True or False.")
-    if order != "auto" and not (isinstance(order, Integral) and order > 0):
-        raise ValueError(f'order={order} is no number of states; choose a whole number from 1, or "auto".')
-    output_cost, action_cost = _costs(Q, R, y_size, u_size)
-    return ControllerRequest(
-        Q=output_cost,
-        R=action_cost,
-        setpoint=record.centre[: record.p] if setpoint is None else _vector("setpoint", setpoint, record.p),
-        limits=_limits(limits, rate_limits, len(u_size)),
-        settling=_settling(settling, automatic=action_cost is None),
-        integral=bool(integral),
-        order=None if order == "auto" else int(order),
-        gamma=float(gamma),
-        exploration=exploration,
-    )
+    def buffers(self) -> dict[str, np.ndarray]:
+        """Return what either kind of controller holds of the request."""
+        low, high, rate = self.limits
+        disturbance = self.record.centre[self.record.inputs.stop :]
+        buffers = {"setpoint": self.setpoint, "rest_disturbance": disturbance, "low": low, "high": high}
+        return buffers | {"rate_limits": rate} if np.isfinite(rate).any() else buffers
 
 
 def _costs(
@@ -112,7 +111,7 @@ def _vector(name: str, value: TensorLike, size: int, *, unset: float | None = No
     return np.broadcast_to(vector, size).copy()
 
 
-def read_ends(name: str, limits: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+def _ends(name: str, limits: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the argument (low, high) as two vectors, in which a missing limit is infinite."""
     try:
         low, high = (None, None) if limits is None else limits
@@ -127,12 +126,11 @@ def read_ends(name: str, limits: Any, size: int) -> tuple[np.ndarray, np.ndarray
     return low, high
 
 
-def _limits(limits: Any, rate_limits: TensorLike, size: int) -> ActionLimits:
-    low, high = read_ends("limits", limits, size)
+def _rates(rate_limits: TensorLike, size: int) -> np.ndarray:
     rate = _vector("rate_limits", rate_limits, size, unset=np.inf)
     if isinstance(rate_limits, bool) or not (rate > 0).all():
         raise ValueError(
             f"rate_limits={rate_limits} is not usable; pass the most that an action may change in a step, "
             "as a positive number or one for each action."
         )
-    return ActionLimits(low, high, rate)
+    return rate

@@ -6,20 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsallis_torch.design.closed_loop import (
-    Feedback,
-    frequencies,
-    loop_gain,
-    nyquist_distance,
-    product,
-    resolvent,
-    solve_stack,
-)
-from tsallis_torch.design.matrices import Law
+from tsallis_torch.design.law import Law, frequencies, loop_gain, nyquist_distance, resolvent
 from tsallis_torch.design.step_test import StepTest
 
-# One over the peak sensitivity.
+# A margin is one over the peak sensitivity. The late one is that with every action a step late.
 SAFE_MARGIN = 0.5
+THIN_LATE_MARGIN = 0.2
 _AMPLE_MARGIN = 0.52
 # The search's frequencies are few, and may miss a peak by this much.
 _SLACK = 0.005
@@ -83,6 +75,7 @@ class Judge:
     def __init__(self, test: StepTest, settling: int | None = None) -> None:
         problem, model = test.problem, test.problem.model
         self.test = test
+        self.model = model
         self.settling = settling
         self.angles = frequencies(120 + 4 * len(model.A), model.A, model.predictor)
         shocks = model.C @ resolvent(model.A, np.hstack([problem.actuation, model.K]), self.angles)
@@ -90,14 +83,18 @@ class Judge:
         self._innovation = np.linalg.cholesky(problem.covariance)
         self._noise = (noise + np.eye(len(model.C))) @ self._innovation
 
+    def responses(self, laws: Sequence[Law]) -> np.ndarray:
+        """Return each law's frequency response from y to u."""
+        return np.array([law.response(self.angles, len(self.model.C)) for law in laws])
+
     def screen(self, responses: np.ndarray) -> Screening:
         """Judge a stack of frequency responses. An unstable loop is not told from a stable one here."""
         lag = np.exp(-1j * self.angles)[:, None, None]
         loop = loop_gain(responses, self.plant)
-        effort = solve_stack(np.eye(responses.shape[-2]) - product(responses, self.plant), responses)
-        actions = product(effort, self._noise)
+        effort = np.linalg.solve(np.eye(responses.shape[-2]) - responses @ self.plant, responses)
+        actions = effort @ self._noise
         # The last innovation is left out: no controller can answer it, and it may be the sensor's alone.
-        outputs = product(self.plant, actions) + self._noise - self._innovation
+        outputs = self.plant @ actions + self._noise - self._innovation
         moves = self._variance((1 - lag) * actions) + self._variance((1 - lag) * LEAST_NOISE * effort)
         allowed = np.minimum(_CHATTER, _CHATTER_OF_RATE * self.test.limits.rate)
         return Screening(
@@ -139,12 +136,9 @@ class Judge:
     def errors(self, laws: Sequence[Law]) -> list[float]:
         """Return the errors of laws of any sizes, with noise, over the time that the slowest needs."""
         steps = max(len(self.test.run(law.at(None)).outputs) for law in laws)
-        errors = []
-        for law in laws:
-            response = Feedback.of(law, len(self.test.problem.Q)).response(self.angles)
-            responses = self.test.run(law.at(None), at_least=steps)
-            errors.append(self.test.error(responses, self.screen(response[None]).noise).item())
-        return errors
+        noises = self.screen(self.responses(laws)).noise
+        runs = (self.test.run(law.at(None), at_least=steps) for law in laws)
+        return [self.test.error(run, noise[None]).item() for run, noise in zip(runs, noises, strict=True)]
 
     def _acceptance_test(self, laws: Law, first: Screening) -> Callable[[Screening], np.ndarray]:
         """Return the test that a candidate must pass, given what the first grid shows to be possible.
@@ -153,7 +147,7 @@ class Judge:
         """
         for late in (True, False):
             margins = first.worst_margin(late)
-            stable = (at for at in np.argsort(-margins) if self._is_stable(laws.at(at), late))
+            stable = (at for at in np.argsort(-margins) if laws.at(at).stabilises(self.model, late=late))
             if (safest := next(stable, None)) is not None:
                 break
         if safest is None:
@@ -173,7 +167,7 @@ class Judge:
             Finalist(candidates.points[at], candidates.laws.at(at), margins[at], screening.chatter[at])
             for at in kept[np.argsort(scores)]
         )
-        return list(itertools.dropwhile(lambda finalist: not self._is_stable(finalist.law), ranked))
+        return list(itertools.dropwhile(lambda finalist: not finalist.law.stabilises(self.model), ranked))
 
     def _scores(self, laws: Law, noise: np.ndarray | None) -> np.ndarray:
         """Return the log of each law's error or, with `settling`, how far it is from taking that long."""
@@ -191,12 +185,7 @@ class Judge:
 
     def _confirms(self, finalist: Finalist) -> bool:
         """Return whether a finer grid of frequencies finds the margins that the screening did."""
-        feedback = Feedback.of(finalist.law, len(self.test.problem.Q))
-        found = feedback.margins(self.test.problem.model).min()
-        return found >= min(SAFE_MARGIN, finalist.margin - _SLACK)
-
-    def _is_stable(self, law: Law, late: bool = False) -> bool:
-        return Feedback.of(law, len(self.test.problem.Q)).stabilises(self.test.problem.model, late=late)
+        return finalist.law.margins(self.model).min() >= min(SAFE_MARGIN, finalist.margin - _SLACK)
 
     def _variance(self, responses: np.ndarray) -> np.ndarray:
         return np.trapezoid(np.square(abs(responses)).sum(-1), self.angles, axis=1) / np.pi

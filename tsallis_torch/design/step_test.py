@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from tsallis_torch.design.matrices import DesignProblem, Law, steady_state
+from tsallis_torch.design.law import DesignProblem, Law, steady_state
 from tsallis_torch.design.request import ActionLimits
 from tsallis_torch.identification.model import radius
 

@@ -5,47 +5,42 @@ where the controller is not, and it keeps its input u, which is what prevents wi
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from tsallis_torch.design.closed_loop import Feedback, frequencies, resolvent
-from tsallis_torch.design.matrices import Law
+from tsallis_torch.design.law import Law, frequencies, resolvent
 from tsallis_torch.design.search import SAFE_MARGIN
-from tsallis_torch.design.tuning import Design
-from tsallis_torch.identification.model import InnovationsModel, radius
+from tsallis_torch.design.tuning import SHARE_LOSS, Design
+from tsallis_torch.identification.model import radius
 
 _SMALL_ENOUGH = 20
 _SIZES = (4, 6, 8, 10, 12, 16, 20, 24, 28, 32, 40, 48, 64, 96, 128)
 # The most that a response of the loop may change, as a share of its peak.
 _TOLERANCE = 0.05
-# The most that a margin, or the stable share, may fall.
-_LOSS = 0.02
+_MARGIN_LOSS = 0.02
 _OUTAGE_DISCOUNT = 0.99
 
 
-def reduced(design: Design, bootstrap_models: list[InnovationsModel]) -> Design:
+def reduced(design: Design) -> Design:
     """Return the smallest truncation that acts like the design on the whole model, or else the design."""
-    problem, model = design.problem, design.problem.model
+    model, p = design.problem.model, len(design.problem.Q)
     if len(design.law.advance) <= _SMALL_ENOUGH:
         return design
-    angles = frequencies(400, model.A, design.feedback.close(model))
+    angles = frequencies(400, model.A, design.law.close(model))
     plant = model.C @ resolvent(model.A, model.B, angles)
     whole = _loop_responses(design.law, plant, angles)
-    margins = design.feedback.margins(model)
-    floors = np.maximum(margins - _LOSS, SAFE_MARGIN * (margins >= SAFE_MARGIN))
-    for law in _truncations(design.law, len(problem.Q)):
+    floors = np.maximum(design.margins - _MARGIN_LOSS, SAFE_MARGIN * (design.margins >= SAFE_MARGIN))
+    for law in _truncations(design.law, p):
         change = abs(_loop_responses(law, plant, angles) - whole).max((0, 1))
         if (change > _TOLERANCE * abs(whole).max((0, 1))).any():
             continue
         transition = law.advance[:, : len(law.advance)]
-        if radius(transition) >= 1 or radius(_in_outage(law, len(problem.Q))) > 1.0001:
+        if radius(transition) >= 1 or radius(_in_outage(law, p)) > 1.0001:
             continue
-        feedback = Feedback.of(law, len(problem.Q))
-        kept = feedback.margins(model)
-        if kept[0] and (kept >= floors).all():
-            share = feedback.stable_share(bootstrap_models)
-            if share >= design.share - _LOSS:
-                return design._replace(law=law, share=share)
+        trial = replace(design, law=law)
+        if trial.margins[0] and (trial.margins >= floors).all() and trial.share >= design.share - SHARE_LOSS:
+            return trial
     return design
 
 
@@ -81,9 +76,8 @@ def _truncations(law: Law, outputs: int) -> Iterator[Law]:
 def _loop_responses(law: Law, plant: np.ndarray, angles: np.ndarray) -> np.ndarray:
     """Return the closed loop's responses of y to noise, the setpoint, the disturbances and a load."""
     p, n = plant.shape[1], len(law.gain)
-    A, B, C, D = law.matrices()
     driven, disturbed = np.split(plant, [n], -1)
-    feedback, setpoint, forward = np.split(driven @ (C @ resolvent(A, B, angles) + D), [p, 2 * p], -1)
+    feedback, setpoint, forward = np.split(driven @ law.response(angles), [p, 2 * p], -1)
     noise = np.broadcast_to(np.eye(p), feedback.shape)
     return np.linalg.solve(noise - feedback, np.dstack([noise, setpoint, forward + disturbed, driven]))
 
@@ -91,9 +85,9 @@ def _loop_responses(law: Law, plant: np.ndarray, angles: np.ndarray) -> np.ndarr
 def _in_outage(law: Law, p: int) -> np.ndarray:
     """Return the transition matrix in an outage, when the controller is fed its own predictions."""
     size = len(law.advance)
-    A, B, *_ = law.matrices()
+    A, B, *_ = law.matrices(p)
     predicted = np.linalg.lstsq(law.error[-p:, size : size + p], -law.error[-p:, :size])[0]
-    return A + B[:, :p] @ predicted
+    return A + B @ predicted
 
 
 def _root(gramians: list[np.ndarray]) -> np.ndarray:

@@ -1,6 +1,7 @@
-"""Choose the gain and the speed of the integral action: optimal, unless that is not robustly stable."""
+"""For a given R, choose the gain and the speed of the integral action: optimal, unless that is not robust."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -8,15 +9,12 @@ import torch
 from tsallis_torch._common.warnings import ControllerWarning, collecting, warn
 from tsallis_torch.control import RiccatiError
 from tsallis_torch.control.bellman import greedy_gain
-from tsallis_torch.design.closed_loop import Feedback
-from tsallis_torch.design.matrices import DesignProblem, Law, control_law, optimal_theta
-from tsallis_torch.design.search import SAFE_MARGIN, Judge
+from tsallis_torch.design.law import DesignProblem, Law, control_law, optimal_theta
+from tsallis_torch.design.search import SAFE_MARGIN, THIN_LATE_MARGIN, Judge
 from tsallis_torch.design.step_test import StepTest
-from tsallis_torch.design.trust import THIN_LATE_MARGIN
-from tsallis_torch.identification.evidence import TRUSTED_SHARE
+from tsallis_torch.identification.evidence import noise_grows
+from tsallis_torch.identification.linear_plant import LinearPlant
 from tsallis_torch.identification.model import InnovationsModel
-from tsallis_torch.identification.prediction import Prediction
-from tsallis_torch.identification.record import ScaledLog
 from tsallis_torch.learning.exploration import Exploration
 from tsallis_torch.learning.linear.agent import LinearAgent
 from tsallis_torch.learning.linear.learner import Learner
@@ -24,7 +22,10 @@ from tsallis_torch.learning.loop import Loop
 from tsallis_torch.learning.sources import Log
 
 _R_FACTORS = (4, 16, 100, 1000, 10_000, 100_000, 1_000_000)
+# Shares of the bootstrap models that a controller stabilises, and the most of that to give up for a benefit.
+TRUSTED_SHARE = 0.9
 AMPLE_SHARE = 0.95
+SHARE_LOSS = 0.02
 _RATES = (0.2, 0.1, 0.05, 0.025, 0.012, 0.006, 0.003, 0.0015)
 _HIGH_RATES = (0.4, 0.8)
 # Recovery from a load in this many steps is fast enough, however fast the setpoint response.
@@ -37,22 +38,60 @@ NO_CONTROLLER = (
 )
 
 
-class Design(NamedTuple):
-    """A controller, the Q-function that it is greedy for, and the share of resamples that it stabilises."""
+@dataclass(frozen=True)
+class Design:
+    """A controller, the Q-function that it is greedy for, and other models that fit the log about as well."""
 
     problem: DesignProblem
     theta: np.ndarray
     law: Law
-    share: float
     integral: bool
+    bootstrap_models: list[InnovationsModel]
 
-    @property
-    def feedback(self) -> Feedback:
-        """The controller from y to u."""
-        return Feedback.of(self.law, len(self.problem.Q))
+    @cached_property
+    def share(self) -> float:
+        """The share of the bootstrap models that it stabilises."""
+        return self.law.stable_share(self.bootstrap_models)
+
+    @cached_property
+    def margins(self) -> np.ndarray:
+        """Its stability margins on the model, as logged and a step late."""
+        return self.law.margins(self.problem.model)
+
+    def at_rate(self, rate: float) -> "Design | None":
+        """Return it with integral action of this speed, or None if that is unstable."""
+        return _greedy(self.problem, self.theta, self.bootstrap_models, rate)
 
 
-def design(
+def design_for_costs(test: StepTest, plant: LinearPlant, bootstrap_models: list[InnovationsModel]) -> Design:
+    """Return the design for the test's own Q and R."""
+    design = _robust(test.problem, bootstrap_models)
+    if noise_grows(plant) and len(design.theta) <= _MOST_LEARNED:
+        design = _with_learned_noise(design, plant)
+    if not test.integral:
+        return design
+    slowest = design.at_rate(_RATES[-1])
+    if not keeps_integral(slowest, design) or slowest is None:
+        return design
+    return _with_faster_integral(_with_calm_integral(design, slowest), test)
+
+
+def keeps_integral(integrating: Design | None, plain: Design) -> bool:
+    """Return whether integral action is about as safe as none, and warn if it is not."""
+    share = integrating.share if integrating else 0
+    # If the bootstrap models disagree on the sign of the steady gain, for one, about half of them run away.
+    if integrating and share >= 0.7 * plain.share:
+        return True
+    warn(
+        "This controller has no integral action, and may miss its setpoint: with it, the loop is stable "
+        f"on only {share:.0%} of the models that fit the log. Log sharp steps that are held until the plant "
+        "settles, one input at a time. If the outputs do not stay moved after a step, pass integral=False.",
+        ControllerWarning,
+    )
+    return False
+
+
+def _greedy(
     problem: DesignProblem, theta: np.ndarray, bootstrap_models: list[InnovationsModel], rate: float = 0.0
 ) -> Design | None:
     """Return the greedy controller, or None if there is none or it leaves the model itself unstable."""
@@ -62,31 +101,28 @@ def design(
         law = control_law(problem, gain.numpy(), rate)
     except RiccatiError:
         return None
-    feedback = Feedback.of(law, len(problem.Q))
-    if not feedback.stabilises(problem.model):
-        return None
-    return Design(problem, theta, law, feedback.stable_share(bootstrap_models), integral=rate > 0)
+    return Design(problem, theta, law, rate > 0, bootstrap_models) if law.stabilises(problem.model) else None
 
 
-def stabilising(problem: DesignProblem, bootstrap_models: list[InnovationsModel]) -> Design | None:
+def _stabilising(problem: DesignProblem, bootstrap_models: list[InnovationsModel]) -> Design | None:
     """Return the optimal controller, with gamma raised if the discount would let a slow mode run away."""
     for step in range(6):
         raised = problem._replace(gamma=1 - (1 - problem.gamma) / 10**step if step else problem.gamma)
         try:
-            if found := design(raised, optimal_theta(raised), bootstrap_models):
+            if found := _greedy(raised, optimal_theta(raised), bootstrap_models):
                 return found
         except RiccatiError:
             break
     return None
 
 
-def robust(problem: DesignProblem, bootstrap_models: list[InnovationsModel]) -> Design:
+def _robust(problem: DesignProblem, bootstrap_models: list[InnovationsModel]) -> Design:
     """Return the optimal controller or, if it fails on many bootstrap models, a gentler one that does not."""
-    if (best := stabilising(problem, bootstrap_models)) is None:
+    if (best := _stabilising(problem, bootstrap_models)) is None:
         raise ValueError(NO_CONTROLLER)
     optimal, multiple = best, 1
     for factor in _R_FACTORS if best.share < TRUSTED_SHARE else ():
-        gentler = stabilising(problem._replace(R=factor * problem.R), bootstrap_models)
+        gentler = _stabilising(problem._replace(R=factor * problem.R), bootstrap_models)
         if gentler and gentler.share > best.share + (0 if gentler.share >= AMPLE_SHARE else 0.2):
             best, multiple = gentler, factor
         if best.share >= AMPLE_SHARE:
@@ -107,17 +143,14 @@ def robust(problem: DesignProblem, bootstrap_models: list[InnovationsModel]) -> 
     return best
 
 
-def with_learned_noise(
-    base: Design, fitted: Prediction, record: ScaledLog, bootstrap_models: list[InnovationsModel]
-) -> Design:
+def _with_learned_noise(base: Design, plant: LinearPlant) -> Design:
     """Return the learner's controller, which allows for noise that grows with the state or the action.
 
     It learns from the transitions of [x; e] along the log. `base` stays if the result is less safe.
     """
-    problem, linked = base.problem, np.flatnonzero(record.age)
+    problem, fitted, record = base.problem, plant.fitted, plant.record
+    linked = np.flatnonzero(record.age)
     states, u = np.hstack([fitted.states, fitted.errors]), record.rows[:, record.inputs]
-    if len(base.theta) > _MOST_LEARNED:
-        return base
     rows = (states[linked - 1], u[linked - 1], states[linked])
     log = Log(*(torch.from_numpy(table - table.mean(0)) for table in rows))
     costs = torch.from_numpy(problem.state_cost), torch.from_numpy(problem.R)
@@ -127,72 +160,50 @@ def with_learned_noise(
             Loop(LinearAgent(learner, log), log).run()
     except ValueError:
         return base
-    learned = design(problem, learner.estimate.theta.numpy(), bootstrap_models) if learner.accepted else None
-    return learned if learned and learned.share >= base.share - 0.02 else base
-
-
-def keeps_integral(integrating: Design | None, plain: Design) -> bool:
-    """Return whether integral action is about as safe as none, and warn if it is not."""
-    share = integrating.share if integrating else 0
-    # If the bootstrap models disagree on the sign of the steady gain, for one, about half of them run away.
-    if integrating and share >= 0.7 * plain.share:
-        return True
-    warn(
-        "This controller has no integral action, and may miss its setpoint: with it, the loop is stable "
-        f"on only {share:.0%} of the models that fit the log. Log sharp steps that are held until the plant "
-        "settles, one input at a time. If the outputs do not stay moved after a step, pass integral=False.",
-        ControllerWarning,
-    )
-    return False
-
-
-def with_integral(base: Design, bootstrap_models: list[InnovationsModel]) -> Design:
-    """Return the controller with the fastest integral action that adds little noise and keeps the margin."""
-    problem, theta = base.problem, base.theta
-    slowest = design(problem, theta, bootstrap_models, _RATES[-1])
-    if not keeps_integral(slowest, base) or slowest is None:
+    if not learner.accepted:
         return base
-    margin = min(0.5, 0.75 * base.feedback.margins(problem.model)[0])
-    outputs, actions = base.feedback.variances(problem)
+    learned = _greedy(problem, learner.estimate.theta.numpy(), base.bootstrap_models)
+    return learned if learned and learned.share >= base.share - SHARE_LOSS else base
+
+
+def _with_calm_integral(plain: Design, slowest: Design) -> Design:
+    """Return the design with the fastest integral action that adds little noise and keeps the margin."""
+    margin = min(SAFE_MARGIN, 0.75 * plain.margins[0])
+    outputs, actions = plain.law.variances(plain.problem)
     for rate in _RATES[:-1]:
-        if (trial := design(problem, theta, [problem.model], rate)) is None:
+        if (trial := plain.at_rate(rate)) is None:
             continue
-        output, action = trial.feedback.variances(problem)
+        output, action = trial.law.variances(plain.problem)
         # Actions are in units of their spread in the log, so 0.01 is a jitter of a tenth of that.
         calm = (output <= 1.15 * outputs + 1e-6).all() and (action <= 1.25 * actions + 0.01).all()
-        if (calm or rate < 0.02) and trial.feedback.margins(problem.model)[0] >= margin:
-            share = trial.feedback.stable_share(bootstrap_models)
-            if share >= min(slowest.share, base.share) - 0.02:
-                return trial._replace(share=share)
+        acceptable = (calm or rate < 0.02) and trial.margins[0] >= margin
+        if acceptable and trial.share >= min(slowest.share, plain.share) - SHARE_LOSS:
+            return trial
     return slowest
 
 
-def with_faster_integral(slow: Design, test: StepTest, bootstrap_models: list[InnovationsModel]) -> Design:
+def _with_faster_integral(slow: Design, test: StepTest) -> Design:
     """Return the design with faster integral action, if it is far slower to answer a load than a setpoint.
 
     That may add noise and cost a little margin, but a load that is never corrected costs more.
     """
-    if not slow.integral:
-        return slow
     first = test.run(slow.law.at(None))
     fast_enough = max(2 * first.steps[0, test.usual_steps].max(), _FAST_RECOVERY)
     if (slow_recovery := first.steps[0, test.usual_loads].max()) <= fast_enough:
         return slow
-    model = slow.problem.model
-    trials = (design(slow.problem, slow.theta, [model], rate) for rate in (*reversed(_RATES), *_HIGH_RATES))
+    trials = (slow.at_rate(rate) for rate in (*reversed(_RATES), *_HIGH_RATES))
     designs = [slow, *filter(None, trials)]
-    judge = Judge(test)
-    chatter = judge.screen(np.array([trial.feedback.response(judge.angles) for trial in designs])).chatter
-    responses = test.run(Law.stack([trial.law for trial in designs]), at_least=len(first.outputs))
+    laws, judge = [design.law for design in designs], Judge(test)
+    chatter = judge.screen(judge.responses(laws)).chatter
+    responses = test.run(Law.stack(laws), at_least=len(first.outputs))
     recovery = np.maximum(responses.steps[:, test.usual_loads].max(1), fast_enough)
     # A margin may lose a fifth, but one that is thin may lose nothing.
-    margins = slow.feedback.margins(model)
+    margins = slow.margins
     floors = np.minimum(margins, (0.8 * margins).clip(THIN_LATE_MARGIN, [SAFE_MARGIN, 0.8 * SAFE_MARGIN]))
     for at in np.argsort(recovery, kind="stable"):
-        feedback = designs[at].feedback
+        trial = designs[at]
         worthwhile = recovery[at] < 0.8 * slow_recovery and chatter[at] <= max(1, 1.5 * chatter[0])
-        if worthwhile and (feedback.margins(model) >= floors).all():
-            share = feedback.stable_share(bootstrap_models)
-            if share >= min(slow.share - 0.02, AMPLE_SHARE):
-                return designs[at]._replace(share=share)
+        keeps_margins = worthwhile and (trial.margins >= floors).all()
+        if keeps_margins and trial.share >= min(slow.share - SHARE_LOSS, AMPLE_SHARE):
+            return trial
     return slow

@@ -4,7 +4,6 @@ With enough lags it tends to the Kalman predictor, whatever the plant's order, d
 in closed loop too (Ljung and Wahlberg, 1992).
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -13,6 +12,7 @@ import numpy as np
 from tsallis_torch.identification.model import NOISE_FLOOR, InnovationsModel, log_volume, whitener
 from tsallis_torch.identification.record import ScaledLog
 
+FALSE_ALARMS = 1e-4  # The chance that one test raises a false alarm.
 _MOST_LAGS = 64
 _MOST_REGRESSORS = 400
 _ROWS_A_REGRESSOR = 4
@@ -37,52 +37,40 @@ def most_lags(record: ScaledLog) -> int:
     return 1
 
 
-def choose_lags(record: ScaledLog) -> int:
+def _best_lags(record: ScaledLog, most: int) -> int:
     """Return the number of lags with the least AIC, corrected for small samples."""
-    p, width = record.p, len(record.centre)
+    past, now = record.past(most)
+    p, rows = record.p, len(now)
+    factor = triangular_factor(past, now[:, :p])
 
-    def best(most: int) -> int:
-        past, now = record.past(most)
-        factor = triangular_factor(past, now[:, :p])
-        rows = len(now)
+    def score(lags: int) -> float:
+        size = 1 + lags * len(record.centre)
+        left = factor[size:, -p:]
+        return rows * log_volume(left.T @ left / rows) + 2 * size * p * rows / (rows - size - p - 1)
 
-        def score(lags: int) -> float:
-            size = 1 + lags * width
-            left = factor[size:, -p:]
-            return rows * log_volume(left.T @ left / rows) + 2 * size * p * rows / (rows - size - p - 1)
-
-        return min(range(1, most + 1), key=score)
-
-    # Long lags discard the first rows, which may hold a step test's only step. So repeat with fewer.
-    most = most_lags(record)
-    return best(min(2 * best(most) + 4, most))
+    return min(range(1, most + 1), key=score)
 
 
-@dataclass(frozen=True)
 class Autoregression:
-    """y = past @ coefficients + errors, where `factor` is the triangular factor of `past`."""
+    """The least-squares fit of y = past @ coefficients + errors. `factor` is the R of past = QR."""
 
-    record: ScaledLog
-    lags: int
-    past: np.ndarray
-    factor: np.ndarray
-    coefficients: np.ndarray
-    errors: np.ndarray
+    def __init__(self, record: ScaledLog, lags: int) -> None:
+        self.record = record
+        self.lags = lags
+        self.past, now = record.past(lags)
+        y = now[:, : record.p]
+        size = self.past.shape[1]
+        self.factor, explained = np.hsplit(triangular_factor(self.past, y)[:size], [size])
+        self.coefficients = np.linalg.solve(self.factor, explained)
+        self.errors = y - self.past @ self.coefficients
+        self.covariance = self.errors.T @ self.errors / max(len(y) - size, 1)
 
     @classmethod
-    def fit(cls, record: ScaledLog, lags: int) -> Self:
-        """Return the least-squares fit."""
-        past, now = record.past(lags)
-        y = now[:, : record.p]
-        size = past.shape[1]
-        factor = triangular_factor(past, y)
-        coefficients = np.linalg.solve(factor[:size, :size], factor[:size, size:])
-        return cls(record, lags, past, factor[:size, :size], coefficients, y - past @ coefficients)
-
-    @cached_property
-    def covariance(self) -> np.ndarray:
-        """The covariance of the innovations."""
-        return self.errors.T @ self.errors / max(len(self.errors) - len(self.factor), 1)
+    def best(cls, record: ScaledLog) -> Self:
+        """Return the fit whose number of lags is best."""
+        # Long lags discard the first rows, which may hold a step test's only step. So repeat with fewer.
+        most = most_lags(record)
+        return cls(record, _best_lags(record, min(2 * _best_lags(record, most) + 4, most)))
 
     @cached_property
     def inverse_factor(self) -> np.ndarray:

@@ -3,26 +3,19 @@
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from tsallis_torch._common.messages import counted
 from tsallis_torch._common.warnings import AccuracyWarning, AssumptionWarning, DataWarning, warn
-from tsallis_torch.identification.autoregression import Autoregression, triangular_factor
-from tsallis_torch.identification.model import InnovationsModel, free_response, log_volume, radius, whitener
-from tsallis_torch.identification.prediction import Prediction
-from tsallis_torch.identification.record import ScaledLog
+from tsallis_torch.identification.autoregression import FALSE_ALARMS, Autoregression
+from tsallis_torch.identification.linear_plant import LONGEST_FREE_RUN, LinearPlant
+from tsallis_torch.identification.model import chi_squared_tail, free_response, log_volume, whitener
 
-# The chance that one test raises a false alarm.
-FALSE_ALARMS = 1e-4
 _WHITENESS_LAGS = 20
 _LONGEST_HORIZON = 20
-LONGEST_FREE_RUN = 100
-_FEWEST_MOVES = 6
 # Warn if nonlinear terms explain this share of the variance that the inputs do: a fifth, in RMS.
 _NONLINEAR_SHARE = 0.04
 _TESTED_ROWS = 10_000
 LEAST_SKILL = 0.1
-TRUSTED_SHARE = 0.9
 
 
 class HeldOut(NamedTuple):
@@ -35,66 +28,46 @@ class HeldOut(NamedTuple):
     unseen: np.ndarray
 
 
-def held_out(trained: Prediction, record: ScaledLog, seen: ScaledLog) -> HeldOut:
-    """Predict the record one step ahead, and several steps ahead from the inputs alone."""
-    model, p = trained.model, record.p
-    horizon = _horizon(model, record, _LONGEST_HORIZON)
-    driven = record.rows[:, p:] @ model.B.T + model.drift
-    states = trained.states.copy()
-    continues = record.age[1:, None] > 0
-    for _ in range(horizon - 1):
-        states[1:] = np.where(continues, (states @ model.A.T + driven)[:-1], states[1:])
-    unseen = record.age >= np.repeat(np.diff(seen.bounds), np.diff(record.bounds))
-    y = record.rows[:, :p]
-    return HeldOut(y, y - trained.errors, states @ model.C.T + model.offset, horizon, unseen)
+def check_model(plant: LinearPlant, steered: np.ndarray) -> tuple[HeldOut, np.ndarray, np.ndarray]:
+    """Warn of each test that fails. Return the held-out predictions, and each output's fit and skill."""
+    check_glitches(plant)
+    _check_linearity(plant)
+    _check_errors(plant)
+    record, horizon = plant.record, plant.horizon(_LONGEST_HORIZON)
+    ahead = plant.predict_ahead(horizon)
+    skills = _skill(plant, ahead, horizon)
+    for name, value, matters in zip(record.names.outputs, skills, steered, strict=True):
+        if matters and value < LEAST_SKILL:
+            warn(
+                f"The inputs explain little of {name}: its skill is {value:.0%}. In the last quarter of the "
+                "log, it is predicted about as well without their moves, or by no change at all, so a good "
+                "fit says little. Log for longer, with larger moves of the inputs right to the end.",
+                AccuracyWarning,
+            )
+    measured, one_step = plant.as_logged(record.y), plant.as_logged(record.y - plant.trained.errors)
+    held_out = HeldOut(measured, one_step, plant.as_logged(ahead), horizon, plant.unseen)
+    return held_out, plant.held_out_fit(ahead, record), skills
 
 
-def longest_horizon(record: ScaledLog, most: int) -> int:
-    """Return `most`, or fewer steps if a typical piece's held-out rows are fewer."""
-    return int(min(most, np.median(np.diff(record.bounds)) / 4))
-
-
-def _horizon(model: InnovationsModel, record: ScaledLog, most: int) -> int:
-    """An unstable plant's errors grow, so look no further ahead than it takes them to treble."""
-    growth = np.log(max(radius(model.A), 1.001))
-    return int(np.clip(np.log(3) / growth, 1, longest_horizon(record, most)))
-
-
-def free_run(trained: Prediction, record: ScaledLog, steps: int) -> np.ndarray:
-    """Return the outputs of every row, from the inputs alone. The run restarts from the log every `steps`."""
-    model = trained.model
-    driven = record.rows[:, record.p :] @ model.B.T + model.drift
-    states = trained.states.copy()
-    for step in range(1, steps):
-        rows = np.flatnonzero(((record.age - 1) % steps == step) & (record.age > 0))
-        states[rows] = states[rows - 1] @ model.A.T + driven[rows - 1]
-    return states @ model.C.T + model.offset
-
-
-def held_out_fit(predicted: np.ndarray, record: ScaledLog, unseen: np.ndarray) -> np.ndarray:
-    """Return for each output 1 - the RMS error on the unseen rows / its spread in the log."""
-    y = record.rows[:, : record.p]
-    return 1 - np.sqrt(np.square(predicted - y)[unseen].mean(0)) / y.std(0)
-
-
-def skill(test: HeldOut, model: InnovationsModel, record: ScaledLog, delays: tuple[int, ...]) -> np.ndarray:
+def _skill(plant: LinearPlant, ahead: np.ndarray, horizon: int) -> np.ndarray:
     """Return the skill score: 1 - the held-out error / that of the better of two baselines.
 
     One baseline is the model with its inputs frozen over the horizon. The other predicts no change.
     """
-    rows = np.flatnonzero(test.unseen)
+    model, record, delays = plant.trained.model, plant.record, plant.delays
+    rows = np.flatnonzero(plant.unseen)
 
     def earlier(column: np.ndarray, steps: int) -> np.ndarray:
         return column[rows - np.minimum(steps, record.age[rows])]
 
-    frozen = test.ahead[rows]
-    impulses = free_response(model.A, model.C, max(delays) + test.horizon) @ model.B
+    frozen = ahead[rows]
+    impulses = free_response(model.A, model.C, max(delays) + horizon) @ model.B
     for i, (u, delay) in enumerate(zip(record.rows[:, record.inputs].T, delays, strict=True)):
-        held = earlier(u, delay + test.horizon + 1)
-        for lag, impulse in enumerate(impulses[: delay + test.horizon, :, i], 1):
+        held = earlier(u, delay + horizon + 1)
+        for lag, impulse in enumerate(impulses[: delay + horizon, :, i], 1):
             frozen -= np.outer(earlier(u, lag) - held, impulse)
-    predictions = np.array([test.ahead[rows], frozen, earlier(test.measured, test.horizon)])
-    errors = np.sqrt(np.square(predictions - test.measured[rows]).mean(1)) + 1e-12
+    predictions = np.array([ahead[rows], frozen, earlier(record.y, horizon)])
+    errors = np.sqrt(np.square(predictions - record.y[rows]).mean(1)) + 1e-12
     return 1 - errors[0] / errors[1:].min(0)
 
 
@@ -111,10 +84,10 @@ def whiteness(errors: np.ndarray) -> tuple[float, float]:
     return chi_squared_tail(statistic, products.size), float(abs(products).max() / len(errors))
 
 
-def noise_grows(regression: Autoregression, delay: int) -> bool:
+def noise_grows(plant: LinearPlant) -> bool:
     """Return whether the size of the errors depends on that of the latest outputs and inputs."""
-    width = len(regression.record.centre)
-    latest = regression.past[:, 1 : 1 + width * (delay + 1)]
+    regression, width = plant.regression, len(plant.record.centre)
+    latest = regression.past[:, 1 : 1 + width * (max(plant.delays) + 1)]
     size = np.square(regression.errors @ whitener(regression.covariance).T).sum(1, keepdims=True)
     features = _basis(np.square(latest) - np.square(latest).mean(0))
     # On the log scale, so that a few large errors do not drown the evidence.
@@ -122,33 +95,7 @@ def noise_grows(regression: Autoregression, delay: int) -> bool:
     return _score_test(features, size - size.mean()) < FALSE_ALARMS
 
 
-def check_excitation(regression: Autoregression) -> None:
-    """Warn of each input that moved too rarely, too regularly or too little."""
-    record = regression.record
-    remedy = "Log again while adding random steps to it, large enough to stand out from the noise."
-    past, now = record.past(regression.lags)
-    for column, name in enumerate(record.names.inputs, record.p):
-        moves = np.diff(record.rows[:, column])[record.age[1:] > 0] ** 2
-        # The effective number of moves, by Kish's formula.
-        count = moves.sum() ** 2 / (np.square(moves).sum() + 1e-300)
-        others = np.hstack([past, np.delete(now, column, 1)])
-        unforeseen = abs(triangular_factor(others, now[:, [column]])[-1, -1]) / np.sqrt(len(now))
-        if count < _FEWEST_MOVES:
-            times = max(round(count), 1) if moves.any() else 0
-            cause = f"it made only about {counted(times, 'sizeable move')}, which shows little"
-        elif unforeseen < 1e-3:
-            cause = "the rest of the log foretells it, as with a few sine waves or feedback alone"
-        elif chi_squared_tail(regression.evidence(column).sum(), regression.lags * record.p) > FALSE_ALARMS:
-            cause = (
-                "its effect on the outputs cannot be told from the noise. If the outputs answer it in the "
-                "same row, move it up a row: an action must come after its row's measurement"
-            )
-        else:
-            continue
-        warn(f"Too little excitation from {name}: {cause}. {remedy}", AccuracyWarning)
-
-
-def nonlinear_share(regression: Autoregression, delay: int) -> float:
+def _nonlinear_share(regression: Autoregression, delay: int) -> float:
     """Return the variance that nonlinear terms explain, over what the inputs do, or 0 if it is chance."""
     record = regression.record
     p = record.p
@@ -177,12 +124,13 @@ def nonlinear_share(regression: Autoregression, delay: int) -> float:
     return curved @ whiten / (inputs @ whiten + 1e-300)
 
 
-def check_linearity(share: float, trained: Prediction, record: ScaledLog, unseen: np.ndarray) -> None:
+def _check_linearity(plant: LinearPlant) -> None:
     """Warn if the nonlinear share is large, and say what that does to a free run."""
+    record, share = plant.record, _nonlinear_share(plant.regression, max(plant.delays))
     if share <= _NONLINEAR_SHARE:
         return
-    steps = _horizon(trained.model, record, LONGEST_FREE_RUN)
-    misses = 1 - held_out_fit(free_run(trained, record, steps), record, unseen)
+    steps = plant.horizon(LONGEST_FREE_RUN)
+    misses = 1 - plant.held_out_fit(plant.free_run(steps), record)
     warn(
         f"The plant is far from linear over this log: nonlinear terms in its columns have "
         f"{np.sqrt(share):.0%} of the effect of the inputs. In free runs of {counted(steps, 'step')} on "
@@ -194,22 +142,21 @@ def check_linearity(share: float, trained: Prediction, record: ScaledLog, unseen
     )
 
 
-def check_glitches(fitted: Prediction, record: ScaledLog) -> None:
+def check_glitches(plant: LinearPlant) -> None:
     """Warn of a single row with a huge error."""
-    squares = np.square(fitted.errors)
-    worst, totals = squares.argmax(0), squares.sum(0)
-    for name, row, largest, total in zip(record.names.outputs, worst, squares.max(0), totals, strict=True):
+    for name, squares in zip(plant.record.names.outputs, np.square(plant.fitted.errors).T, strict=True):
         # Ten times the usual error, a fifth of all of it, and large beside the output's own spread.
-        if largest > max(100 * total / len(squares), 0.2 * total, 1):
+        if squares.max() > max(100 * squares.mean(), 0.2 * squares.sum(), 1):
             warn(
-                f"{name} jumps near row {row} (counting from 0), by far more than the model can explain, and "
-                "that one row distorts the fit. If it is a glitch, cut the log there.",
+                f"{name} jumps near row {squares.argmax()} (counting from 0), by far more than the model can "
+                "explain, and that one row distorts the fit. If it is a glitch, cut the log there.",
                 DataWarning,
             )
 
 
-def check_prediction(fitted: Prediction, test: HeldOut, record: ScaledLog) -> None:
+def _check_errors(plant: LinearPlant) -> None:
     """Warn of errors that follow a pattern, and of held-out rows that differ."""
+    record, fitted, errors = plant.record, plant.fitted, plant.trained.errors
     if log_volume(fitted.covariance) < record.p * np.log(1e-10):
         return  # What is left is round-off.
     p_value, correlation = whiteness(fitted.errors)
@@ -219,8 +166,7 @@ def check_prediction(fitted: Prediction, test: HeldOut, record: ScaledLog) -> No
             'Something that moves the outputs is missing. Log it as a disturbance, and leave order="auto".',
             AssumptionWarning,
         )
-    errors = test.measured - test.one_step
-    unseen, seen = (np.sqrt(np.square(errors[rows]).mean(0)) for rows in (test.unseen, ~test.unseen))
+    unseen, seen = (np.sqrt(np.square(errors[rows]).mean(0)) for rows in (plant.unseen, ~plant.unseen))
     for name, later, earlier in zip(record.names.outputs, unseen, seen, strict=True):
         if later > 2.5 * earlier + 1e-4:
             warn(
@@ -229,18 +175,6 @@ def check_prediction(fitted: Prediction, test: HeldOut, record: ScaledLog) -> No
                 "or the first part had too little excitation. "
                 "Log for longer, with the same kind of moves throughout.",
                 AssumptionWarning,
-            )
-
-
-def check_skill(skills: np.ndarray, weighed: np.ndarray, record: ScaledLog) -> None:
-    """Warn of each controlled output that is predicted hardly better for knowing the inputs."""
-    for name, value, matters in zip(record.names.outputs, skills, weighed, strict=True):
-        if matters and value < LEAST_SKILL:
-            warn(
-                f"The inputs explain little of {name}: its skill is {value:.0%}. In the last quarter of the "
-                "log, it is predicted about as well without their moves, or by no change at all, so a good "
-                "fit says little. Log for longer, with larger moves of the inputs right to the end.",
-                AccuracyWarning,
             )
 
 
@@ -254,8 +188,3 @@ def _score_test(features: np.ndarray, errors: np.ndarray) -> float:
     """Return the p-value of "the features predict no column of errors", robust to heteroscedasticity."""
     statistics = [np.square(_basis(features * column[:, None]).sum(0)).sum() for column in errors.T]
     return len(statistics) * chi_squared_tail(max(statistics), features.shape[1])
-
-
-def chi_squared_tail(statistic: float, freedom: int) -> float:
-    """Return the chance that a chi-squared variable exceeds the statistic."""
-    return float(torch.special.gammaincc(*torch.tensor([freedom / 2, statistic / 2], dtype=torch.float64)))

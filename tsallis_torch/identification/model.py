@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 # The variance, in standard units, that every measurement's noise is taken to have at the least.
 NOISE_FLOOR = 1e-16
@@ -79,3 +80,8 @@ def whitener(covariance: np.ndarray) -> np.ndarray:
 def log_volume(covariance: np.ndarray) -> float:
     """Return log det of a covariance. Times the rows, it is twice the negative log likelihood."""
     return -2 * float(np.linalg.slogdet(whitener(covariance)).logabsdet)
+
+
+def chi_squared_tail(statistic: float, freedom: int) -> float:
+    """Return the chance that a chi-squared variable exceeds the statistic."""
+    return float(torch.special.gammaincc(*torch.tensor([freedom / 2, statistic / 2], dtype=torch.float64)))

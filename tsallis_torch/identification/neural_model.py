@@ -128,7 +128,7 @@ class NeuralModel(nn.Module):
         restarts = age % steps == 0
         origins = np.tile(np.flatnonzero(restarts), (MEMBERS, 1))
         runs = self.run(self.encode(origins), self.window(origins, np.arange(steps + 1)))[0].numpy()
-        outputs = self.record.rows[:, : self.record.p].copy()
+        outputs = self.record.y.copy()
         later = np.flatnonzero(age)
         outputs[later] = runs[restarts.cumsum()[later - 1] - 1, age[later - 1] % steps]
         return outputs

@@ -53,6 +53,11 @@ class ScaledLog:
         """All the pieces, end to end."""
         return np.concatenate(self.pieces)
 
+    @property
+    def y(self) -> np.ndarray:
+        """The outputs in `rows`."""
+        return self.rows[:, : self.p]
+
     @cached_property
     def bounds(self) -> np.ndarray:
         """Where each piece starts in `rows`, and where the last ends."""
@@ -67,8 +72,11 @@ class ScaledLog:
     def chunks(self) -> list[Self]:
         """The pieces, in groups of a size that fits the processor's cache."""
         group = self.bounds[:-1] // _PIECE_ROWS
-        ends = [*(np.flatnonzero(np.diff(group)) + 1), len(group)]
-        return [self.only(range(a, b)) for a, b in zip([0, *ends], ends, strict=False)]
+        return [self.only(np.flatnonzero(group == number).tolist()) for number in np.unique(group)]
+
+    def split(self, columns: np.ndarray) -> list[np.ndarray]:
+        """Return the parts of the last axis that belong to y, u and d."""
+        return np.split(columns, [self.p, self.inputs.stop], -1)
 
     def only(self, kept: Sequence[int]) -> Self:
         """Return the record of these pieces."""

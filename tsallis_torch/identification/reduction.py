@@ -29,7 +29,7 @@ class Reduction:
     """
 
     def __init__(self, record: ScaledLog, lags: int) -> None:
-        regression = Autoregression.fit(record, lags)
+        regression = Autoregression(record, lags)
         self.record = record
         self.whiten = whitener(regression.covariance)
         width = len(record.centre)
@@ -146,7 +146,7 @@ class _Search:
 def refit(regression: Autoregression, record: ScaledLog, structure: Structure | None) -> InnovationsModel:
     """Return the model of this structure, before delays, as fitted afresh to `record`."""
     if structure is None:
-        return Autoregression.fit(record, regression.lags).model()
+        return Autoregression(record, regression.lags).model()
     order, delays = structure
     lags = max(regression.lags, min(2 * order, most_lags(regression.record)))
     source = Reduction(record.delayed(delays, max(delays)), lags)

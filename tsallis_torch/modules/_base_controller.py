@@ -1,7 +1,9 @@
 """What the linear and the nonlinear controller share: the operating point, the limits, and the inputs."""
 
 from collections.abc import Mapping
+from inspect import get_annotations
 from numbers import Real
+from typing import Annotated
 
 import numpy as np
 import torch
@@ -14,34 +16,29 @@ _MAY_BE_INFINITE = ("low", "high", "rate_limits", "output_low", "output_high")
 
 
 class BaseController(nn.Module):
-    """Checks and registers the buffers below, and those that a subclass lists in `shapes`."""
+    """Checks a controller's buffers, and the arguments of each step.
 
-    rest_output: Tensor
-    setpoint: Tensor
-    rest_disturbance: Tensor
-    rest_action: Tensor
-    low: Tensor
-    high: Tensor
-    rate_limits: Tensor | None
+    Each stored buffer is annotated with its axes. There are p outputs, k disturbances and n actions.
+    """
 
-    def __init__(
-        self, buffers: Mapping[str, Tensor], shapes: Mapping[str, tuple], actions: int, dtype: torch.dtype
-    ) -> None:
+    rest_output: Annotated[Tensor, "p"]
+    setpoint: Annotated[Tensor, "p"]
+    rest_action: Annotated[Tensor, "n"]
+    low: Annotated[Tensor, "n"]
+    high: Annotated[Tensor, "n"]
+    rest_disturbance: Annotated[Tensor, "k"]
+    rate_limits: Annotated[Tensor | None, "n"]
+
+    def __init__(self, buffers: Mapping[str, Tensor], dtype: torch.dtype, **sizes: int) -> None:
         super().__init__()
-        self.output_dim = len(buffers["setpoint"])
-        self.disturbance_dim = len(buffers["rest_disturbance"])
-        self.action_dim = actions
-        shapes = {
-            **dict.fromkeys(("rest_output", "setpoint"), (self.output_dim,)),
-            **dict.fromkeys(("rest_action", "low", "high"), (actions,)),
-            "rest_disturbance": (self.disturbance_dim,),
-            **shapes,
-        }
+        self.output_dim, self.disturbance_dim, self.action_dim = sizes["p"], sizes["k"], sizes["n"]
+        hints = [hint for kind in reversed(type(self).__mro__) for hint in get_annotations(kind).items()]
+        axes = {name: hint.__metadata__ for name, hint in hints if hasattr(hint, "__metadata__")}
         self.register_buffer("rate_limits", None)
-        if "rate_limits" in buffers:
-            shapes["rate_limits"] = (actions,)
-        for name, shape in shapes.items():
-            value = buffers[name]
+        if "rate_limits" not in buffers:
+            del axes["rate_limits"]
+        for name in axes:
+            value, shape = buffers[name], tuple(sizes[axis] for axis in axes[name])
             if not (isinstance(value, Tensor) and value.shape == shape and value.dtype == dtype):
                 raise ValueError(f"{name} is no {dtype} tensor of shape {shape}")
             if name not in _MAY_BE_INFINITE:
@@ -52,6 +49,41 @@ class BaseController(nn.Module):
         if self.rate_limits is not None and not (self.rate_limits > 0).all():
             raise ValueError("rate_limits is not positive")
 
+    @property
+    def state_dim(self) -> int:
+        """The width of the state."""
+        return self._state_widths()[0]
+
+    def forward(
+        self,
+        y: TensorLike,
+        state: Tensor | None = None,
+        setpoint: TensorLike = None,
+        disturbance: TensorLike = None,
+        applied: TensorLike = None,
+        valid: TensorLike = True,
+    ) -> tuple[Tensor, Tensor]:
+        """Return the action, (..., n), and the state to pass next time. In train mode the action is a sample.
+
+        Args:
+            y: the measurement, (..., p).
+            state: from the last call. None takes the plant to be at rest at this measurement.
+            setpoint: where the outputs should go, (..., p) or a number. The default is the fit's.
+            disturbance: the measured disturbances, (..., k). The default is their mean in the log.
+            applied: the action that really reached the plant over the last step, (..., n). The default is
+                the one that this controller gave. With no state, it is the action that holds the plant.
+            valid: whether each reading can be used, (..., p), or one flag for all, (..., 1) or a bool.
+                An invalid reading may be NaN. The model's prediction takes its place.
+        """
+        given = {"disturbance": _from_rest("disturbance", disturbance, self.rest_disturbance)}
+        if state is not None:
+            given["state"] = self._as_state(state)
+        if applied is not None:
+            given["applied"] = _from_rest("applied", applied, self.rest_action)
+        if valid is not True and valid is not None:
+            given["valid"] = self._as_flags(valid)
+        return self._step(self._read(y, setpoint, given))
+
     def extra_repr(self) -> str:
         names = ("output_dim", "action_dim", "disturbance_dim", "state_dim")
         return ", ".join(f"{name}={getattr(self, name)}" for name in names)
@@ -60,30 +92,16 @@ class BaseController(nn.Module):
         """Return the widths that a state may have, the usual one first."""
         raise NotImplementedError
 
-    def _read(
-        self,
-        y: TensorLike,
-        state: TensorLike = None,
-        setpoint: TensorLike = None,
-        disturbance: TensorLike = None,
-        applied: TensorLike = None,
-        valid: TensorLike = True,
-    ) -> dict[str, Tensor]:
-        """Return a step's arguments by name, checked, as one batch, and less their operating points."""
-        given = {
-            "y": _from_rest("y", y, self.rest_output),
-            "setpoint": _from_rest("setpoint", setpoint, self.setpoint),
-            "disturbance": _from_rest("disturbance", disturbance, self.rest_disturbance),
-        }
-        if state is not None:
-            given["state"] = self._as_state(state)
-        if applied is not None:
-            given["applied"] = _from_rest("applied", applied, self.rest_action)
-        if valid is not True and valid is not None:
-            given["valid"] = self._as_flags(valid)
+    def _step(self, given: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+        """Do the work of `forward`. Its arguments come by name, less their operating points."""
+        raise NotImplementedError
+
+    def _read(self, y: TensorLike, setpoint: TensorLike, given: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Return y, the setpoint and the other arguments as one batch."""
         if y is None and ("valid" not in given or not holds(~given["valid"])):
             raise ValueError("y is None; pass the readings, or valid=False if all of them were lost.")
-        return _one_batch(given)
+        y, setpoint = _from_rest("y", y, self.rest_output), _from_rest("setpoint", setpoint, self.setpoint)
+        return _one_batch({"y": y, "setpoint": setpoint} | given)
 
     def _bounds(self, last: Tensor) -> tuple[Tensor, Tensor]:
         """Return the ends of this step's action. Where the two kinds of limit disagree, low and high win."""
@@ -96,7 +114,7 @@ class BaseController(nn.Module):
     def _as_state(self, state: TensorLike) -> Tensor:
         state = torch.as_tensor(state, dtype=self.low.dtype, device=self.low.device)
         if not state.ndim or state.shape[-1] not in self._state_widths():
-            raise ValueError(f"state has shape {tuple(state.shape)}; pass (..., {self._state_widths()[0]}).")
+            raise ValueError(f"state has shape {tuple(state.shape)}; pass (..., {self.state_dim}).")
         return state
 
     def _as_flags(self, valid: TensorLike) -> Tensor:

@@ -1,13 +1,12 @@
 """A controller that works from measurements: a state filter, followed by a q-Gaussian policy."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import linear, pad
 
-from tsallis_torch._common.arguments import TensorLike
 from tsallis_torch.entropy.constants import support_radius
 from tsallis_torch.modules._base_controller import BaseController, check_inputs_finite, clip, join
 from tsallis_torch.modules.policy import QGaussianPolicy
@@ -45,57 +44,29 @@ class Controller(BaseController):
         0.8
     """
 
-    start: Tensor
-    error: Tensor
-    steady: Tensor
-    advance: Tensor
-    actuation: Tensor
+    start: Annotated[Tensor, "x", "signals"]
+    error: Annotated[Tensor, "features", "v"]
+    steady: Annotated[Tensor, "n", "v"]
+    advance: Annotated[Tensor, "x", "v"]
+    actuation: Annotated[Tensor, "x", "n"]
     expected: Tensor
     equilibrium: Tensor
 
     def __init__(self, policy: QGaussianPolicy, buffers: Mapping[str, Tensor]) -> None:
-        s, p, k = (len(buffers[name]) for name in ("advance", "setpoint", "rest_disturbance"))
-        n = policy.action_dim
-        v = s + 2 * p + k
-        shapes = {
-            "start": (s, v - s),
-            "error": (policy.state_dim, v),
-            "steady": (n, v),
-            "advance": (s, v),
-            "actuation": (s, n),
-        }
-        super().__init__(buffers, shapes, n, policy.gain.dtype)
+        x, p, k = (len(buffers[name]) for name in ("advance", "setpoint", "rest_disturbance"))
+        sizes = {"signals": 2 * p + k, "v": x + 2 * p + k, "features": policy.state_dim}
+        super().__init__(buffers, policy.gain.dtype, x=x, p=p, k=k, n=policy.action_dim, **sizes)
         self.policy = policy
         self._derive_buffers()
 
-    @property
-    def state_dim(self) -> int:
-        """The width of the state."""
-        return len(self.advance) + 2 * self.action_dim
+    def matrices(self) -> tuple[Tensor, ...]:
+        """Return A, B, C and D from [y; setpoint; disturbance] to the mean action, all less their rests."""
+        action = self._mean_action()
+        advance = self.advance + self.actuation @ action
+        return *advance.tensor_split([len(advance)], 1), *action.tensor_split([len(advance)], 1)
 
-    def forward(
-        self,
-        y: TensorLike,
-        state: Tensor | None = None,
-        setpoint: TensorLike = None,
-        disturbance: TensorLike = None,
-        applied: TensorLike = None,
-        valid: TensorLike = True,
-    ) -> tuple[Tensor, Tensor]:
-        """Return the action, (..., n), and the state to pass next time. In train mode the action is a sample.
-
-        Args:
-            y: the measurement, (..., p).
-            state: from the last call. None takes the plant to be at rest at this measurement.
-            setpoint: where the outputs should go, (..., p) or a number. The default is the fit's.
-            disturbance: the measured disturbances, (..., k). The default is their mean in the log.
-            applied: the action that really reached the plant over the last step, (..., n). The default is
-                the one that this controller gave. With no state, it is the action that holds the plant.
-            valid: whether each reading can be used, (..., p), or one flag for all, (..., 1) or a bool.
-                An invalid reading may be NaN. The model's prediction takes its place.
-        """
-        given = self._read(y, state, setpoint, disturbance, applied, valid)
-        y, x, last, handover = self._begin(given) if state is None else self._resume(given)
+    def _step(self, given: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+        y, x, last, handover = self._resume(given) if "state" in given else self._begin(given)
         v = join(x, y, given["setpoint"], given["disturbance"])
         low, high = self._bounds(last)
         error = linear(v, self.error)
@@ -111,12 +82,6 @@ class Controller(BaseController):
         last = u - self.rest_action
         x = linear(v, self.advance) + linear(last, self.actuation)
         return u, torch.cat([x, last, HANDOVER_DECAY * handover], -1)
-
-    def matrices(self) -> tuple[Tensor, ...]:
-        """Return A, B, C and D from [y; setpoint; disturbance] to the mean action, all less their rests."""
-        action = self._mean_action()
-        advance = self.advance + self.actuation @ action
-        return *advance.tensor_split([len(advance)], 1), *action.tensor_split([len(advance)], 1)
 
     def _load_from_state_dict(self, stored: dict[str, Any], prefix: str, *rest: Any) -> None:
         # The stored filter may have other states than this one, and rate limits where this has none.
@@ -152,7 +117,8 @@ class Controller(BaseController):
             self.register_buffer(name, value.to(self.advance), persistent=False)
 
     def _state_widths(self) -> tuple[int, ...]:
-        return self.state_dim, len(self.advance)  # It may hold x alone, as that of `matrices` does.
+        x = len(self.advance)
+        return x + 2 * self.action_dim, x  # It may hold x alone, as that of `matrices` does.
 
     def _mean_action(self) -> Tensor:
         return self.steady - self.policy.gain @ self.error

@@ -1,7 +1,7 @@
 """A gain-scheduled controller in velocity form, for a plant's whole range."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -46,19 +46,19 @@ class NonlinearController(BaseController):
         (0.5, False)
     """
 
-    spread: Tensor  # Of [y; disturbance; u] in the log. From here on, buffers are in units of it.
-    level_range: Tensor  # The gains stay as they are beyond these levels.
-    directions: Tensor  # `in_range` checks y along these.
-    covered: Tensor  # The least and the most that the log showed along each.
-    start: Tensor  # From [y; disturbance; 1] to a guess at the action that holds them.
-    decay: Tensor  # trends+ = decay trends + drive (the change of the levels)
-    drive: Tensor
-    error_signs: Tensor  # The gains on the error keep these signs. An output that is not steered has 0.
-    limit_outputs: Tensor  # The limits on the outputs are limit_outputs y <= limit_values.
-    limit_values: Tensor
-    limit_actions: Tensor  # For each limit, the unit move that leads toward it.
-    output_low: Tensor  # The same limits, in the user's units.
-    output_high: Tensor
+    spread: Annotated[Tensor, "levels"]  # Of [y; disturbance; u] in the log. Later buffers are in its units.
+    level_range: Annotated[Tensor, "ends", "levels"]  # The gains stay as they are beyond these levels.
+    directions: Annotated[Tensor, "directions", "p"]  # `in_range` checks y along these.
+    covered: Annotated[Tensor, "ends", "directions"]  # The least and the most that the log showed along each.
+    start: Annotated[Tensor, "n", "affine"]  # From [y; disturbance; 1] to a guess at the steady action.
+    decay: Annotated[Tensor, "trends", "trends"]  # trends+ = decay trends + drive (the change of the levels)
+    drive: Annotated[Tensor, "trends", "levels"]
+    error_signs: Annotated[Tensor, "n", "p"]  # Of the gains on the error. They are 0 for an unsteered output.
+    limit_outputs: Annotated[Tensor, "limits", "p"]  # The limits are limit_outputs y <= limit_values.
+    limit_values: Annotated[Tensor, "limits"]
+    limit_actions: Annotated[Tensor, "limits", "n"]  # For each limit, the unit move that leads toward it.
+    output_low: Annotated[Tensor, "p"]  # The same limits, in the user's units.
+    output_high: Annotated[Tensor, "p"]
 
     def __init__(
         self, buffers: Mapping[str, Tensor], law_hidden: Sequence[int], predictor_hidden: Sequence[int]
@@ -66,23 +66,9 @@ class NonlinearController(BaseController):
         p, k, n = (len(buffers[name]) for name in ("setpoint", "rest_disturbance", "rest_action"))
         trends, directions, limits = (len(buffers[name]) for name in ("decay", "directions", "limit_values"))
         levels = p + k + n
-        shapes = {
-            "spread": (levels,),
-            "level_range": (2, levels),
-            "directions": (directions, p),
-            "covered": (2, directions),
-            "start": (n, p + k + 1),
-            "decay": (trends, trends),
-            "drive": (trends, levels),
-            "error_signs": (n, p),
-            "limit_outputs": (limits, p),
-            "limit_values": (limits,),
-            "limit_actions": (limits, n),
-            "output_low": (p,),
-            "output_high": (p,),
-        }
+        sizes = {"levels": levels, "trends": trends, "directions": directions, "limits": limits}
         dtype = torch.as_tensor(buffers["spread"]).dtype
-        super().__init__(buffers, shapes, n, dtype)
+        super().__init__(buffers, dtype, p=p, k=k, n=n, ends=2, affine=p + k + 1, **sizes)
         if not (self.spread > 0).all():
             raise ValueError("spread is not positive")
         self._gain_parts = [(n + limits) * trends, n * p, limits]
@@ -103,42 +89,27 @@ class NonlinearController(BaseController):
             check_finite(name, weight)
         return controller
 
-    @property
-    def state_dim(self) -> int:
-        """The width of the state."""
-        return len(self.spread) + len(self.decay) + self.action_dim
+    def in_range(self, y: TensorLike, setpoint: TensorLike = None) -> Tensor:
+        """Return whether the log covered both this reading and this setpoint, (...). A NaN is not covered."""
+        given = self._read(y, setpoint, {})
+        wanted = given["setpoint"] + self.setpoint - self.rest_output
+        wanted = torch.where(self.error_signs.abs().sum(0) > 0, wanted, given["y"])
+        along = linear(torch.stack([given["y"], wanted]) / self.spread[: self.output_dim], self.directions)
+        return ((self.covered[0] <= along) & (along <= self.covered[1])).all(-1).all(0)
 
-    def forward(
-        self,
-        y: TensorLike,
-        state: Tensor | None = None,
-        setpoint: TensorLike = None,
-        disturbance: TensorLike = None,
-        applied: TensorLike = None,
-        valid: TensorLike = True,
-    ) -> tuple[Tensor, Tensor]:
-        """Return the action, (..., n), and the state to pass next time. See `Controller.forward`."""
-        given = self._read(y, state, setpoint, disturbance, applied, valid)
+    def _step(self, given: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
         batch = given["y"].shape[:-1]
         rows = {name: part.reshape(-1, part.shape[-1]) for name, part in given.items() if part.shape[-1]}
         u_size = self.spread[-self.action_dim :]
         y_size = self.spread[: self.output_dim]
         wanted = clip(self.setpoint + rows["setpoint"], self.output_low, self.output_high)
         wanted = (wanted - self.rest_output) / y_size
-        memory, last = self._begin(rows, wanted) if state is None else self._resume(rows)
+        memory, last = self._resume(rows) if "state" in rows else self._begin(rows, wanted)
         move = self._move(memory, wanted)
         check_inputs_finite(join(move, *memory, rows["setpoint"]))
         u = clip(self.rest_action + last + u_size * move, *self._bounds(last))
         state = join(*memory, u - self.rest_action)
         return u.reshape(*batch, self.action_dim), state.reshape(*batch, self.state_dim)
-
-    def in_range(self, y: TensorLike, setpoint: TensorLike = None) -> Tensor:
-        """Return whether the log covered both this reading and this setpoint, (...). A NaN is not covered."""
-        given = self._read(y, setpoint=setpoint)
-        wanted = given["setpoint"] + self.setpoint - self.rest_output
-        wanted = torch.where(self.error_signs.abs().sum(0) > 0, wanted, given["y"])
-        along = linear(torch.stack([given["y"], wanted]) / self.spread[: self.output_dim], self.directions)
-        return ((self.covered[0] <= along) & (along <= self.covered[1])).all(-1).all(0)
 
     def _remember(self, memory: Memory | None, levels: Tensor) -> Memory:
         """Return the memory one step later. With none, the plant has long been at these levels."""
@@ -203,7 +174,7 @@ class NonlinearController(BaseController):
         return join(y, rows["disturbance"] / self.spread[self.output_dim : -self.action_dim])
 
     def _state_widths(self) -> tuple[int, ...]:
-        return (self.state_dim,)
+        return (len(self.spread) + len(self.decay) + self.action_dim,)
 
 
 def _times(gains: Tensor, signals: Tensor) -> Tensor:

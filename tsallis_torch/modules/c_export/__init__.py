@@ -7,8 +7,8 @@ from torch import nn
 
 from tsallis_torch.modules.actor import Actor
 from tsallis_torch.modules.c_export.actor import actor_program
-from tsallis_torch.modules.c_export.controllers import linear_program, nonlinear_program
-from tsallis_torch.modules.c_export.writing import column_lines, write_program
+from tsallis_torch.modules.c_export.controllers import controller_program
+from tsallis_torch.modules.c_export.writing import write_program
 from tsallis_torch.modules.controller import Controller
 from tsallis_torch.modules.nonlinear_controller import NonlinearController
 
@@ -42,25 +42,14 @@ def export_c(
         ...     "void heater_step(" in pathlib.Path(folder, "heater.h").read_text()
         True
     """
+    is_linear = isinstance(controller, Controller) and controller.policy.bias is None
     if isinstance(controller, Actor):
-        columns = [
-            *column_lines("x", "outputs", outputs, controller.state_dim),
-            *column_lines("u", "inputs", inputs, controller.action_dim),
-            *column_lines("disturbance", "disturbances", disturbances, 0),
-        ]
-        return write_program(actor_program(controller), path, columns)
-    if isinstance(controller, Controller) and controller.policy.bias is None:
-        program = linear_program(controller)
-    elif isinstance(controller, NonlinearController):
-        program = nonlinear_program(controller)
+        program = actor_program(controller)
+    elif is_linear or isinstance(controller, NonlinearController):
+        program = controller_program(controller)
     else:
         raise ValueError(
             f"controller is a {type(controller).__name__} that cannot be exported; pass fit.controller, "
             "from either kind of fit, or an Actor."
         )
-    columns = [
-        *column_lines("y", "outputs", outputs, controller.output_dim),
-        *column_lines("u", "inputs", inputs, controller.action_dim),
-        *column_lines("disturbance", "disturbances", disturbances, controller.disturbance_dim),
-    ]
-    write_program(program, path, columns)
+    write_program(program, path, {"outputs": outputs, "inputs": inputs, "disturbances": disturbances})

@@ -42,7 +42,7 @@ def actor_program(actor: Actor) -> CProgram:
         "farthest": literal(FARTHEST),
         "layers": "\n".join(calls),
     }
-    return CProgram("actor", ["actor"], tables, fields)
+    return CProgram("actor", ["actor"], tables, fields, {"x": actor.state_dim, "u": n, "disturbance": 0})
 
 
 def _with_bias(linear: nn.Linear) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""What every exported module shares: its names, its tables in flash, and a network as a C function."""
+"""What every exported module shares: its names, its tables in flash, and its templates."""
 
 import os
 import re
@@ -14,7 +14,6 @@ from torch import Tensor
 
 from tsallis_torch._common.files import atomic_write
 from tsallis_torch._common.messages import counted
-from tsallis_torch.modules.networks import Networks
 
 _LARGEST = float(np.finfo(np.float32).max)
 
@@ -26,16 +25,21 @@ class CProgram(NamedTuple):
         header: the name of a template NAME.h.in.
         sources: those of templates NAME.c.in, which follow common.c.in in this order.
         tables: the constants. They lie in flash, so C must read them through `dot` or `READ`.
+        arrays: the length of the C arrays for the outputs, the inputs and the disturbances, by name.
     """
 
     header: str
     sources: list[str]
     tables: dict[str, np.ndarray]
     fields: dict[str, Any]
+    arrays: dict[str, int]
 
 
-def write_program(program: CProgram, path: str | os.PathLike[str], columns: Sequence[str]) -> None:
-    """Write NAME.c and NAME.h, with the lines of `columns` in the header's first comment."""
+def write_program(program: CProgram, path: str | os.PathLike[str], names: dict[str, Any]) -> None:
+    """Write NAME.c and NAME.h, with a comment that names the columns of each of the program's arrays."""
+    columns = []
+    for (array, count), (argument, given) in zip(program.arrays.items(), names.items(), strict=True):
+        columns += _column_lines(array, argument, given, count)
     stem = re.sub(r"\.[ch]\Z", "", Path(path).name, flags=re.IGNORECASE)
     if not stem or Path(path).is_dir():
         raise ValueError(f"path={path} names no file; pass one such as heater.c.")
@@ -65,7 +69,7 @@ def _filled(template: str, own: dict[str, Any], common: dict[str, Any]) -> str:
     return Template(Template(text).safe_substitute(own)).substitute(common)
 
 
-def column_lines(array: str, argument: str, names: Sequence[str] | None, count: int) -> list[str]:
+def _column_lines(array: str, argument: str, names: Sequence[str] | None, count: int) -> list[str]:
     """Return a comment's line for each name. Whatever could upset a compiler is spelt out."""
     if names is None:
         return [f" * {array} has {counted(count, 'value')}."] if count else []
@@ -74,30 +78,6 @@ def column_lines(array: str, argument: str, names: Sequence[str] | None, count: 
         raise ValueError(f"{argument} has {counted(len(names), 'name')}; pass {count}, one for each column.")
     safe = (re.sub(r"[^ -~]|[*?\\]", lambda match: f"<U+{ord(match[0]):04X}>", str(name)) for name in names)
     return [f" * {array}[{i}]: {name[:200]}" for i, name in enumerate(safe)]
-
-
-def network_function(name: str, network: Networks) -> tuple[dict[str, np.ndarray], str]:
-    """Return the tables and the C of `name(inputs, outputs)`, for the first member. It needs network.c.in."""
-    weights = {key: as_array(value)[0] for key, value in network.named_parameters()}
-    tables, lines = {}, []
-    entering = "inputs"
-    for layer in range(len(network.hidden) + 1):
-        weight = weights[f"weight{layer}"]
-        tables[f"{name}{layer}"] = np.vstack([weight, weights[f"bias{layer}"]]).T.ravel()
-        is_hidden = layer < len(network.hidden)
-        leaving = f"hidden{layer}" if is_hidden else "outputs"
-        if is_hidden:
-            lines.append(f"float {leaving}[{weight.shape[1]}];")
-        sizes = f"{entering}, {len(weight)}, {leaving}, {weight.shape[1]}"
-        lines.append(f"dense({name}{layer}, {sizes}, {int(is_hidden)});")
-        entering = leaving
-    width, count = weights["skip"].shape
-    tables[f"{name}_skip"] = weights["skip"].T.ravel()
-    lines.append(
-        f"for (int i = 0; i < {count}; i++) outputs[i] += dot({name}_skip + i * {width}, inputs, {width});"
-    )
-    body = textwrap.indent("\n".join(lines), "    ")
-    return tables, f"static void {name}(const float *inputs, float *outputs)\n{{\n{body}\n}}\n"
 
 
 def as_array(tensor: Tensor) -> np.ndarray:

@@ -2,32 +2,30 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from torch.utils.tensorboard import SummaryWriter
 
-from tsallis_torch._common.files import atomic_write, finite_or_none
+from tsallis_torch._common.files import atomic_write
 from tsallis_torch._common.messages import spelling
 from tsallis_torch._common.progress import showing_status
 from tsallis_torch._common.warnings import ControllerWarning, DataWarning, collecting, warn
-from tsallis_torch.design.fit import ControllerFit, fit_record
-from tsallis_torch.design.nonlinear_fit import UPDATES, NonlinearFit, fit_nonlinear_record
-from tsallis_torch.design.pid import PID
-from tsallis_torch.design.request import read_request
+from tsallis_torch.design.fit import ControllerFit, fit_request
+from tsallis_torch.design.nonlinear_fit import UPDATES, NonlinearFit, fit_nonlinear_request
+from tsallis_torch.design.request import ControllerRequest
 from tsallis_torch.identification.record import Names, ScaledLog, read_record
 from tsallis_torch.modules import export_c, save_policy
-from tsallis_torch.readers.series import PlantLog, read_series, series_option
+from tsallis_torch.readers.series import read_series, series_option
 from tsallis_torch.training.experiment import MAIN
 from tsallis_torch.training.folder import events_folder
 from tsallis_torch.training.runs import OneStepRun
-from tsallis_torch.training.runs.series import neural
 from tsallis_torch.training.runs.series.picture import draw
-from tsallis_torch.training.runs.series.verdict import summarise
+from tsallis_torch.training.runs.series.verdict import FIGURES, describe, summarise
 from tsallis_torch.training.settings import Settings
 
-FORMAT_VERSION = 2
 _COLUMN_KEYS = ("inputs", "outputs", "disturbances")
 _REQUEST_KEYS = ("Q", "setpoint", "limits", "rate_limits")
 # The keys that only one model takes, each with the values that the other model lets pass.
@@ -39,15 +37,6 @@ _KEYS = {"_target_", "data", "time", "period", "read", *_COLUMN_KEYS, *_REQUEST_
     *_MODEL_KEYS.values()
 )
 _READ_KEYS = {"decimal", "separator", "encoding", "sheet"}
-_LOOP_FIGURES = (
-    "margin",
-    "late_margin",
-    "delay_margin",
-    "stable_share",
-    "overshoot",
-    "settling_steps",
-    "recovery_steps",
-)
 _CURVE_POINTS = 1000
 
 
@@ -56,37 +45,24 @@ def run_series(settings: Settings, folder: Path, overrides: Sequence[str] = ()) 
     """Leave the run in `folder`, and return the held-out prediction error over the outputs' spread."""
     keys = settings.problem
     _check_keys(keys, settings.model)
-    with spelling(series_option), showing_status("Reading the log", enabled=settings.shows_progress):
-        log = read_series(
-            keys["data"],
-            *(keys[key] for key in _COLUMN_KEYS),
-            time=keys["time"],
-            period=keys.get("period"),
-            **keys["read"],
-        )
+    status = partial(showing_status, enabled=settings.shows_progress)
+    with spelling(series_option), status("Reading the log"):
+        data, *columns = (keys[key] for key in ("data", *_COLUMN_KEYS))
+        log = read_series(data, *columns, time=keys["time"], period=keys.get("period"), **keys["read"])
     names = Names(log.output_names, log.input_names, log.disturbance_names)
     try:
-        with (
-            collecting() as messages,
-            showing_status("Fitting the controller", enabled=settings.shows_progress),
-        ):
+        with collecting() as messages, status("Fitting the controller"):
             record = read_record(log.y, log.u, log.disturbances, names)
             fit = _fit(record, settings)
     except ValueError as error:  # What was odd in the file is the likely cause.
-        _print_all(log.notes)
+        for note in log.notes:
+            print(note)
         raise ValueError(" ".join([str(error), *log.warnings])) from None
 
     # Nothing is printed until all is saved, since a stream may refuse a column's name.
-    with showing_status("Saving the result", enabled=settings.shows_progress):
+    with status("Saving the result"):
         save_policy(fit.controller, folder / "policy.pt")
-        if isinstance(fit, NonlinearFit):
-            result = neural.describe(fit) | _describe_common(fit, log, settings)
-            summary, figure = neural.summarise(result), neural.draw(fit, record, result)
-            curves, fits = neural.curves(fit, list(log.output_names)), fit.simulation_fit
-        else:
-            result = _describe(fit, log) | _describe_common(fit, log, settings)
-            summary, figure = summarise(result), draw(fit, record, result)
-            curves, fits = _curves(fit, log), fit.prediction_fit
+        result = describe(fit, log, settings)
         with atomic_write(folder / "result.json") as file:
             file.write(json.dumps(result, indent=1, allow_nan=False).encode())
         saved = ["policy.pt", "result.json", "fit.png"]
@@ -98,20 +74,18 @@ def run_series(settings: Settings, folder: Path, overrides: Sequence[str] = ()) 
         except ValueError as error:
             messages.warn(f"No C files were written. {error}", ControllerWarning)
         with atomic_write(folder / "fit.png") as file:
-            figure.savefig(file, format="png", dpi=110)
-        _write_curves(folder, curves)
-    _print_all([*log.notes, summary])
+            draw(fit, record, result).savefig(file, format="png", dpi=110)
+        _write_curves(folder, _curves(fit, result))
+    print(*log.notes, summarise(result), sep="\n")
     typed = {override.lstrip("+").partition("=")[0] for override in overrides}
-    if (
-        settings.model == "linear"
-        and keys["Q"] == keys["R"] == 1
-        and typed.isdisjoint({"problem.Q", "problem.R"})
-    ):
+    has_default_costs = keys["Q"] == keys["R"] == 1 and typed.isdisjoint({"problem.Q", "problem.R"})
+    if settings.model == "linear" and has_default_costs:
         print("Q = R = 1 depends on the log's units. problem.R=auto is usually better.")
     print(f"Saved in {folder}: {', '.join(saved)} and TensorBoard events.", flush=True)
     for message in log.warnings:
         warn(message, DataWarning)
     messages.issue()
+    fits = fit.simulation_fit if isinstance(fit, NonlinearFit) else fit.prediction_fit
     return 1 - float(fits.mean())
 
 
@@ -134,87 +108,29 @@ def _fit(record: ScaledLog, settings: Settings) -> ControllerFit | NonlinearFit:
     keys = (*_REQUEST_KEYS, *_MODEL_KEYS[settings.model])
     options: dict[str, Any] = {key: settings.problem.get(key) for key in keys}
     if settings.model == "neural":
-        if options["updates"] is None:
-            options["updates"] = UPDATES
-        return fit_nonlinear_record(record, seed=settings.seed, **options)
+        updates = options.pop("updates")
+        request = ControllerRequest(record, R="auto", **options)
+        return fit_nonlinear_request(request, UPDATES if updates is None else updates, settings.seed)
+    options |= {"q": settings.exploration.q, "tau": settings.tau}
     gamma = 0.99 if settings.gamma is None else settings.gamma
-    request = read_request(record, **options, gamma=gamma, q=settings.exploration.q, tau=settings.tau)
-    return fit_record(record, request)
+    return fit_request(ControllerRequest(record, gamma=gamma, **options))
 
 
-def _describe_common(fit: ControllerFit | NonlinearFit, log: PlantLog, settings: Settings) -> dict[str, Any]:
-    """Return the entries of result.json that both kinds of controller have."""
-    controller = fit.controller
-    rates = controller.rate_limits
-    return {
-        "output_names": list(log.output_names),
-        "action_names": list(log.input_names),
-        "disturbance_names": list(log.disturbance_names),
-        "experiments": len(log.y),
-        "sample_time": log.sample_time,
-        "time_unit": log.time_unit,
-        "delays": list(fit.delays),
-        "warnings": [*log.warnings, *fit.warnings],
-        "setpoint": controller.setpoint.tolist(),
-        "limits": [list(map(finite_or_none, end.tolist())) for end in (controller.low, controller.high)],
-        "rate_limits": None if rates is None else list(map(finite_or_none, rates.tolist())),
-        "settings": json.loads(json.dumps(asdict(settings)), parse_constant=str),
-    }
-
-
-def _describe(fit: ControllerFit, log: PlantLog) -> dict[str, Any]:
-    """Return those that only a linear one has."""
-    controller = fit.controller
-    return {
-        "format_version": FORMAT_VERSION,
-        "samples": len(fit.held_out.measured),
-        "order": fit.order,
-        "prediction_fit": fit.prediction_fit.tolist(),
-        "prediction_horizon": fit.held_out.horizon,
-        "whiteness": fit.whiteness,
-        "skill": fit.skill.tolist(),
-        **{name: finite_or_none(getattr(fit, name)) for name in _LOOP_FIGURES},
-        "integral": fit.integral,
-        "pid": fit.pid and _describe_pid(fit.pid, log.sample_time or 1),
-        **{
-            name: getattr(controller, name).tolist()
-            for name in ("rest_output", "rest_action", "rest_disturbance")
-        },
-        "plant": {name: matrix.tolist() for name, matrix in fit.plant._asdict().items()},
-        "controller": {name: matrix.tolist() for name, matrix in fit.controller_matrices._asdict().items()},
-        "antiwindup": controller.actuation.tolist(),
-    }
-
-
-def _describe_pid(pid: PID, period: float) -> dict[str, float | None]:
-    """Return the gains for each step, and the times of the standard form in the log's unit."""
-    return pid._asdict() | {
-        "integral_time": period * pid.kp / pid.ki if pid.ki else None,
-        "derivative_time": period * pid.kd / pid.kp,
-        "filter_time": period * pid.filter_steps,
-    }
-
-
-def _print_all(lines: Sequence[str]) -> None:
-    for line in lines:
-        print(line)
-
-
-def _curves(fit: ControllerFit, log: PlantLog) -> dict[str, Any]:
-    steps = fit._curves
-    curves: dict[str, Any] = {
-        f"final/{name}": [getattr(fit, name)] for name in ("order", "whiteness", *_LOOP_FIGURES)
-    }
-    for i, name in enumerate(log.output_names):
-        curves |= {
-            f"measured/{name}": fit.held_out.measured[:, i],
-            f"predicted/{name}": fit.held_out.ahead[:, i],
-            f"final/prediction_fit/{name}": fit.prediction_fit[i : i + 1],
-            f"final/skill/{name}": fit.skill[i : i + 1],
-        }
-        if i in steps.stepped:
-            response = steps.outputs[:, steps.stepped.index(i), i]
-            curves |= {f"{MAIN}/step_response/{name}": response, f"step_response/{name}": response}
+def _curves(fit: ControllerFit | NonlinearFit, result: dict[str, Any]) -> dict[str, Any]:
+    """Return TensorBoard's curves, by tag."""
+    if isinstance(fit, NonlinearFit):
+        measured, predicted = fit.free_run.measured, fit.free_run.neural
+        responses = dict(enumerate(fit._tour.outputs[0].T))
+    else:
+        measured, predicted = fit.held_out.measured, fit.held_out.ahead
+        responses = {i: fit._curves.outputs[:, case, i] for case, i in enumerate(fit._curves.stepped)}
+    figures = {f"final/{name}": np.array(getattr(fit, name)) for name in FIGURES[result["format_version"]]}
+    curves = {tag: value[None] for tag, value in figures.items() if not value.ndim}
+    for i, name in enumerate(result["output_names"]):
+        curves |= {f"measured/{name}": measured[:, i], f"predicted/{name}": predicted[:, i]}
+        curves |= {f"{tag}/{name}": value[i : i + 1] for tag, value in figures.items() if value.ndim}
+        if i in responses:
+            curves |= {f"{MAIN}/step_response/{name}": responses[i], f"step_response/{name}": responses[i]}
     return curves
 
 
