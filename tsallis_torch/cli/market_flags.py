@@ -3,13 +3,15 @@
 import argparse
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 from unicodedata import east_asian_width
 
+from tsallis_torch._common.messages import spelling
 from tsallis_torch.readers.market_choices import CHOICES, Role, role_named
 
 if TYPE_CHECKING:
     from tsallis_torch.readers.market import Market
+    from tsallis_torch.readers.market.reading import Reading
 
 # Each keyword of read_market, with a placeholder for its value (unless it has choices) and its help.
 _FLAGS = {
@@ -67,35 +69,36 @@ def add_market_flags(parser: argparse.ArgumentParser) -> None:
         )
 
 
-def _prefix(keyword: str) -> str:
-    return f"{_flag(keyword)} "
-
-
 def flag_spelling() -> AbstractContextManager[None]:
     """Return a context in which the readers' messages name flags."""
-    from tsallis_torch._common.messages import spelling
-
-    return spelling(_prefix)
+    return spelling(lambda keyword: f"{_flag(keyword)} ")
 
 
 def market_from_flags(
-    files: Sequence[str], args: argparse.Namespace, *, complete: bool = True, found: Any = None
+    files: Sequence[str],
+    args: argparse.Namespace,
+    *,
+    complete: bool = True,
+    readings: "list[Reading] | None" = None,
 ) -> "Market":
     """Return the history in `files`, read with the overrides in `args`. Messages name flags.
 
     A column that `args.inflation` names is no asset. Unless `complete`, the history keeps its gaps.
     """
-    from tsallis_torch.readers.market.read import read_for_program
+    from tsallis_torch.readers.market.options import Options
+    from tsallis_torch.readers.market.read import read_sources
 
-    overrides = {keyword: value for keyword in _FLAGS if (value := getattr(args, keyword)) is not None}
-    overrides["roles"] = dict(args.roles or ())
     seen: dict[str, Role] = {}
     for name, role in args.roles or ():
         if seen.setdefault(name.casefold(), role) != role:
             raise ValueError(f"--role gives {name} two roles; give it one.")
-    index = getattr(args, "inflation", None)
-    index = index if isinstance(index, str) else None
-    return read_for_program(files, overrides, _prefix, complete, price_index=index, found=found)
+    overrides = {keyword: getattr(args, keyword) for keyword in _FLAGS}
+    if isinstance(getattr(args, "inflation", None), str):
+        overrides["price_index"] = args.inflation
+    with flag_spelling():
+        options = Options(roles=dict(args.roles or ()), **overrides)
+        market = read_sources(files, options, [] if readings is None else readings)
+        return market.complete() if complete else market
 
 
 def inspect_files(files: Sequence[str], args: argparse.Namespace) -> None:
@@ -103,19 +106,18 @@ def inspect_files(files: Sequence[str], args: argparse.Namespace) -> None:
     from tsallis_torch.readers.market.assemble import list_roles
     from tsallis_torch.readers.market.market import column_rows, role_table
 
-    found: dict[str, Any] = {}
+    readings: list[Reading] = []
     try:
-        market = market_from_flags(files, args, complete=False, found=found)
+        market = market_from_flags(files, args, complete=False, readings=readings)
     except ValueError:
-        if roles := list_roles(found):
-            _print([*_aligned([row[:3] for row in column_rows(role_table(roles))]), ""])
+        if roles := list_roles(readings):
+            _print([row[:3] for row in column_rows(role_table(roles))], [])
         raise
-    warnings = [f"Warning: {warning}" for warning in market.warnings]
-    _print([*_aligned(column_rows(market.columns)), "", *market.notes, *warnings])
+    _print(column_rows(market.columns), [*market.notes, *(f"Warning: {text}" for text in market.warnings)])
 
 
-def _aligned(rows: list[list[str]]) -> list[str]:
-    """Return the lines of a table whose first three columns are words, and the rest figures."""
+def _print(rows: list[list[str]], sentences: list[str]) -> None:
+    """Print a table whose first three columns are words and the rest figures, and sentences under it."""
     lines = [""] * len(rows)
     for at, cells in enumerate(zip(*rows, strict=True)):
         widths = [len(cell) + sum(east_asian_width(letter) in "WF" for letter in cell) for cell in cells]
@@ -123,10 +125,6 @@ def _aligned(rows: list[list[str]]) -> list[str]:
         for row, cell in enumerate(cells):
             gap = " " * (widest - widths[row])
             lines[row] += f"{cell}{gap}  " if at < 3 else f"{gap}{cell}  "
-    return [line.rstrip() for line in lines]
-
-
-def _print(lines: list[str]) -> None:
-    """Blank out control characters, which a name from a file could use to steer the terminal."""
-    for line in lines:
+    # Control characters are blanked out, as a name from a file could use them to steer the terminal.
+    for line in [*map(str.rstrip, lines), "", *sentences]:
         print("".join(character if character.isprintable() else " " for character in line))

@@ -8,9 +8,7 @@ import numpy as np
 
 from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.holdings import vocabulary
-from tsallis_torch.readers.holdings.positions import Position, RowReader
-from tsallis_torch.readers.holdings.rows import CASH, Row
-from tsallis_torch.readers.holdings.sections import Section
+from tsallis_torch.readers.holdings.positions import CASH, Position
 from tsallis_torch.readers.holdings.vocabulary import fold
 from tsallis_torch.readers.tables.dates import is_date
 
@@ -24,7 +22,7 @@ class Ledger:
     def __init__(self, messages: Messages) -> None:
         self.messages = messages
         self.positions: list[Position] = []
-        self._totals: list[tuple[Row, float, int]] = []  # each with the number of positions above it
+        self._totals: list[tuple[Position, int]] = []  # each with the number of positions above it
         self._sums = [0.0]  # of the values of the first so many positions
         self._starts = [0]  # of groups of positions: after a title, a total or a blank line
         self._rounding = _UNIT  # of each value
@@ -41,24 +39,22 @@ class Ledger:
         starts = [0, *self._starts[-_MOST_GROUPS:]]
         return [self._sums[end] - self._sums[start] for start in starts if start < end]
 
-    def read(self, section: Section) -> None:
-        """Add the rows of a table."""
-        reader = RowReader(section, self.messages)
-        found = list(filter(None, map(reader.position, section.rows)))
+    def add(self, found: list[Position]) -> None:
+        """Add the rows of a table, but for its totals and lots."""
         if lots := _lots(found):
             self.messages.note("Lots are counted once, in their summary.")
-            found = [position for position in found if position.row.line not in lots]
+            found = [position for position in found if position not in lots]
         subtotals = _subtotals(found)
         last_line = -1
         for position in found:
             row = position.row
             if self._is_total(position):
-                self._totals.append((row, reader.stated_total(position), len(self.positions)))
+                self._totals.append((position, len(self.positions)))
                 continue
-            if row.line in subtotals:
+            if position in subtotals:
                 self.messages.note(f"Skipped {position.label} in {row.where}, the sum of the rows beside it.")
                 continue
-            if reader.is_held(position):
+            if position.is_held():
                 if row.line != last_line + 1:
                     self._starts.append(len(self.positions))
                 self.positions.append(position)
@@ -88,22 +84,23 @@ class Ledger:
         if any(math.isnan(position.value) and position.asset != CASH for position in self.positions):
             return  # Share counts are valued at other prices than the file's.
         cash = sum(position.value for position in self.positions if position.asset == CASH)
-        for row, stated, at in self._totals[:_MOST_GROUPS]:
+        for total, at in self._totals[:_MOST_GROUPS]:
+            stated = total.stated_total()
             above = self._sums_above(at)
             below = [self._sums[end] - self._sums[at] for end in self._starts[:_MOST_GROUPS] if end > at]
             sums = [*above, *below, self.total - self._sums[at], self.total, self.total - cash, cash]
             if not math.isnan(stated) and not any(self.agrees(stated, found) for found in sums):
                 nearest = min([*above, self.total], key=lambda found: abs(found - stated))
                 self.messages.warn(
-                    f"The file's own total in {row.where} is {stated:,.2f}, but the rows add up to "
+                    f"The file's own total in {total.row.where} is {stated:,.2f}, but the rows add up to "
                     f"{nearest:,.2f}; check that none is missing or listed twice."
                 )
 
 
-def _lots(positions: list[Position]) -> set[int]:
-    """Return the lines of lots: rows that add up to the position above them, and name no other asset."""
+def _lots(positions: list[Position]) -> set[Position]:
+    """Return the lots: rows that add up to the position above them, and name no other asset."""
     marks = list(map(_lot_marks, positions))
-    lines: set[int] = set()
+    lots: set[Position] = set()
     for at, whole in enumerate(positions):
         rest = np.array([whole.quantity, whole.value])  # of which either may be NaN
         for below in range(at + 1, len(positions)):
@@ -112,9 +109,9 @@ def _lots(positions: list[Position]) -> set[int]:
                 break
             rest -= (lot.quantity, lot.value)
             if np.fmax(*(abs(rest) - (_CENT, _UNIT * (below - at)))) <= 0:
-                lines.update(position.row.line for position in positions[at + 1 : below + 1])
+                lots.update(positions[at + 1 : below + 1])
                 break
-    return lines
+    return lots
 
 
 def _lot_marks(position: Position) -> int:
@@ -123,15 +120,14 @@ def _lot_marks(position: Position) -> int:
     return len(marks) + (not position.label)
 
 
-def _subtotals(positions: list[Position]) -> set[int]:
-    """Return the lines, such as Equities, that have no shares and are worth the shares beside them."""
-    lines = set()
-    start = 0
-    for counted, group in itertools.groupby(positions, lambda position: not math.isnan(position.quantity)):
-        values = [position.value for position in group]
-        end = start + len(values)
-        for beside in [*positions[max(start - 1, 0) : start], *positions[end : end + 1]]:
-            if counted and beside.asset is None and abs(beside.value - sum(values)) < _CENT * len(values):
-                lines.add(beside.row.line)
-        start = end
-    return lines
+def _subtotals(positions: list[Position]) -> set[Position]:
+    """Return the rows, such as Equities, that have no shares and are worth the shares beside them."""
+    runs = [list(run) for _, run in itertools.groupby(positions, lambda one: math.isnan(one.quantity))]
+    subtotals = set()
+    for above, below in itertools.pairwise(runs):
+        beside, shares = (above[-1], below) if math.isnan(above[0].quantity) else (below[0], above)
+        if beside.asset is None and abs(beside.value - sum(one.value for one in shares)) < _CENT * len(
+            shares
+        ):
+            subtotals.add(beside)
+    return subtotals

@@ -10,9 +10,8 @@ from tsallis_torch._common.messages import listing, naming
 from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.holdings import vocabulary
 from tsallis_torch.readers.holdings.ledger import Ledger
-from tsallis_torch.readers.holdings.positions import Position
-from tsallis_torch.readers.holdings.rows import CASH, Assets, Row
-from tsallis_torch.readers.holdings.sections import Section, find_sections
+from tsallis_torch.readers.holdings.positions import CASH, Position, read_positions
+from tsallis_torch.readers.holdings.sections import Assets, Row, Section, find_sections
 from tsallis_torch.readers.holdings.vocabulary import fold, role_of
 from tsallis_torch.readers.tables import read_document
 
@@ -33,13 +32,13 @@ def read_holdings(path: str | os.PathLike[str], prices: pd.Series) -> tuple[dict
         chosen = _choose(sections, messages)
         ledger = Ledger(messages)
         for section in chosen:
-            ledger.read(section)
+            ledger.add(read_positions(section, messages))
         _check_currencies(ledger.positions, messages)
         _check_names(ledger.positions, assets)
         prices = prices.rename(str)
         for position in ledger.positions:  # An asset may have several lots or accounts.
             name = str(position.asset)
-            held[name] = held.get(name, 0.0) + position.amount(prices, messages)
+            held[name] = held.get(name, 0.0) + position.amount(prices)
         if not held:
             raise ValueError("it lists no holdings; give a row for each asset.")
         ledger.check_totals()
@@ -62,9 +61,8 @@ def _choose(sections: list[Section], messages: Messages) -> list[Section]:
     def rank(section: Section) -> tuple[bool, ...]:
         valued = bool(section.values)
         counted = section.quantity is not None
-        likely = (
-            bool(section.held) and (valued or counted) and not (section.lists_payments or section.is_dated)
-        )
+        history = section.lists_payments or section.is_dated
+        likely = bool(section.held) and (valued or counted) and not history
         return likely, valued and counted, valued or counted, not section.is_dated, bool(section.held), valued
 
     best = max(tables, key=rank)
@@ -89,16 +87,16 @@ def _adds_to(section: Section, main: list[Section]) -> bool:
         return not any(map(section.repeats, main))
     if not section.values and (main[0].values or section.quantity is None):
         return False
-    if len(section.data) == 1 and section.cash_rows:
-        return not any(table.cash_rows for table in main)
+    if len(section.data) == 1 and section.lists_cash:
+        return not any(table.lists_cash for table in main)
     return all(map(section.asset_in, section.data)) and not any(table.held & section.held for table in main)
 
 
 def _check_currencies(positions: list[Position], messages: Messages) -> None:
     first: dict[str, Position] = {}
     for position in positions:
-        if position.currency and position.value != 0:
-            first.setdefault(position.currency, position)
+        if position.value != 0 and (currency := position.currency()):
+            first.setdefault(currency, position)
     for sign, codes in vocabulary.SHARED_SIGNS.items():
         if any(re.fullmatch(codes, currency) for currency in first):
             first.pop(sign, None)

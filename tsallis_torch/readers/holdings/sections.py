@@ -1,16 +1,96 @@
-"""Cut a download into its tables, and find what each column of them holds."""
+"""Cut a download into its rows and tables, and find what each column of them holds."""
 
+import math
 import re
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.holdings import vocabulary
-from tsallis_torch.readers.holdings.rows import Assets, Row, number, read_rows
 from tsallis_torch.readers.holdings.vocabulary import VALUES, currency_in, fold, role_of
 from tsallis_torch.readers.tables import Document
-from tsallis_torch.readers.tables.cells import decimal_votes, is_number
+from tsallis_torch.readers.tables.cells import (
+    clean,
+    currency_of,
+    decimal_votes,
+    is_missing,
+    is_number,
+    to_numbers,
+)
 from tsallis_torch.readers.tables.dates import parse_dates
+
+_FOOTNOTE = re.compile(r" ?(?:[*†‡§¹²³⁴-⁹]+|(?<=.)[(\[]\w[)\]])$")
+
+
+class Assets:
+    """The names of the history's assets, as a download may spell them."""
+
+    def __init__(self, names: Iterable[object]) -> None:
+        self.names = [str(name) for name in names]
+        self._known = {_letters(name): name for name in self.names}
+        self._known |= {name.casefold(): name for name in self.names}
+
+    def find(self, cell: str) -> str | None:
+        """Return the asset that a cell names. BRK/B is BRK-B, and so are "BRK.B*" and "Berkshire (BRK.B)"."""
+        bracketed = re.search(r"\((\S+)\)$", cell)
+        # holdings.csv guards a name from spreadsheets with an apostrophe.
+        texts = [cell, cell.removeprefix("'"), _FOOTNOTE.sub("", cell), bracketed[1] if bracketed else ""]
+        spellings = (spell(text) for text in texts if text for spell in (str.casefold, _letters))
+        return next(filter(None, map(self._known.get, spellings)), None)
+
+
+def _letters(text: str) -> str:
+    return re.sub(r"[./ -]", "-", text.casefold())
+
+
+class Row(NamedTuple):
+    """A line that is not blank, with "" for a missing cell, and the currency that a title above it names."""
+
+    line: int
+    where: str
+    cells: list[str]
+    currency: str
+
+    def cell(self, column: int | None) -> str:
+        return self.cells[column] if column is not None and column < len(self.cells) else ""
+
+    @property
+    def numbers(self) -> list[str]:
+        return [cell for cell in self.cells if is_number(cell)]
+
+    @property
+    def texts(self) -> list[str]:
+        return [cell for cell in self.cells if cell and not is_number(cell)]
+
+
+def _read_rows(document: Document, sheet: str, lines: list[str]) -> Iterator[Row]:
+    """Yield the rows of a sheet."""
+    suffix = f" of {sheet}" if len(document.sheets) > 1 and sheet else ""
+    currency = ""
+    for line, written in enumerate(document.rows(lines), 1):
+        cells = [cell and _plain(cell) for cell in written]
+        if filled := list(filter(None, cells)):
+            document.allowance.spend("lines of text", 1 + len(cells) // 20)
+            if len(filled) == 1 and not is_number(filled[0]) and currency_of(filled[0]):
+                currency = currency_in(filled[0])
+            yield Row(line, f"{document.place} {line}{suffix}", cells, currency)
+
+
+def _plain(cell: str) -> str:
+    """Return a cell without padding, and a number without a footnote's mark and with its minus in front."""
+    cell = clean(cell)
+    bare = re.sub(r"^(.*\d)-$", r"-\1", _FOOTNOTE.sub("", cell))
+    if is_number(bare):
+        return bare
+    return "" if is_missing(cell) else cell
+
+
+def number(cell: str, decimal: str) -> float:
+    """Return a cell's number, or NaN if it has none that can be added and multiplied."""
+    value = float(to_numbers([cell], decimal)[0][0]) if cell else math.nan
+    return value if abs(value) < 1e100 else math.nan
 
 
 @dataclass(eq=False)
@@ -34,18 +114,20 @@ class Section:
     def heading(self, column: int) -> str:
         return self.headings[column] if column < len(self.headings) else ""
 
-    def cells(self, column: int) -> list[str]:
+    def cells(self, column: int | None) -> list[str]:
         return [cell for row in self.data if (cell := row.cell(column))]
 
     def with_role(self, *roles: str) -> list[int]:
         return [at for at, heading in enumerate(self.headings) if role_of(heading) in roles]
 
+    def headed(self, words: re.Pattern[str]) -> list[int]:
+        return [at for at, heading in enumerate(self.headings) if words.search(fold(heading))]
+
     @cached_property
     def numeric(self) -> list[int]:
         """The columns of numbers, of which a few may be spoilt."""
-        return [
-            at for at in self.columns if 2 * sum(map(is_number, self.cells(at))) >= len(self.cells(at)) > 0
-        ]
+        cells = {at: self.cells(at) for at in self.columns}
+        return [at for at in cells if 2 * sum(map(is_number, cells[at])) >= len(cells[at]) > 0]
 
     @cached_property
     def names(self) -> list[int]:
@@ -85,7 +167,7 @@ class Section:
     @cached_property
     def price(self) -> int | None:
         """The column of today's prices."""
-        return next((at for at in self.numeric if vocabulary.PRICE.search(fold(self.heading(at)))), None)
+        return next((at for at in self.headed(vocabulary.PRICE) if at in self.numeric), None)
 
     @cached_property
     def quantity(self) -> int | None:
@@ -96,24 +178,20 @@ class Section:
     def currency(self) -> int | None:
         """The column that gives the currency of the values, if their heading leaves that open."""
         value = self.values[0] if self.values else 0
-        heading = fold(self.heading(value))
-        local = [at for at in self.with_role(*VALUES) if vocabulary.LOCAL.search(fold(self.heading(at)))]
+        local = {*self.with_role(*VALUES)} & {*self.headed(vocabulary.LOCAL)}
         # Beside a local value, any other is in the account's own currency.
-        if vocabulary.BASE.search(heading) or (local and value not in local):
+        if value in self.headed(vocabulary.BASE) or (local and value not in local):
             return None
-        found = [
-            at
-            for at in self.columns
-            if role_of(self.heading(at)) == "currency"
-            or (at not in self.names and all(cell == currency_in(cell) for cell in self.cells(at) or ["?"]))
+        codes = [
+            at for at in self.columns if all(cell == currency_in(cell) for cell in self.cells(at) or ["?"])
         ]
+        found = sorted({*self.with_role("currency"), *(at for at in codes if at not in self.names)})
         return min(found, key=lambda at: ("price" in fold(self.heading(at)), abs(at - value)), default=None)
 
     @cached_property
     def is_dated(self) -> bool:
         """Whether its rows are of different days, as those of a history are."""
-        dates = [at for at, text in enumerate(self.headings) if vocabulary.PLAIN_DATE.search(fold(text))]
-        return any(len(set(self.cells(column))) > 1 for column in dates)
+        return any(len(set(self.cells(at))) > 1 for at in self.headed(vocabulary.PLAIN_DATE))
 
     @cached_property
     def lists_trades(self) -> bool:
@@ -136,11 +214,8 @@ class Section:
         return set(filter(None, map(self.asset_in, self.data)))
 
     @cached_property
-    def cash_rows(self) -> list[Row]:
-        """The rows whose name begins with a word for cash."""
-        return [
-            row for row in self.data if any(vocabulary.CASH.match(fold(text)) for text in self.labels(row))
-        ]
+    def lists_cash(self) -> bool:
+        return any(vocabulary.CASH.match(fold(text)) for row in self.data for text in self.labels(row))
 
     def labels(self, row: Row) -> list[str]:
         """Return the names that a row goes by, the best first."""
@@ -157,7 +232,7 @@ class Section:
         return bool(self.held) and self._counts().items() <= other._counts().items()
 
     def _counts(self) -> dict[str, float]:
-        decimal = self.decimal([], Messages())
+        decimal = self.decimal(Messages())
         counts = dict.fromkeys(self.held, 0.0)
         for row in self.data:
             if asset := self.asset_in(row):
@@ -166,7 +241,7 @@ class Section:
 
     def stated_amounts(self) -> list[tuple[Row, float]]:
         """Return the money in a table that is not read: its values, or else what its labels call totals."""
-        decimal = self.decimal([], Messages())
+        decimal = self.decimal(Messages())
         if self.values:
             cells = [(row, row.cell(self.values[0])) for row in self.data]
         else:
@@ -174,9 +249,9 @@ class Section:
             cells = [(row, row.numbers[0]) for row in pairs if role_of(row.texts[0]) in VALUES]
         return [(row, number(cell, decimal)) for row, cell in cells if is_number(cell) and "%" not in cell]
 
-    def decimal(self, columns: list[int], messages: Messages) -> str:
-        """Return the decimal mark of the numbers in `columns`."""
-        own = [cell for column in columns for cell in self.cells(column)]
+    def decimal(self, messages: Messages) -> str:
+        """Return the decimal mark of the values and the share counts."""
+        own = [cell for column in [*self.values, self.quantity] for cell in self.cells(column)]
         if votes := decimal_votes(own) or decimal_votes(cell for row in self.data for cell in row.numbers):
             return votes.most_common(1)[0][0]
         marked = next((cell for cell in own if re.search(r"[.,]\d{3}(?![\deE])", cell)), "")
@@ -194,7 +269,7 @@ def find_sections(document: Document, assets: Assets) -> list[Section]:
     """Return the sections that hold a number, in the order of the file."""
     sections = []
     for sheet, lines in document.sheets:
-        rows = list(read_rows(document, sheet, lines))
+        rows = list(_read_rows(document, sheet, lines))
         sections.append(Section(assets, document.separator))
         begun = False  # whether an asset has been named
         header: Row | None = None
@@ -217,9 +292,8 @@ def _is_header(row: Row, below: list[Row], assets: Assets, begun: bool) -> bool:
         return True
     if any(assets.find(cell) or vocabulary.CASH.match(fold(cell)) for cell in row.texts):
         return False
-    over_numbers = any(
-        cell and is_number(other.cell(at)) for other in below for at, cell in enumerate(row.cells)
-    )
+    filled = [at for at, cell in enumerate(row.cells) if cell]
+    over_numbers = any(is_number(other.cell(at)) for other in below for at in filled)
     return over_numbers and (len(row.texts) > 2 or not begun)
 
 

@@ -1,14 +1,15 @@
 """Warnings about returns that can be read but may be wrong."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from tsallis_torch._common.messages import listing, option
-from tsallis_torch.readers.market.calendar import DAYS_A_YEAR, days, is_dated, when
+from tsallis_torch.readers.market.calendar import days, is_dated, longest_gap, when
 from tsallis_torch.readers.market.evidence import FEW, median, share, spread
-from tsallis_torch.readers.market.risk_free import HIGHEST_RATE
+from tsallis_torch.readers.market.rates import HIGHEST_RATE
 
 _SIGNS = {"$": "USD", "US$": "USD", "€": "EUR", "£": "GBP", "GBp": "GBP", "GBX": "GBP", "円": "JPY"}
 _JUMP_MEDIANS = 11.84  # times the median size of a return, which is 8 standard deviations
@@ -24,10 +25,9 @@ _STILL_VOLATILITY, _LOSING_SHARE = 0.0025, 0.3  # as when fractions are taken fo
 _LUCK = 3  # standard errors
 _ACTIVE_SHARE = 0.8  # of the rows, in which a traded asset moves
 _FILLER_ROWS = 10
-_HOLIDAY_DAYS, _PAUSE_PERIODS = 14, 1.7  # A pause is longer than both.
 
 
-def jump_warnings(returns: pd.DataFrame, periods_per_year: float) -> list[str]:
+def jump_warnings(returns: pd.DataFrame, periods_per_year: float) -> Iterator[str]:
     """Name the assets with a move that is huge both in itself and for that asset, the worst first."""
     found = []
     for name, column in zip(returns, returns.to_numpy().T, strict=True):
@@ -38,42 +38,27 @@ def jump_warnings(returns: pd.DataFrame, periods_per_year: float) -> list[str]:
             row = np.nanargmax(sizes)
             more = f", and {count - 1:,} more" if count > 1 else ""
             found.append((sizes[row], f"{name} ({column[row]:+.1%} {when(returns.index[row])}{more})"))
-    if not found:
-        return []
-    worst = [text for _, text in sorted(found, reverse=True)]
-    return [
-        f"Implausible jumps, to be checked for an unadjusted split or a mistyped value: {listing(worst, 10)}."
-    ]
+    if worst := listing((text for _, text in sorted(found, reverse=True)), 10):
+        yield f"Implausible jumps, to be checked for an unadjusted split or a mistyped value: {worst}."
 
 
-def plausibility_warnings(
-    returns: pd.DataFrame, rate: pd.Series | None, periods_per_year: float
-) -> list[str]:
+def plausibility_warnings(returns: pd.DataFrame, rate: pd.Series | None, periods: float) -> Iterator[str]:
     """Name the columns whose mean or volatility is far outside what markets have shown."""
-    found = [
-        f"{name} ({fault})"
-        for name, column in zip(returns, returns.to_numpy(float).T, strict=True)
-        if (fault := _implausible(column[np.isfinite(column)], periods_per_year))
-    ]
-    warnings = []
-    if found:
-        warnings.append(
-            f"Markets have hardly shown returns like those of {listing(found, 10)}; check that each is an "
-            "asset, and its unit and frequency."
-        )
-    if rate is not None and (figures := _implausible_rate(rate, periods_per_year)):
-        warnings.append(
-            f"Cash earns {figures}, as it hardly ever has; check that column, and "
-            f"set {option('risk_free_unit', 'UNIT')} or {option('risk_free_column', 'none')}."
-        )
-    return warnings
+    faults = [_implausible(column[np.isfinite(column)], periods) for column in returns.to_numpy(float).T]
+    if found := [f"{name} ({fault})" for name, fault in zip(returns, faults, strict=True) if fault]:
+        remedy = "check that each is an asset, and its unit and frequency"
+        yield f"Markets have hardly shown returns like those of {listing(found, 10)}; {remedy}."
+    if rate is not None and (figures := _implausible_rate(rate, periods)):
+        remedy = f"set {option('risk_free_unit', 'UNIT')} or {option('risk_free_column', 'none')}"
+        yield f"Cash earns {figures}, as it hardly ever has; check that column, and {remedy}."
 
 
-def inflation_warnings(indexes: pd.DataFrame, periods_per_year: float) -> list[str]:
+def inflation_warnings(indexes: pd.DataFrame, periods_per_year: float) -> Iterator[str]:
     """Name the price indexes whose inflation is far outside what markets have shown."""
-    found = filter(None, (_implausible_rate(rises, periods_per_year) for _, rises in indexes.items()))
-    remedy = "head a column of levels CPI, and write rates with percent signs"
-    return [f"Prices rise by {figures}, as they hardly ever have; {remedy}." for figures in found]
+    for _, rises in indexes.items():
+        if figures := _implausible_rate(rises, periods_per_year):
+            remedy = "head a column of levels CPI, and write rates with percent signs"
+            yield f"Prices rise by {figures}, as they hardly ever have; {remedy}."
 
 
 def _implausible_rate(rate: pd.Series, periods_per_year: float) -> str:
@@ -101,21 +86,20 @@ def _implausible(returns: np.ndarray, periods_per_year: float) -> str:
     return f"a volatility of {volatility:.1%} a year" if wild or still else ""
 
 
-def currency_warnings(currencies: dict[str, str]) -> list[str]:
+def currency_warnings(currencies: dict[str, str]) -> Iterator[str]:
     """Name the assets' currencies, if they differ."""
     assets = defaultdict(list)
     for name, currency in currencies.items():
         if currency and currency != name:
             assets[_SIGNS.get(currency, currency)].append(name)
-    mixed = listing(f"{listing(names, 3)} in {currency}" for currency, names in assets.items())
-    text = (
-        f"The assets are in different currencies, {mixed}, and nothing was converted, so the returns leave "
-        "out the exchange rates; convert the prices to your own currency first."
-    )
-    return [text] if len(assets) > 1 else []
+    if len(assets) > 1:
+        mixed = listing(f"{listing(names, 3)} in {currency}" for currency, names in assets.items())
+        doubt = "nothing was converted, so the returns leave out the exchange rates"
+        remedy = "convert the prices to your own currency first"
+        yield f"The assets are in different currencies, {mixed}, and {doubt}; {remedy}."
 
 
-def padding_warnings(returns: pd.DataFrame) -> list[str]:
+def padding_warnings(returns: pd.DataFrame) -> Iterator[str]:
     """Name the assets that stand still at one end, as when a file fills in the dates outside a listing."""
     found = []
     for name, column in zip(returns, returns.to_numpy().T, strict=True):
@@ -125,29 +109,23 @@ def padding_warnings(returns: pd.DataFrame) -> list[str]:
         if len(moves) and len(moves) > _ACTIVE_SHARE * (moves[-1] - moves[0]):
             ends = {"first": moves[0], "last": len(known) - 1 - moves[-1]}
             found += [f"the {end} {n:,} rows of {name}" for end, n in ends.items() if n >= _FILLER_ROWS]
-    text = f"The return is exactly 0 in {listing(found)}; if those cells are only filler, empty them."
-    return [text] if found else []
+    if found:
+        yield f"The return is exactly 0 in {listing(found)}; if those cells are only filler, empty them."
 
 
-def gap_warnings(returns: pd.DataFrame, deferred: pd.DataFrame, periods_per_year: float) -> list[str]:
+def gap_warnings(deferred: pd.DataFrame, periods_per_year: float) -> Iterator[str]:
     """Name the pauses that are too long to be holidays: in every asset at once, or in one."""
-    if not is_dated(returns):
-        return []
-    numbers = days(returns.index)
-    longest = max(_HOLIDAY_DAYS, _PAUSE_PERIODS * DAYS_A_YEAR / periods_per_year)
-
-    def pause(rows: np.ndarray) -> str | None:
-        gaps = np.diff(numbers[rows])
-        if not len(gaps) or gaps.max() <= longest:
-            return None
-        start, end = returns.index[rows[gaps.argmax() : gaps.argmax() + 2]]
-        return f"between {start:%Y-%m-%d} and {end:%Y-%m-%d}"
-
-    everywhere = pause(np.arange(len(numbers)))
-    warnings = [f"There are no rows {everywhere}, far more than one period."] if everywhere else []
+    if everywhere := _pause(deferred.index, periods_per_year):
+        yield f"There are no rows {everywhere}, far more than one period."
     own = {
-        name: pause(np.flatnonzero(~deferred[name].to_numpy())) for name in returns.columns[deferred.any()]
+        n: _pause(deferred.index[~deferred[n]], periods_per_year) for n in deferred.columns[deferred.any()]
     }
     if suspended := [f"{name} {text}" for name, text in own.items() if text and text != everywhere]:
-        warnings.append(f"There is no price for {listing(suspended)}; the next return spans the whole pause.")
-    return warnings
+        yield f"There is no price for {listing(suspended)}; the next return spans the whole pause."
+
+
+def _pause(dates: pd.Index, periods_per_year: float) -> str:
+    gaps = np.diff(days(dates))
+    if not is_dated(dates) or gaps.max(initial=0) <= longest_gap(periods_per_year):
+        return ""
+    return f"between {dates[gaps.argmax()]:%Y-%m-%d} and {dates[gaps.argmax() + 1]:%Y-%m-%d}"

@@ -5,8 +5,8 @@ from itertools import permutations
 import numpy as np
 
 from tsallis_torch.readers.market import vocabulary as words
-from tsallis_torch.readers.market.column import Column, candidates, undecided
 from tsallis_torch.readers.market.evidence import FEW, like_inflation, median, share, shared, spread
+from tsallis_torch.readers.market.reading import Column, candidates, undecided
 from tsallis_torch.readers.market.vocabulary import Field
 from tsallis_torch.readers.market_choices import Role
 

@@ -6,9 +6,15 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from tsallis_torch.readers.market.calendar import frequency
+from tsallis_torch.readers.market.calendar import NAMES, days, frequency, is_dated
 
 FEW = 12  # rows, which are too few to tell a random walk
+ROUNDING = 1e-9  # Numbers that differ by less than this share are the same.
+_HIGHEST_MEDIAN_RETURN = 0.3  # in a year
+# A random walk of n rows has an autocorrelation of about 1 - 6 / n, and very seldom under 1 - 30 / n.
+_WALK_ROWS, _AUTOCORRELATION_BOUNDS = 30, (0.4, 0.7)
+_GAP_TOLERANCE = 0.15  # of the median gap between dates. Months differ by less.
+_REGULAR_SHARE = 0.6  # of the gaps, which are within that tolerance in a calendar with some rows missing
 
 
 def median(values: np.ndarray) -> float:
@@ -140,6 +146,24 @@ class Numbers:
         # A rate may climb for a year or two as well.
         lasting = rebased or len(self.steps) > 3 * self.periods
         return lasting and share(self.steps < 0) < 0.1 and 0 < median(self.steps) * self.periods < 0.3
+
+    @property
+    def is_near_one(self) -> bool:
+        tolerance = _HIGHEST_MEDIAN_RETURN / self.periods + spread(self.known) / 2
+        return not self.percent and abs(median(self.known) - 1) < tolerance and self.known.min() > 0
+
+    @property
+    def scatters_around_one(self) -> bool:
+        """Whether it lies near 1, regardless of its last value, as 1 + return does."""
+        bound = np.clip(1 - _WALK_ROWS / max(len(self.known), 1), *_AUTOCORRELATION_BOUNDS)
+        return self.is_near_one and persistence(self.known, FEW) < bound
+
+    @property
+    def is_listed_on_change(self) -> bool:
+        """Whether its values come weeks apart and on no calendar, as a central bank's decisions do."""
+        gaps = np.diff(days(self.dates[~np.isnan(self.values)]))
+        regular = share(abs(gaps / median(gaps) - 1) < _GAP_TOLERANCE) > _REGULAR_SHARE
+        return is_dated(self.dates) and median(gaps) > 7 and not (regular and self.periods in NAMES)
 
     def follows(self, other: "Numbers") -> bool:
         """Return whether two series make the same moves, but for dividends."""

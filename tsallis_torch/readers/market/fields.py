@@ -6,8 +6,8 @@ import numpy as np
 
 from tsallis_torch._common.messages import listing, option
 from tsallis_torch.readers.market import vocabulary as words
-from tsallis_torch.readers.market.column import Column, candidates, undecided
 from tsallis_torch.readers.market.evidence import FEW, close_of_bars, median, share, shared, size
+from tsallis_torch.readers.market.reading import Column, candidates, undecided
 from tsallis_torch.readers.market.vocabulary import Field, fold
 from tsallis_torch.readers.market_choices import DETAILS, Role
 
@@ -125,7 +125,7 @@ def _find_bars(columns: list[Column]) -> None:
 def _rank(column: Column) -> tuple[bool, bool, float]:
     # RET counts dividends and splits, and the PRC beside it does not.
     usefulness = 0.5 if fold(column.quantity) == "ret" else column.field or 0
-    return not (column.fault or len(column.numbers.known)), words.is_real(column.title), usefulness
+    return not (column.fault or len(column.numbers.known)), bool(words.is_real(column.title)), usefulness
 
 
 def _best(group: list[Column]) -> Column | None:
@@ -247,8 +247,8 @@ def _could_be_held(stray: Column, main: Column, proofs: int) -> bool:
 def _is_statistic(column: Column) -> bool:
     heading = column.heading
     if words.names_yield(heading):
-        return words.names_statistic(heading) or median(column.numbers.known) < 8
-    return words.names_statistic(heading) or words.is_real(heading) or bool(words.RATIO.search(heading))
+        return bool(words.names_statistic(heading)) or median(column.numbers.known) < 8
+    return bool(words.names_statistic(heading) or words.is_real(heading) or words.RATIO.search(heading))
 
 
 def _keep_apart(group: list[Column]) -> None:

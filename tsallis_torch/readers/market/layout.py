@@ -2,52 +2,39 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
 from itertools import filterfalse, islice
 
 import numpy as np
 
 from tsallis_torch._common.messages import listing
 from tsallis_torch.readers.market import vocabulary as words
-from tsallis_torch.readers.market.column import Column
-from tsallis_torch.readers.market.options import Options
+from tsallis_torch.readers.market.reading import Column, Reading
 from tsallis_torch.readers.market.vocabulary import ASSET_WORDS, DATE_PARTS, DATE_WORDS, Field, field_of, fold
-from tsallis_torch.readers.market_choices import Role
 from tsallis_torch.readers.tables import Table
 from tsallis_torch.readers.tables.cells import is_missing, position, to_numbers
 from tsallis_torch.readers.tables.dates import from_numbers, is_date, month_of, plain_count
 
-
-@dataclass(frozen=True)
-class Layout:
-    """The columns of a table, by position."""
-
-    names: list[str]
-    dates: list[int]  # none, one, or more if each asset has its own
-    parts: list[int]  # the month and the day, beside a column of years
-    texts: list[int]
-    tickers: int | None
-    columns: list[Column]  # of numbers
+DATE_COLUMNS = 40  # Dates and their parts are looked for in so many columns from the left.
 
 
-def find_layout(table: Table, options: Options) -> Layout:
+def find_layout(reading: Reading) -> None:
     """Sort the columns by their headings and a sample of their cells."""
+    table, options = reading.table, reading.options
     fields, names = _header_rows(table)
     headings = _headings(table.header, table.width)
-    dates = _date_columns(table, names, headings, options)
-    parts = _date_parts(table, dates[0], names) if dates else []
-    if parts:
-        dates = dates[:1]
-    rest = [
-        at for at in range(table.width) if at not in dates + parts and (headings[at] or table.examples(at))
-    ]
+    reading.names = names
+    dates = _date_columns(headings, reading)
+    reading.date_parts = _date_parts(table, dates[0], names) if dates else []
+    reading.dates = dates[:1] if reading.date_parts else dates
+    used = [at for at in range(table.width) if headings[at] or table.examples(at)]
+    rest = {
+        at: Column(at, names[at], headings[at]) for at in used if at not in reading.dates + reading.date_parts
+    }
     texts = [at for at in rest if table.holds_text(at)]
-    tickers = _ticker_column(table, names, texts if fields else rest, options)
+    reading.tickers = _ticker_column(texts if fields else list(rest), reading)
     # A column of text that the user asks for is read, so that what is wrong with it is said.
-    asked = {name for name, role in options.wishes.items() if role != Role.IGNORED}
-    asked |= {options.value_column.casefold()} if options.value_column else set()
-    texts = [at for at in texts if at == tickers or not asked & Column(at, names[at], headings[at]).aliases]
-    columns = [Column(at, names[at], headings[at]) for at in sorted(set(rest) - {tickers, *texts})]
+    reading.texts = [at for at in texts if at == reading.tickers or not options.wanted & rest[at].aliases]
+    columns = reading.columns = [rest[at] for at in sorted(rest.keys() - {reading.tickers, *reading.texts})]
     if not columns:
         raise ValueError(f"there is no column of numbers; the first row is {listing(table.sample[0])}.")
     if fields:
@@ -64,7 +51,6 @@ def find_layout(table: Table, options: Options) -> Layout:
         column.field = field_of(column.quantity)
         column.counts = _counts(table, column, len(columns))
         column.currency = words.currency_in(" ".join([table.sample[-1, column.position], *column.cells]))
-    return Layout(names, dates, parts, texts, tickers, columns)
 
 
 def _headings(rows: list[list[str]], width: int) -> list[tuple[str, ...]]:
@@ -181,10 +167,9 @@ def _filled(row: list[str], rows: list[list[str]]) -> list[str]:
     return filled
 
 
-def _date_columns(
-    table: Table, names: list[str], headings: list[tuple[str, ...]], options: Options
-) -> list[int]:
+def _date_columns(headings: list[tuple[str, ...]], reading: Reading) -> list[int]:
     """Return the columns that hold dates, the one to go by first."""
+    table = reading.table
     ranks = {
         column: min(DATE_WORDS.index(word) for word in found)
         for column, heading in enumerate(headings)
@@ -199,8 +184,8 @@ def _date_columns(
         edges = sorted({*range(min(3, table.width)), table.width - 1})
         counted = [column for column in edges if _codes_dates(table.examples(column), bool(headings[column]))]
     dates = [at for group in (spelled, counted) for at in sorted(group, key=lambda at: ranks.get(at, 999))]
-    if options.date_column is not None:
-        chosen = position("date_column", options.date_column, names, "columns")
+    if reading.options.date_column is not None:
+        chosen = position("date_column", reading.options.date_column, reading.names, "columns")
         return [chosen, *(column for column in dates if column != chosen)]
     # A column called Date must not pass for text, or for an asset, because its dates are spoilt.
     return dates or [column for column, rank in ranks.items() if rank < DATE_WORDS.index("timestamp")][:1]
@@ -228,7 +213,7 @@ def _date_parts(table: Table, years: int, names: list[str]) -> list[int]:
     cells = table.examples(years)
     if not all(len(plain_count(cell)) == 4 for cell in cells):
         return []
-    counts = {at: _small_numbers(table.examples(at)) for at in range(min(table.width, 40))}
+    counts = {at: _small_numbers(table.examples(at)) for at in range(min(table.width, DATE_COLUMNS))}
     counts = {at: numbers for at, numbers in counts.items() if numbers}
     # Under an unknown name, a column beside repeated years must run through the months or the quarters.
     near = [at for at in counts if abs(at - years) <= 2 and 2 * len(set(cells)) <= len(cells)]
@@ -255,9 +240,10 @@ def _small_numbers(cells: list[str]) -> set[int]:
     return set(map(int, numbers)) if numbers <= set(map(str, range(1, 32))) else set()
 
 
-def _ticker_column(table: Table, names: list[str], candidates: list[int], options: Options) -> int | None:
-    if options.asset_column is not None:
-        return position("asset_column", options.asset_column, names, "columns")
+def _ticker_column(candidates: list[int], reading: Reading) -> int | None:
+    table, names = reading.table, reading.names
+    if reading.options.asset_column is not None:
+        return position("asset_column", reading.options.asset_column, names, "columns")
     found = []
     for column in candidates:
         word, cells = fold(names[column]), table.examples(column)

@@ -1,5 +1,6 @@
 """A history of returns, and the two views of it that a model needs."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from numbers import Real
@@ -10,9 +11,12 @@ import pandas as pd
 
 from tsallis_torch._common.messages import counted, listing, option
 from tsallis_torch.readers.market.anomalies import plausibility_warnings
-from tsallis_torch.readers.market.calendar import is_dated, when
+from tsallis_torch.readers.market.calendar import is_dated, merge_rows, when
 from tsallis_torch.readers.market.options import among
 from tsallis_torch.readers.market_choices import Role
+
+_RATE = "the risk-free rate"
+_MOST_LOSSES = 20  # assets that get a note on the rows they cost
 
 
 class ColumnRole(NamedTuple):
@@ -65,19 +69,17 @@ class Market:
         if self._roles:
             return
         if not isinstance(self.returns, pd.DataFrame):
-            raise ValueError(
-                f"returns is a {type(self.returns).__name__}; give a DataFrame, or use read_market."
-            )
-        if not (isinstance(self.periods_per_year, Real) and self.periods_per_year > 0):
-            raise ValueError(
-                f"periods_per_year={self.periods_per_year!r} must be a positive number, such as 12."
-            )
+            given = type(self.returns).__name__
+            raise ValueError(f"returns is a {given}; give a DataFrame, or use read_market.")
+        periods = self.periods_per_year
+        if not (isinstance(periods, Real) and periods > 0):
+            raise ValueError(f"periods_per_year={periods!r} must be a positive number, such as 12.")
         roles = [ColumnRole(name, "asset", "as given", name) for name in self.returns]
         rate = self.risk_free if isinstance(self.risk_free, pd.Series) else None
         if rate is not None:
             roles.append(ColumnRole(str(rate.name or "risk_free"), "cash rate", "as given", ""))
-        doubts = plausibility_warnings(self.returns, rate, self.periods_per_year)
-        if is_dated(self.returns) and not self.returns.index.is_monotonic_increasing:
+        doubts = list(plausibility_warnings(self.returns, rate, periods))
+        if is_dated(self.returns.index) and not self.returns.index.is_monotonic_increasing:
             doubts.append("The dates are out of order, and the rows were taken as oldest first.")
         object.__setattr__(self, "_roles", tuple(roles))
         object.__setattr__(self, "warnings", (*self.warnings, *doubts))
@@ -92,23 +94,18 @@ class Market:
         table = role_table(self._roles)
         gone = (table["role"] == Role.ASSET) & ~table["name"].isin(self.returns.columns)
         table.loc[gone, ["role", "why"]] = ["ignored", "left out after reading"]
-        figures = [self._figures(role, name) for role, name in zip(table["role"], table["name"], strict=True)]
-        table.insert(2, "yearly mean", [mean for mean, _ in figures])
-        table.insert(3, "volatility", [volatility for _, volatility in figures])
+        series = [self._series(role, name) for role, name in zip(table["role"], table["name"], strict=True)]
+        with np.errstate(all="ignore"):
+            table.insert(2, "yearly mean", [own.mean() * self.periods_per_year for own in series])
+            table.insert(3, "volatility", [own.std() * self.periods_per_year**0.5 for own in series])
         return table
 
-    @np.errstate(all="ignore")
-    def _figures(self, role: str, name: str) -> tuple[float, float]:
-        """Return the yearly mean and volatility of a column's series, or NaN if it has none."""
+    def _series(self, role: str, name: str) -> pd.Series:
         if role == Role.ASSET:
-            series = self.returns[name]
-        elif role == Role.INDEX:
-            series = self.inflation(name)
-        elif role == Role.CASH and isinstance(self.risk_free, pd.Series):
-            series = self.risk_free
-        else:
-            return np.nan, np.nan
-        return series.mean() * self.periods_per_year, series.std() * self.periods_per_year**0.5
+            return self.returns[name]
+        if role == Role.CASH and isinstance(self.risk_free, pd.Series):
+            return self.risk_free
+        return self.inflation(name) if role == Role.INDEX else pd.Series(dtype=float)
 
     @property
     def last_prices(self) -> pd.Series:
@@ -133,20 +130,14 @@ class Market:
         """Return the market less those of `names` that are assets. `inflation` can still use them."""
         gone = self.returns.loc[:, [among(str(column), names) for column in self.returns]]
         if gone.shape[1] == self.returns.shape[1]:
-            raise ValueError(
-                f"Without {listing(names)} there is no asset left; add a file of prices or returns."
-            )
+            remedy = "add a file of prices or returns"
+            raise ValueError(f"Without {listing(names)} there is no asset left; {remedy}.")
         kept = self.returns.drop(columns=gone.columns)
         kept = kept.loc[kept.first_valid_index() : kept.last_valid_index()]
-        return replace(
-            self,
-            returns=kept,
-            risk_free=None if self.risk_free is None else self.risk_free.reindex(kept.index),
-            excess=tuple(name for name in self.excess if name in kept),
-            _inflation=pd.concat(
-                [self._inflation, gone.mask(self._deferred_in(gone), 0)], axis=1, sort=False
-            ),
-        )
+        rate = None if self.risk_free is None else self.risk_free.reindex(kept.index)
+        excess = tuple(name for name in self.excess if name in kept)
+        rises = pd.concat([self._inflation, gone.mask(self._deferred_in(gone), 0)], axis=1, sort=False)
+        return replace(self, returns=kept, risk_free=rate, excess=excess, _inflation=rises)
 
     def _deferred_in(self, table: pd.DataFrame) -> np.ndarray:
         if self._deferred is None:
@@ -158,50 +149,43 @@ class Market:
 
         Where one asset has no price on a date, the others' returns are compounded up to the next shared date.
         """
-        table, deferred = self.returns, self._deferred_in(self.returns)
-        leave_out = f"leave an asset out with {option('exclude', 'NAME')}"
-        names, values = list(map(str, table)), table.to_numpy(float)
+        table = self.returns
         if self.risk_free is not None:
-            names.append("the risk-free rate")
-            values = np.column_stack([values, self.risk_free.reindex(table.index)])
-            deferred = np.column_stack([deferred, np.zeros(len(table), bool)])
-        unknown = np.isnan(values) & ~deferred
-        losses = _losses(unknown, names, table.index)
+            table = pd.concat([table, self.risk_free.reindex(table.index).rename(_RATE)], axis=1)
+        deferred = self._deferred_in(table)
         ends = np.flatnonzero(~deferred.any(axis=1))
-        merged = _compound(np.where(deferred, 0, values), ends)
-        known = ~np.isnan(merged).any(axis=1)
-        if not known.any():
+        spans = pd.Index(ends.searchsorted(np.arange(len(table))))  # for each row, the next of those ends
+        merged = (
+            merge_rows(table.astype(float).mask(deferred, 0), spans, prices=False).iloc[: len(ends)].dropna()
+        )
+        if len(merged) == len(table) > 0:
+            return self
+        losses = _losses(table.isna() & ~deferred)
+        leave_out = f"leave an asset out with {option('exclude', 'NAME')}"
+        if merged.empty:
             cause = listing(losses) or "they are never priced on the same dates"
             raise ValueError(f"There is no period in which every asset is known: {cause}; {leave_out}.")
-        index, merged = table.index[ends[known]], merged[known]
-        if len(index) == len(table):
-            return self
-        notes = [
-            f"{loss[0].upper()}{loss[1:]}." if loss.startswith("the ") else f"{loss}." for loss in losses[:20]
-        ]
-        if losses[20:]:
-            notes.append(f"{counted(len(losses) - 20, 'more asset')} each cost fewer rows.")
-        if holidays := int((np.diff(ends, prepend=-1) - 1)[known].sum()):
-            absent = listing(np.array(names)[deferred.any(axis=0)])
+        notes = [re.sub("^the ", "The ", f"{loss}.") for loss in losses[:_MOST_LOSSES]]
+        if more := losses[_MOST_LOSSES:]:
+            notes.append(f"{counted(len(more), 'more asset')} each cost fewer rows.")
+        if holidays := spans.isin(merged.index).sum() - len(merged):
+            absent = listing(table.columns[deferred.any(axis=0)])
             notes.append(
                 f"Compounded {counted(holidays, 'row')} into the next, for want of a price of {absent}."
             )
         remedy = f"; for a longer history, {leave_out}" if losses else ""
-        notes.append(f"Every asset is known in {len(index):,} of {counted(len(table), 'row')}{remedy}.")
-        returns = pd.DataFrame(merged[:, : table.shape[1]], index, self.returns.columns)
-        rate = None if self.risk_free is None else pd.Series(merged[:, -1], index, name=self.risk_free.name)
+        notes.append(f"Every asset is known in {len(merged):,} of {counted(len(table), 'row')}{remedy}.")
+        index = table.index[ends[merged.index]]
+        returns = pd.DataFrame(merged.to_numpy()[:, : self.returns.shape[1]], index, self.returns.columns)
+        rate = None if self.risk_free is None else merged[_RATE].set_axis(index).rename(self.risk_free.name)
         rises = self._inflation
         if rises is not None:
-            rises = pd.DataFrame(
-                _compound(rises.reindex(table.index).to_numpy(float), ends)[known], index, rises.columns
+            rises = (
+                merge_rows(rises.reindex(table.index), spans, prices=False).loc[merged.index].set_axis(index)
             )
+        notes[:0] = self.notes
         return replace(
-            self,
-            returns=returns,
-            risk_free=rate,
-            notes=(*self.notes, *notes),
-            _deferred=None,
-            _inflation=rises,
+            self, returns=returns, risk_free=rate, notes=tuple(notes), _deferred=None, _inflation=rises
         )
 
     def excess_returns(self, risk_free: float | pd.Series | None = None) -> pd.DataFrame:
@@ -214,10 +198,8 @@ class Market:
         rate = self.risk_free if risk_free is None else risk_free
         rates = pd.Series(0.0 if rate is None else rate, index=self.returns.index, dtype=float).to_numpy()
         if risk_free is not None and not np.isfinite(rates).all():
-            first = self.returns.index[np.isfinite(rates).argmin()]
-            raise ValueError(
-                f"risk_free has no finite value {when(first)}; give one for every row of the returns."
-            )
+            first = when(self.returns.index[np.isfinite(rates).argmin()])
+            raise ValueError(f"risk_free has no finite value {first}; give one for every row of the returns.")
         return self.returns - np.where(self.returns.columns.isin(self.excess), 0.0, rates[:, None])
 
 
@@ -236,22 +218,13 @@ def column_rows(columns: pd.DataFrame) -> list[list[str]]:
     return rows
 
 
-def _compound(values: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """Return the rows at `ends`, each compounded with those since the one before."""
-    merged = values[ends]
-    if len(ends):
-        starts = np.r_[0, ends[:-1] + 1]
-        several = starts < ends  # the other rows keep their exact values
-        merged[several] = np.multiply.reduceat(1 + values[: ends[-1] + 1], starts)[several] - 1
-    return merged
-
-
-def _losses(unknown: np.ndarray, names: list[str], index: pd.Index) -> list[str]:
+def _losses(unknown: pd.DataFrame) -> list[str]:
     """Say for each column with unknown rows where they are, the costliest column first."""
-    counts = unknown.sum(axis=0)
+    counts = unknown.sum().to_numpy()
+    index = unknown.index
     losses = []
     for column in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]:
-        known = np.flatnonzero(~unknown[:, column])
+        known = np.flatnonzero(~unknown.iloc[:, column])
         causes = [] if len(known) else ["is never known"]
         if len(known) and known[0] > 0:
             causes.append(f"starts late, with its first return {when(index[known[0]])}")
@@ -259,5 +232,7 @@ def _losses(unknown: np.ndarray, names: list[str], index: pd.Index) -> list[str]
             causes.append(f"has gaps, the first {when(index[known[holes[0]] + 1])}")
         if len(known) and known[-1] < len(index) - 1:
             causes.append(f"ends early, {when(index[known[-1]])}")
-        losses.append(f"{names[column]} {', and '.join(causes)}: {counted(counts[column], 'row')} lost")
+        losses.append(
+            f"{unknown.columns[column]} {', and '.join(causes)}: {counted(counts[column], 'row')} lost"
+        )
     return losses

@@ -2,10 +2,9 @@
 
 import shlex
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
-from typing import Any
 
 from tsallis_torch._common.messages import listing, option
 from tsallis_torch.readers.market.vocabulary import may_name_rate
@@ -14,24 +13,32 @@ from tsallis_torch.readers.tables.cells import clean
 from tsallis_torch.readers.tables.table import check_cells
 
 MAX_ASSETS = 2_000
+_MAX_PERIODS = 10_000  # a year
+_FREE_CELLS, _CELLS_A_VALUE = 2_000_000, 20  # A grid of dates by assets may have the larger of these.
 
 
 @dataclass
 class Options:
-    """What the user decided about a table's content; None leaves the decision to the reader."""
+    """What the user decided; None leaves the decision to the reader."""
 
-    kind: str | None
-    unit: str | None
-    periods_per_year: float | None
-    date_order: str | None
-    date_column: str | int | None
-    asset_column: str | int | None
-    value_column: str | None
-    assets: tuple[str, ...] | None
-    exclude: tuple[str, ...]
-    roles: dict[str, Role]
-    risk_free_column: str | None
-    risk_free_unit: str | None
+    kind: str | None = None
+    unit: str | None = None
+    periods_per_year: float | None = None
+    assets: tuple[str, ...] | None = None
+    exclude: tuple[str, ...] = ()
+    roles: dict[str, Role] = field(default_factory=dict)
+    excess: object = None
+    risk_free_column: str | None = None
+    risk_free_unit: str | None = None
+    date_column: str | int | None = None
+    asset_column: str | int | None = None
+    value_column: str | None = None
+    date_order: str | None = None
+    decimal: str | None = None
+    separator: str | None = None
+    encoding: str | None = None
+    sheet: str | int | None = None
+    table: str | int | None = None
     price_index: str | None = None  # a column that a program needs as one, whatever its name
     alone: bool = True  # no other table supplies assets
 
@@ -46,12 +53,16 @@ class Options:
             if (value := getattr(self, keyword)) is not None and value not in choices:
                 raise ValueError(f"{option(keyword, value)} is unknown; choose one of {', '.join(choices)}.")
         periods = self.periods_per_year
-        if periods is not None and not (isinstance(periods, Real) and 0 < periods <= 10_000):
-            raise ValueError(
-                f"{option('periods_per_year', periods)} must be a positive number up to 10,000, such as 12."
-            )
+        if periods is not None and not (isinstance(periods, Real) and 0 < periods <= _MAX_PERIODS):
+            given = option("periods_per_year", periods)
+            raise ValueError(f"{given} must be a positive number up to {_MAX_PERIODS:,}, such as 12.")
         if self.assets == ():
             raise ValueError("the list of assets to keep is empty; name at least one, or leave it out.")
+
+    @property
+    def cash(self) -> list[str]:
+        """The name of the risk-free column, if one was given."""
+        return [name for name in [self.risk_free_column] if name and name.casefold() != "none"]
 
     @cached_property
     def wishes(self) -> dict[str, Role]:
@@ -60,9 +71,14 @@ class Options:
         wishes += [(name, Role.IGNORED) for name in self.exclude]
         if self.price_index:
             wishes.append((self.price_index, Role.INDEX))
-        if self.risk_free_column and not among(self.risk_free_column, ["none"]):
-            wishes.append((self.risk_free_column, Role.CASH))
+        wishes += [(name, Role.CASH) for name in self.cash]
         return {name.casefold(): role for name, role in [*wishes, *self.roles.items()]}
+
+    @cached_property
+    def wanted(self) -> set[str]:
+        """The names, in lower case, of the columns that the options ask to have read."""
+        names = {name for name, role in self.wishes.items() if role != Role.IGNORED}
+        return names | {self.value_column.casefold()} if self.value_column else names
 
     def needs(self, name: str) -> bool:
         """Return whether a series of this name may be wanted, as an asset or as the cash rate."""
@@ -76,7 +92,7 @@ class Options:
         return role == Role.ASSET or (role == Role.CASH and (everything or bool(asked)))
 
 
-def _as_roles(given: Any) -> dict[str, Role]:
+def _as_roles(given: object) -> dict[str, Role]:
     if not isinstance(given, Mapping | None):
         raise ValueError(
             f"{option('roles', given)} must give a role for each column, as in "
@@ -131,7 +147,7 @@ def check_known(keyword: str, wanted: Iterable[str], known: Collection[str]) -> 
 def check_grid(dates: int, assets: int, cells: int) -> None:
     """Raise ValueError if laying `cells` values out by date and asset would take undue memory."""
     check_cells(dates, assets)
-    if dates * assets > max(2_000_000, 20 * cells):
+    if dates * assets > max(_FREE_CELLS, _CELLS_A_VALUE * cells):
         raise ValueError(
             f"{assets:,} assets on {dates:,} dates have only {cells:,} values, so they hardly share a date; "
             f"give them one calendar, or keep some with {option('assets', 'A,B')}."

@@ -1,30 +1,37 @@
 """From files or DataFrames to a Market."""
 
+import io
+import os
+import re
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from tsallis_torch._common.messages import listing, naming, spelling
+from tsallis_torch._common.messages import listing, naming, option, spelling
 from tsallis_torch._common.warnings import DataWarning, Messages, warn
 from tsallis_torch.readers.market.assemble import assemble
-from tsallis_torch.readers.market.column import Column
-from tsallis_torch.readers.market.grid import read_columns
-from tsallis_torch.readers.market.layout import find_layout
+from tsallis_torch.readers.market.history import read_histories
+from tsallis_torch.readers.market.layout import DATE_COLUMNS, find_layout
 from tsallis_torch.readers.market.market import Market
 from tsallis_torch.readers.market.month_grid import by_month
 from tsallis_torch.readers.market.options import Options
+from tsallis_torch.readers.market.reading import Reading, with_role
 from tsallis_torch.readers.market.roles import report_roles
-from tsallis_torch.readers.market.sources import Source, choose_table, list_sources
-from tsallis_torch.readers.market.table_history import TableHistory, read_histories
+from tsallis_torch.readers.market.rows import read_rows
 from tsallis_torch.readers.market_choices import Role
 from tsallis_torch.readers.tables import Table, read_tables
+from tsallis_torch.readers.tables.cells import clean
+from tsallis_torch.readers.tables.dates import from_numbers, is_date
 from tsallis_torch.readers.tables.files import check_size
 from tsallis_torch.readers.tables.read import decimal_mark
 from tsallis_torch.readers.tables.table import from_frame
+
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
 
 
 def read_market(
@@ -88,94 +95,126 @@ def read_market(
         >>> market.returns["Fund"].round(2).tolist(), market.columns["role"].tolist()
         ([0.25, -0.1], ['asset', 'price index'])
     """
-    market = _read(**locals())
+    keywords = dict(locals())
+    market = read_sources(keywords.pop("source"), Options(**keywords), [])
     for doubt in market.warnings:
         warn(doubt, DataWarning)
     return market
 
 
-def read_for_program(
-    files: Any,
-    overrides: dict[str, Any],
-    spell: Callable[[str], str],
-    complete: bool = True,
-    price_index: str | None = None,
-    found: dict[str, list[Column]] | None = None,
-) -> Market:
-    """Return the history for a program that prints the messages itself, with its own `spelling`.
-
-    The column `price_index`, if there is one, is no asset. `found` gets each file's columns, even if the
-    files are then refused.
-    """
+def read_for_program(files: Any, overrides: dict[str, Any], spell: Callable[[str], str]) -> Market:
+    """Return the complete history for a program that prints the messages itself, with its own `spelling`."""
     defaults = read_market.__kwdefaults__ or {}
     if unknown := [keyword for keyword in overrides if keyword not in defaults]:
         raise ValueError(f"The reader has no option {listing(unknown)}; it has {', '.join(defaults)}.")
     with spelling(spell):
-        market = _read(files, **defaults | overrides, price_index=price_index, found=found)
-        return market.complete() if complete else market
+        return read_sources(files, Options(**overrides), []).complete()
 
 
 # Numbers so large that they overflow are refused once the returns are known.
 @np.errstate(all="ignore")
-def _read(
-    source: Source | Iterable[Source],
-    excess: object,
-    found: dict[str, list[Column]] | None = None,
-    **keywords: Any,
-) -> Market:
-    form = {key: keywords.pop(key) for key in ("encoding", "separator", "decimal", "sheet", "table")}
-    sources = list_sources(source)
-    options = Options(**keywords, alone=len(sources) == 1)
-    found = {} if found is None else found
-    if len(sources) > 1:
+def read_sources(source: Source | Iterable[Source], options: Options, readings: list[Reading]) -> Market:
+    """Return the market, and raise no warning. `readings` gets one for each source, even on a refusal."""
+    sources = _list_sources(source)
+    several = len(sources) > 1
+    if several:
         paths = [item for _, _, item in sources if isinstance(item, Path) and item.is_file()]
         check_size(sum(path.stat().st_size for path in paths), "the total size of the files")
-    histories, said = _read_each(sources, form, options, found)
-    if len(sources) > 1 and not any(c.role == Role.ASSET for columns in found.values() for c in columns):
-        # Files of exchange rates alone, for example, are the assets.
-        histories, said = _read_each(sources, form, replace(options, alone=True), found)
-    notes = _pool({label: messages.notes for label, messages in said.items()})
-    doubts = _pool({label: messages.warnings for label, messages in said.items()})
-    with naming(listing(said, 3)):
-        return assemble(histories, found, excess, options, Messages(notes, doubts))
+    options = replace(options, alone=not several)
+    # If the files hold only exchange rates, for example, a second pass takes those for the assets.
+    for attempt in (options, replace(options, alone=True)):
+        readings[:] = [Reading(label, name, attempt) for label, name, _ in sources]
+        for reading, (_, _, item) in zip(readings, sources, strict=True):
+            with naming(reading.label):
+                _read_table(reading, item, several)
+        if attempt.alone or any(with_role(reading.columns, Role.ASSET) for reading in readings):
+            break
+    notes = _pool({reading.label: reading.notes for reading in readings})
+    doubts = _pool({reading.label: reading.warnings for reading in readings})
+    with naming(listing((reading.label for reading in readings), 3)):
+        return assemble(readings, options, Messages(notes, doubts))
 
 
-def _read_each(
-    sources: list[tuple[str, str, Path | pd.DataFrame]],
-    form: dict[str, Any],
-    options: Options,
-    found: dict[str, list[Column]],
-) -> tuple[list[TableHistory], dict[str, Messages]]:
-    """Return each source's history and messages, and put its columns in `found`."""
-    histories = []
-    said = {}
-    for label, default_name, item in sources:
-        messages = said[label] = Messages()
-        with naming(label):
-            table = by_month(_open(item, messages, **form), options, messages)
-            layout = find_layout(table, options)
-            if len(sources) > 1 and not layout.dates:
-                raise ValueError("there is no column of dates, so it cannot be joined to the others.")
-            found[label] = layout.columns
-            read_columns(table, layout, default_name, options, messages)
-            messages.include(table.messages)
-            report_roles(layout.columns, options, messages)
-            histories += read_histories(table, layout.columns, default_name, options, messages)
-    return histories, said
+def _list_sources(source: Source | Iterable[Source]) -> list[tuple[str, str, Path | pd.DataFrame]]:
+    """Return each source after its label in messages and the name for an asset that it leaves unnamed."""
+    whole = str | bytes | pd.DataFrame | pd.Series | Mapping | io.IOBase
+    one = isinstance(source, whole) or not isinstance(source, Iterable)
+    items: list[object] = [source] if one else list(source)  # type: ignore[arg-type]
+    if not items:
+        raise ValueError("no file was given; name at least one.")
+    stems = Counter(_stem(Path(item)) for item in items if isinstance(item, str | os.PathLike))
+    found: list[tuple[str, str, Path | pd.DataFrame]] = []
+    for number, item in enumerate(items, 1):
+        suffix = "" if one else f" {number}"
+        if isinstance(item, pd.Series):
+            item = item.to_frame(f"asset{suffix}" if item.name is None else item.name)
+        if isinstance(item, pd.DataFrame):
+            found.append((f"DataFrame{suffix}", f"asset{suffix}", item))
+        elif isinstance(item, str | os.PathLike):
+            path = Path(item)
+            # Files of one name in different folders are different assets.
+            name = _stem(path) if stems[_stem(path)] == 1 else f"{path.absolute().parent.name}/{path.name}"
+            found.append((os.fspath(item), name, path))
+        else:
+            raise ValueError(f"a source must be a path or a DataFrame, not {type(item).__name__}.")
+    return found
 
 
-def _open(item: Path | pd.DataFrame, messages: Messages, table: str | int | None, **form: Any) -> Table:
+def _stem(path: Path) -> str:
+    name = re.sub(r"(?i)(\.(csv|tsv|txt|dat|xls[xmb]?|ods|gz|bz2|xz|zip))+$", "", path.name)
+    return clean(re.sub(r"(?i)[-_ ]+historical[-_ ]data.*", "", name)) or path.name
+
+
+def _read_table(reading: Reading, item: Path | pd.DataFrame, needs_dates: bool) -> None:
+    options = reading.options
     if isinstance(item, Path):
-        return choose_table(read_tables(item, messages, **form), table, messages)
-    return choose_table([from_frame(item, decimal_mark(form["decimal"]))], table, messages)
+        form = {key: getattr(options, key) for key in ("encoding", "separator", "decimal", "sheet")}
+        tables = read_tables(item, reading, **form)
+    else:
+        tables = [from_frame(item, decimal_mark(options.decimal))]
+    reading.table = by_month(_choose_table(tables, options.table, reading), reading)
+    find_layout(reading)
+    if needs_dates and not reading.dates:
+        raise ValueError("there is no column of dates, so it cannot be joined to the others.")
+    read_rows(reading)
+    reading.include(reading.table.messages)
+    report_roles(reading)
+    read_histories(reading)
+    del reading.table  # With many files, their text would add up.
+
+
+def _choose_table(tables: list[Table], wanted: str | int | None, messages: Messages) -> Table:
+    """Return the table with that number, from 1, or those words in its title; else the first with dates."""
+    titles = [
+        f"{number} ({', '.join(filter(None, [table.sheet, table.title[:60]])) or table.where(0)})"
+        for number, table in enumerate(tables, 1)
+    ]
+    words = clean(str(wanted)).casefold()
+    if wanted is None:
+        at = next((at for at, table in enumerate(tables) if _has_dates(table)), 0)
+    elif words.isdecimal():
+        at = int(words) - 1
+    else:
+        at = next((at for at, table in enumerate(tables) if words in table.title.casefold()), -1)
+    if at not in range(len(tables)):
+        raise ValueError(f"{option('table', wanted)} is not in the file, which has {listing(titles, 12)}.")
+    if others := listing(titles[:at] + titles[at + 1 :], 3):
+        remedy = f"to read another, set {option('table', 'NUMBER')}"
+        messages.note(f"Read table {titles[at]}, not {others}; {remedy}.")
+    return tables[at]
+
+
+def _has_dates(table: Table) -> bool:
+    last_row = table.sample[-1, :DATE_COLUMNS]
+    return any(map(is_date, last_row)) or from_numbers(table.examples(0)) is not None
 
 
 def _pool(sentences: dict[str, list[str]]) -> list[str]:
     """Return each sentence once, headed by the sources that it is about unless it is about all."""
-    about: dict[str, dict[str, str]] = {}
+    about: dict[str, dict[str, str]] = defaultdict(dict)
     for label, texts in sentences.items():
         for text in texts:
-            about.setdefault(text, {})[label] = Path(label).name
+            about[text][label] = Path(label).name
     return [
         text if len(names) == len(sentences) else f"{listing(names.values(), 3)}: {text}"
         for text, names in about.items()

@@ -8,14 +8,12 @@ from collections import defaultdict
 import numpy as np
 
 from tsallis_torch._common.messages import listing
-from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.market import vocabulary as words
-from tsallis_torch.readers.market.column import Column, candidates, finder, undecided
 from tsallis_torch.readers.market.derived import find_parts, find_real_twins, find_workings
 from tsallis_torch.readers.market.evidence import like_inflation, median, persistence, roughness, share, size
 from tsallis_torch.readers.market.fields import gather_fields
 from tsallis_torch.readers.market.options import Options, among, check_known, role_option
-from tsallis_torch.readers.market.risk_free import is_listed_on_change
+from tsallis_torch.readers.market.reading import Column, Reading, candidates, undecided, with_role
 from tsallis_torch.readers.market_choices import DETAILS, Role
 
 _HIGHEST_RATE, _HIGHEST_INFLATION = 25, 15  # medians, in percent
@@ -40,9 +38,8 @@ def assign_roles(columns: list[Column], default_name: str, options: Options, lon
         find_workings(columns)
     find_real_twins([column for column in columns if column not in values])
     gather_fields(columns, default_name, values, long)
-    for column in columns:
-        if column.role in (None, Role.ASSET, Role.CASH):
-            column.asset = column.asset or column.name
+    for column in with_role(columns, None, Role.ASSET, Role.CASH):
+        column.asset = column.asset or column.name
     assign_series(columns, options)
 
 
@@ -66,25 +63,36 @@ def assign_series(columns: list[Column], options: Options) -> None:
             column.ignore("has no values", doubtful=True)
         else:
             column.role = Role.ASSET
-    _tell_apart([column for column in columns if column.role == Role.ASSET], options)
+    _tell_apart(with_role(columns, Role.ASSET), options)
 
 
 def _obey_headings(columns: list[Column], options: Options) -> list[Column]:
     """Give the roles that the options ask for, and return the columns that `value_column` names."""
     if not options.wishes and options.value_column is None:
         return []
-    find = finder(columns)
+    found = _by_name(columns)
     tickers = {column.owner.casefold() for column in columns}
     for name in options.wishes:
-        for column in [] if name in tickers else find(name):
+        for column in [] if name in tickers else found.get(name, []):
             # With several files, a number among the assets is a ticker.
             if options.alone or name != str(column.position + 1) or name in options.roles:
                 _obey(column, name, options)
     if options.value_column is None:
         return []
-    if not (values := find(options.value_column)):
+    if not (values := found.get(options.value_column.casefold(), [])):
         check_known("value_column", [options.value_column], dict.fromkeys(c.title for c in columns))
     return values
+
+
+def _by_name(columns: list[Column]) -> dict[str, list[Column]]:
+    """Return the columns that each name means: as a whole heading, or else a part of one, or a position."""
+    wholes: dict[str, list[Column]] = defaultdict(list)
+    parts: dict[str, list[Column]] = defaultdict(list)
+    for column in columns:
+        whole = {name.casefold() for name in (column.name, column.heading, " ".join(column.cells))}
+        for name in whole | (column.aliases - {str(column.position + 1)}):
+            (wholes if name in whole else parts)[name].append(column)
+    return {str(column.position + 1): [column] for column in columns} | parts | wholes
 
 
 def _obey(column: Column, name: str, options: Options) -> None:
@@ -106,7 +114,9 @@ def _find_cash(columns: list[Column], options: Options) -> None:
     named = [column for column in filled if words.may_name_rate(column.asset)]
     taken = Role.CASH in options.wishes.values()
     # Nominal comes before real, and a return before a yield.
-    named.sort(key=lambda column: (words.is_real(column.heading), words.names_yield(column.heading)))
+    named.sort(
+        key=lambda column: (bool(words.is_real(column.heading)), bool(words.names_yield(column.heading)))
+    )
     for column in named:
         if why := _unlike_cash(column):
             column.decide(None, f"named like a cash rate, but {why}", doubtful=words.names_rate(column.asset))
@@ -119,7 +129,7 @@ def _find_cash(columns: list[Column], options: Options) -> None:
             column.decide(Role.CASH, "named so, and hardly ever loses")
         taken |= column.role == Role.CASH
     for column in [] if taken else undecided(columns):
-        if words.PLAIN_RATE.fullmatch(column.asset) and is_listed_on_change(column.numbers):
+        if words.PLAIN_RATE.fullmatch(column.asset) and column.numbers.is_listed_on_change:
             return column.decide(Role.CASH, "a rate that is listed when it changes", doubtful=True)
 
 
@@ -235,9 +245,11 @@ def _tell_apart(assets: list[Column], options: Options) -> None:
             )
 
 
-def report_roles(columns: list[Column], options: Options, messages: Messages) -> None:
+def report_roles(reading: Reading) -> None:
     """Raise ValueError if a column that is needed has a fault. Warn of each doubt, and note the rest."""
-    used = {detail for column in columns if column.role == Role.ASSET for detail, _ in column.details}
+    columns, options = reading.columns, reading.options
+    assets = with_role(columns, Role.ASSET)
+    used = {detail for column in assets for detail, _ in column.details}
     doubts = defaultdict(list)
     for column in columns:
         if column.role in DETAILS and column not in used:
@@ -245,7 +257,7 @@ def report_roles(columns: list[Column], options: Options, messages: Messages) ->
         if column.fault and options.insists_on(column.role, column.asked):
             raise ValueError(column.fault)
         if column.fault and column.role not in (Role.IGNORED, Role.TRADED, Role.CHANGE):
-            messages.warn(f"{column.name} was not used: {column.fault}")
+            reading.warn(f"{column.name} was not used: {column.fault}")
             column.ignore("cannot be read")
         unwanted = column.role == Role.IGNORED and options.assets is not None and not column.asked
         if column.doubtful and not unwanted:
@@ -255,15 +267,10 @@ def report_roles(columns: list[Column], options: Options, messages: Messages) ->
         done = f"Left out {listed}" if role == Role.IGNORED else f"Gave {listed} the role {role}"
         other = Role.IGNORED if role == Role.ASSET else Role.ASSET
         remedy = role_option("NAME" if len(names) > 1 else names[0], other)
-        messages.warn(f"{done} ({why}); if that is wrong, set {remedy}.")
-    _note_roles(columns, messages)
-
-
-def _note_roles(columns: list[Column], messages: Messages) -> None:
-    assets = [column for column in columns if column.role == Role.ASSET]
+        reading.warn(f"{done} ({why}); if that is wrong, set {remedy}.")
     if fields := dict.fromkeys(c.title for c in assets if c.field is not None and c.cells):
-        messages.note(f"The values come from the column {listing(fields)}.")
+        reading.note(f"The values come from the column {listing(fields)}.")
     if indexes := [column.heading for column in columns if column.role == Role.INDEX]:
-        messages.note(f"{listing(indexes)} measures inflation, and is no asset.")
+        reading.note(f"{listing(indexes)} measures inflation, and is no asset.")
     if ignored := dict.fromkeys(c.title for c in columns if c.role == Role.IGNORED and not c.doubtful):
-        messages.note(f"Did not use {listing(ignored)}.")
+        reading.note(f"Did not use {listing(ignored)}.")

@@ -4,254 +4,225 @@ The outcome is a factor for each row, by which 1 + the price's return is multipl
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from tsallis_torch._common.messages import counted, listing, option
-from tsallis_torch._common.warnings import Messages
-from tsallis_torch.readers.market.calendar import days, when
-from tsallis_torch.readers.market.column import Column
+from tsallis_torch.readers.market.calendar import days, is_dated, when
+from tsallis_torch.readers.market.evidence import share, spread
+from tsallis_torch.readers.market.reading import Column, Reading
 from tsallis_torch.readers.market.vocabulary import fold
 from tsallis_torch.readers.market_choices import Role
 
 _AGREEMENT = 0.7  # the share of rows in which a column must match the prices to be believed in the others
-_LARGE = 0.15  # a log difference that no rounding and hardly any missing day explains
+_FEWEST_ROWS = 5
+_TRACKING = 0.25  # A total return parts from the price by less than this share of the usual move.
+_EVERY_ROW = 0.8  # a share of the rows
 _HIGHEST_YIELD = 0.12  # of a dividend on every row; above it, the dividend is taken for a yearly figure
+_LARGEST_DIVIDEND = 0.25  # of the price
+_PRECISION, _NEARBY = 2e-7, 20  # of a float32, and the rows on each side of a dividend that are looked at
+_CONVINCING = 8  # a log likelihood ratio
+# Log differences. The last is one that no rounding and hardly any missing day explains.
+_NEGLIGIBLE, _CLOSE, _NOTABLE, _SMALLEST_SPLIT, _LARGE = 1e-4, 1e-3, 0.002, 0.1, 0.15
+_UNDONE, _PAUSE, _MOSTLY = 0.2, 1.5, 4  # ratios: of a jump that is left, to the usual gap, of gains to losses
 
 
-@dataclass
+def read_payouts(columns: list[Column], reading: Reading) -> pd.DataFrame:
+    """Return the returns from dividends and splits. For a `value_column`, only warn that there are some."""
+    findings = defaultdict(list)
+    payouts = {}
+    for column in columns:
+        if column.details and len(column.numbers.known) > 1:
+            asset = _Asset(column, reading.options.periods_per_year or column.numbers.periods)
+            asset.correct()
+            factors = np.where((asset.factors > 0) & np.isfinite(asset.factors), asset.factors, 1)
+            if (factors != 1).any():
+                payouts[column.asset] = pd.Series(factors - 1, asset.dates[1:])
+            for warn, text, example in asset.findings:
+                findings[warn, text].append(f"{column.asset} ({example})" if example else column.asset)
+    if reading.options.value_column is None:
+        for (warn, text), names in findings.items():
+            (reading.warn if warn else reading.note)(text.replace("{}", listing(names, 4), 1))
+        return pd.DataFrame(payouts).fillna(0)
+    if payouts:
+        reading.warn(
+            f"The prices of {listing(payouts)} were read as they stand, but the columns beside them show "
+            f"dividends or splits; to count those, leave out {option('value_column', 'NAME')}."
+        )
+    return pd.DataFrame()
+
+
 class _Asset:
     """One asset's prices, and what is known of its return from each to the next."""
 
-    name: str
-    index: pd.Index
-    rows: np.ndarray  # those of the table that have a price
-    prices: np.ndarray
-    periods: float
-    found: dict[tuple[bool, str], list[str]]  # for each warning (True) or note, the assets that it is about
-    factors: np.ndarray = field(init=False)
-
-    def __post_init__(self) -> None:
-        self.factors = np.ones(len(self.prices) - 1)
-
-    @property
-    def growth(self) -> np.ndarray:
-        return self.prices[1:] / self.prices[:-1]
+    def __init__(self, column: Column, periods: float) -> None:
+        self.details = [(detail, values) for detail, values in column.details if len(values)]
+        self.periods = periods
+        self.rows = np.flatnonzero(~np.isnan(column.numbers.values))  # of the table, that have a price
+        self.dates = column.numbers.dates[self.rows]
+        self.prices = column.numbers.known
+        self.growth = self.prices[1:] / self.prices[:-1]
+        self.factors = np.ones(len(self.growth))
+        self.findings: list[tuple[bool, str, str]] = []
 
     def say(self, text: str, example: str = "", *, warn: bool = False) -> None:
-        """Record a sentence, in which {} stands for the assets."""
-        self.found[warn, text].append(f"{self.name} ({example})" if example else self.name)
+        """Record a sentence, in which {} stands for the assets that it is true of."""
+        self.findings.append((warn, text, example))
+
+    def columns(self, role: Role) -> list[tuple[str, np.ndarray]]:
+        return [(detail.title, values) for detail, values in self.details if detail.role == role]
 
     def between(self, column: np.ndarray) -> np.ndarray:
         """Return the sum of a column over the rows of each return, which may span rows without a price."""
         return np.add.reduceat(np.nan_to_num(column[: self.rows[-1] + 1]), self.rows[:-1] + 1)
 
+    def correct(self) -> None:
+        """Work out the factors from the best columns that there are."""
+        for title, column in self.columns(Role.TOTAL_RETURN):
+            if self.take_total_return(column[self.rows]):
+                return self.say(f"The returns of {{}} are total returns, from the column {title}.")
+            self.say(f"The column {title} does not follow the prices of {{}}, and was not used.", warn=True)
+        for title, column in self.columns(Role.FACTOR):
+            self.factors = column[self.rows[1:]] / column[self.rows[:-1]]
+            return self.say(f"The prices of {{}} were multiplied by {title}, to count dividends and splits.")
+        self.add_dividends()
+        for title, column in self.columns(Role.SPLIT)[:1]:
+            self.undo_splits(title, column)
+        self.check_changes()
 
-def payout_factors(
-    columns: list[Column], as_given: bool, periods_per_year: float | None, messages: Messages
-) -> dict[str, pd.Series]:
-    """Return the factors of the assets that have any. If `as_given`, only warn of what they would change."""
-    found: dict[tuple[bool, str], list[str]] = defaultdict(list)
-    factors = {}
-    for column in columns:
-        numbers = column.numbers
-        if not column.details or len(numbers.known) < 2:
-            continue
-        name = column.asset
-        rows = np.flatnonzero(~np.isnan(numbers.values))
-        index = numbers.dates[rows]
-        asset = _Asset(name, index, rows, numbers.known, periods_per_year or numbers.periods, found)
-        _correct(asset, column.details)
-        asset.factors[~((asset.factors > 0) & np.isfinite(asset.factors))] = 1
-        if (asset.factors != 1).any():
-            factors[name] = pd.Series(asset.factors, index[1:])
-    if as_given:
-        if factors:
-            messages.warn(
-                f"The prices of {listing(factors)} were read as they stand, but the columns beside them show "
-                f"dividends or splits; to count those, leave out {option('value_column', 'NAME')}."
-            )
-        return {}
-    for (warn, text), names in found.items():
-        (messages.warn if warn else messages.note)(text.replace("{}", listing(names, 4), 1))
-    return factors
-
-
-def _correct(asset: _Asset, details: list[tuple[Column, np.ndarray]]) -> None:
-    def of(role: Role) -> list[tuple[str, np.ndarray]]:
-        return [(detail.title, values) for detail, values in details if detail.role == role and len(values)]
-
-    if any(_take_total_return(asset, title, column[asset.rows]) for title, column in of(Role.TOTAL_RETURN)):
-        return
-    if factors := of(Role.FACTOR):
-        title, column = factors[0]
-        asset.factors = np.nan_to_num(column[asset.rows[1:]] / column[asset.rows[:-1]], nan=1)
-        asset.say(f"The prices of {{}} were multiplied by {title}, to count dividends and splits.")
-        return
-    if dividends := [(title, column) for title, column in of(Role.DIVIDEND) if (column > 0).any()]:
-        # yfinance, which has this heading, gives an adjusted close apart or else adjusts the close itself.
-        _add_dividends(asset, dividends, any(fold(title) == "stocksplits" for title, _ in of(Role.SPLIT)))
-    if splits := of(Role.SPLIT):
-        _undo_splits(asset, *splits[0])
-    stated = [
-        (value.role, value.title, column[asset.rows])
-        for value, column in details
-        if value.role in (Role.PREVIOUS, Role.CHANGE) and np.isfinite(column).any()
-    ]
-    _check_changes(asset, stated)
-
-
-def _take_total_return(asset: _Asset, title: str, column: np.ndarray) -> bool:
-    """Use a column of total returns, or of their index, if under some reading it follows the prices."""
-    size = np.median(abs(asset.growth - 1))
-    for growth in (1 + column[1:], 1 + column[1:] / 100, column[1:] / column[:-1]):
-        known = np.isfinite(growth)
-        gaps = (growth - asset.growth)[known]
-        if 2 * known.sum() > len(known) and np.median(abs(gaps - np.median(gaps))) < 0.25 * size:
-            asset.factors = np.where(known, growth / asset.growth, 1)
-            asset.say(f"The returns of {{}} are total returns, from the column {title}.")
-            return True
-    asset.say(f"The column {title} does not follow the prices of {{}}, and was not used.", warn=True)
-    return False
-
-
-def _add_dividends(asset: _Asset, dividends: list[tuple[str, np.ndarray]], likely_counted: bool) -> None:
-    # Capital gains are paid besides a dividend, but other pairs of columns may say the same thing twice.
-    gains = [pair for pair in dividends if fold(pair[0]) == "capitalgains"]
-    used = [pair for pair in dividends if fold(pair[0]) != "capitalgains"][:1] + gains[:1]
-    title, paid = listing(title for title, _ in used), sum(asset.between(column) for _, column in used)
-    paid = np.maximum(paid, 0)
-    dates = np.flatnonzero(paid)
-    if not len(dates):
-        return
-    yearly = np.median(paid[dates] / asset.prices[1:][dates]) * asset.periods
-    if asset.periods > 1 and len(dates) > max(5, 0.8 * (dates[-1] - dates[0])):
-        if yearly > _HIGHEST_YIELD:
-            # A yearly figure is published late, so the last one stands for up to a year.
-            paid[dates[-1] : dates[-1] + 1 + round(asset.periods)] = paid[dates[-1]]
-            paid, title = paid / asset.periods, f"{title}, a yearly figure spread over the year"
-        if 0.5 < yearly / _HIGHEST_YIELD < 1.5:
-            asset.say(
-                "The dividends of {} could be for each row or for a year; check the yield.",
-                f"taken as {np.mean(paid / asset.prices[1:]) * asset.periods:.1%}",
-                warn=True,
-            )
-    shares = paid / asset.prices[:-1]
-    if np.median(shares[dates]) > 0.25:
-        asset.say(f"The column {title} is too large for the dividends of {{}}, and was not used.", warn=True)
-    elif _counts_dividends(asset, shares, likely_counted):
-        asset.say(f"The prices of {{}} seem to be adjusted for dividends already, so {title} was not added.")
-    else:
-        asset.factors = 1 + paid / asset.prices[1:]
-        asset.say(f"The returns of {{}} are total returns, with the dividends in the column {title}.")
-
-
-def _counts_dividends(asset: _Asset, shares: np.ndarray, likely: bool) -> bool:
-    """Return whether the prices have been adjusted for the dividends, which are `shares` of them."""
-    # Traded prices are whole cents. An adjustment spoils that before the last dividend, and not after it.
-    cents = abs(asset.prices - asset.prices.round(2)) < 2e-7 * asset.prices
-    last = np.flatnonzero(shares)[-1] + 1
-    before, after = cents[max(last - 20, 0) : last], cents[last : last + 20]
-    if len(before) >= 5 and len(after) >= 3 and after.mean() > 0.7 and before.mean() < 0.3:
-        return True
-    if not likely:
+    def take_total_return(self, column: np.ndarray) -> bool:
+        """Use a column of total returns, or of their index, if under some reading it follows the prices."""
+        tolerance = _TRACKING * np.median(abs(self.growth - 1))
+        for growth in (1 + column[1:], 1 + column[1:] / 100, column[1:] / column[:-1]):
+            gaps = (growth - self.growth)[np.isfinite(growth)]
+            if 2 * len(gaps) > len(growth) and np.median(abs(gaps - np.median(gaps))) < tolerance:
+                self.factors = growth / self.growth
+                return True
         return False
-    # A traded price falls by the dividend. This is the log likelihood ratio for that against no fall.
-    moves = asset.growth - np.median(asset.growth)
-    evidence = np.sum(moves**2 - (moves + shares) ** 2) / (2 * (1.48 * np.median(abs(moves))) ** 2)
-    return not evidence > 8
 
+    def add_dividends(self) -> None:
+        # Capital gains are paid besides a dividend, but other pairs of columns may say the same thing twice.
+        paying = [(title, column) for title, column in self.columns(Role.DIVIDEND) if (column > 0).any()]
+        used = [pair for pair in paying if fold(pair[0]) != "capitalgains"][:1]
+        used += [pair for pair in paying if fold(pair[0]) == "capitalgains"][:1]
+        title = listing(title for title, _ in used)
+        paid = np.maximum(sum(self.between(column) for _, column in used), 0)
+        if not len(rows := np.flatnonzero(paid)):
+            return
+        yearly = np.median(paid[rows] / self.prices[1:][rows]) * self.periods
+        if self.periods > 1 and len(rows) > max(_FEWEST_ROWS, _EVERY_ROW * (rows[-1] - rows[0])):
+            if yearly > _HIGHEST_YIELD:
+                # A yearly figure is published late, so the last one stands for up to a year.
+                paid[rows[-1] : rows[-1] + 1 + round(self.periods)] = paid[rows[-1]]
+                paid /= self.periods
+                title += ", a yearly figure spread over the year"
+            if abs(yearly - _HIGHEST_YIELD) < _HIGHEST_YIELD / 2:
+                doubt = "The dividends of {} could be for each row or for a year; check the yield."
+                self.say(doubt, f"taken as {np.mean(paid / self.prices[1:]) * self.periods:.1%}", warn=True)
+        shares = paid / self.prices[:-1]
+        if np.median(shares[rows]) > _LARGEST_DIVIDEND:
+            self.say(
+                f"The column {title} is too large for the dividends of {{}}, and was not used.", warn=True
+            )
+        elif self.counts_dividends(shares):
+            self.say(
+                f"The prices of {{}} seem to be adjusted for dividends already, so {title} was not added."
+            )
+        else:
+            self.factors = 1 + paid / self.prices[1:]
+            self.say(f"The returns of {{}} are total returns, with the dividends in the column {title}.")
 
-def _undo_splits(asset: _Asset, title: str, column: np.ndarray) -> None:
-    sizes = asset.between(np.log(np.where(column > 0, column, 1)))
-    moves = np.log(asset.growth)
-    # Some tables give old shares for each new one, and many have adjusted their prices already.
-    sizes = -np.sign(moves) * abs(sizes)
-    if (shown := (abs(sizes) > 0.1) & (abs(moves + sizes) < 0.5 * abs(moves))).any():
-        asset.factors[shown] *= np.exp(sizes[shown])
-        asset.say(f"The returns of {{}} are corrected for the splits in the column {title}.")
+    def counts_dividends(self, shares: np.ndarray) -> bool:
+        """Return whether the prices have been adjusted for the dividends, which are `shares` of them."""
+        # Traded prices are whole cents. An adjustment spoils that before the last dividend, and not after it.
+        cents = abs(self.prices - self.prices.round(2)) < _PRECISION * self.prices
+        last = np.flatnonzero(shares)[-1] + 1
+        before, after = cents[max(last - _NEARBY, 0) : last], cents[last : last + _NEARBY]
+        if len(before) >= _FEWEST_ROWS and len(after) > 2 and min(share(after), share(~before)) > _AGREEMENT:
+            return True
+        # yfinance, which has this heading, gives an adjusted close apart or else adjusts the close itself.
+        if not any(fold(title) == "stocksplits" for title, _ in self.columns(Role.SPLIT)):
+            return False
+        # A traded price falls by the dividend. This is the log likelihood ratio for that against no fall.
+        moves = self.growth - np.median(self.growth)
+        return not np.sum(moves**2 - (moves + shares) ** 2) / (2 * spread(self.growth) ** 2) > _CONVINCING
+
+    def undo_splits(self, title: str, column: np.ndarray) -> None:
+        moves = np.log(self.growth)
+        # Some tables give old shares for each new one, and many have adjusted their prices already.
+        sizes = -np.sign(moves) * abs(self.between(np.log(np.where(column > 0, column, 1))))
+        if (shown := (abs(sizes) > _SMALLEST_SPLIT) & (abs(moves + sizes) < abs(moves) / 2)).any():
+            self.factors[shown] *= np.exp(sizes[shown])
+            self.say(f"The returns of {{}} are corrected for the splits in the column {title}.")
+
+    def stated_growths(self) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+        """Yield each growth that a column may state, after its title and before what rounding explains."""
+        now, before = self.prices[1:], self.prices[:-1]
+        tick = 1.01 * _resolution(self.prices) / np.minimum(now, before) + _NEGLIGIBLE
+        for title, column in self.columns(Role.PREVIOUS):
+            yield title, now / column[self.rows[1:]], tick
+        for title, column in self.columns(Role.CHANGE):
+            change = column[self.rows[1:]]
+            step = _resolution(column[self.rows])
+            yield title, now / (now - change), tick + step / before
+            yield title, 1 + change / 100, tick + step / 100
+            yield title, 1 + change, tick + min(step, _CLOSE)
+
+    def check_changes(self) -> None:
+        """Believe the table's own change where it differs from the price's by a dividend or a split."""
+        stated = [detail for detail, values in self.details if np.isfinite(values[self.rows]).any()]
+        titles = listing(detail.title for detail in stated if detail.role in (Role.PREVIOUS, Role.CHANGE))
+        if not titles or len(self.factors) < _FEWEST_ROWS:
+            return
+        readings = [(title, np.log(to / self.growth), slack) for title, to, slack in self.stated_growths()]
+        readings.sort(key=lambda reading: np.median(np.nan_to_num(abs(reading[1]), nan=1)) > _CLOSE)
+        for title, gaps, slack in readings:
+            known = np.isfinite(gaps) & (self.factors == 1)
+            differs = known & (abs(gaps) > slack)
+            if 2 * known.sum() > np.isfinite(gaps).sum() and differs.sum() < (1 - _AGREEMENT) * known.sum():
+                return self.believe(title, np.where(differs, gaps, 0))
+        if share(self.factors == 1) > 0.5:
+            doubt = f"The returns of {{}} do not match {titles}, which may be over another period"
+            self.say(f"{doubt}; the prices were used.", warn=True)
+
+    def believe(self, title: str, gaps: np.ndarray) -> None:
+        """Correct the returns by those of the log differences `gaps` that are no flaw of the table."""
+        moves = np.log(self.growth)
+        # A jump that the next or last row takes back is a mistyped price.
+        with_neighbours = np.minimum(abs(moves + np.r_[moves[1:], 0]), abs(moves + np.r_[0, moves[:-1]]))
+        undone = with_neighbours < _UNDONE * abs(moves)
+        large = (abs(gaps) > _LARGE) & (abs(moves + gaps) < abs(moves)) & ~undone
+        # A dividend only ever adds. A missing row gives a difference of either sign, after a longer step.
+        gains = (gaps > 0) & (gaps <= _LARGE)
+        losses = (gaps < 0) & (gaps >= -_LARGE)
+        steps = np.diff(days(self.dates)) if is_dated(self.dates) else np.ones(len(gaps))
+        if is_dated(self.dates) and 200 < self.periods < 300:  # trading days
+            dates = self.dates.to_numpy().astype("datetime64[D]")
+            steps = np.busday_count(dates[:-1], dates[1:])
+        one_sided = _MOSTLY * losses.sum() <= gains[steps <= _PAUSE * np.median(steps)].sum() > 0
+        taken = large | (gains & one_sided)
+        self.factors[taken] = np.exp(gaps[taken])
+        flawed = ~taken & (abs(gaps) > _NOTABLE)
+        used = "as after a dividend or a split, so that column was used there, which gives the total return"
+        for rows, outcome in [
+            (taken, used),
+            (flawed, "as when a row is missing or mistyped; the prices were used"),
+        ]:
+            if rows.any():
+                at = np.where(rows, abs(gaps), 0).argmax()
+                change = f"{np.expm1(moves[at]):+.1%} for {np.expm1(moves[at] + gaps[at]):+.1%}"
+                example = f"{counted(rows.sum(), 'row')}, such as {change} {when(self.dates[at + 1])}"
+                self.say(f"The prices of {{}} differ from what {title} says, {outcome}.", example, warn=True)
+        if not gaps.any():
+            self.say(f"The returns of {{}} agree with the column {title}.")
 
 
 def _resolution(values: np.ndarray) -> float:
-    """Return the step to which most numbers were rounded."""
+    """Return the step to which nine numbers in ten were rounded."""
     known = values[np.isfinite(values)][:1000]
-    whole = (np.isclose(known, known.round(digits), rtol=2e-7, atol=0).mean() > 0.9 for digits in range(7))
-    return 10.0 ** -next((digits for digits, fits in enumerate(whole) if fits), 7)
-
-
-def _readings(
-    asset: _Asset, detail: Role | None, column: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield each growth that a column may state, with the difference that rounding explains."""
-    prices = asset.prices
-    stated = column[1:]
-    step = _resolution(column)
-    tick = 1.01 * _resolution(prices) / np.minimum(prices[1:], prices[:-1]) + 1e-4
-    if detail == Role.PREVIOUS:
-        yield prices[1:] / stated, tick
-        return
-    yield prices[1:] / (prices[1:] - stated), tick + step / prices[:-1]
-    yield 1 + stated / 100, tick + step / 100
-    yield 1 + stated, tick + min(step, 1e-3)
-
-
-def _check_changes(asset: _Asset, stated: Sequence[tuple[Role | None, str, np.ndarray]]) -> None:
-    """Where the table's own change differs from the price's as a dividend or a split would, believe it."""
-    if not stated or len(asset.factors) < 5:
-        return
-    readings = [
-        (title, np.log(growth / asset.growth), slack)
-        for detail, title, column in sorted(stated, key=lambda item: item[0] != Role.PREVIOUS)
-        for growth, slack in _readings(asset, detail, column)
-    ]
-    readings.sort(key=lambda reading: np.median(np.nan_to_num(abs(reading[1]), nan=1)) > 1e-3)
-    for title, gaps, slack in readings:
-        known = np.isfinite(gaps) & (asset.factors == 1)
-        differs = known & (abs(gaps) > slack)
-        if 2 * known.sum() > np.isfinite(gaps).sum() and differs.sum() < (1 - _AGREEMENT) * known.sum():
-            return _believe(asset, title, np.where(differs, gaps, 0))
-    if (asset.factors == 1).mean() > 0.5:
-        titles = listing(title for _, title, _ in stated)
-        asset.say(
-            f"The returns of {{}} do not match {titles}, which may be over another period; the prices were "
-            "used.",
-            warn=True,
-        )
-
-
-def _believe(asset: _Asset, title: str, gaps: np.ndarray) -> None:
-    """Correct the returns by those of the log differences `gaps` that are no flaw of the table."""
-    moves = np.log(asset.growth)
-    # A jump that the next or last row takes back is a mistyped price.
-    with_neighbours = np.minimum(abs(moves + np.r_[moves[1:], 0]), abs(moves + np.r_[0, moves[:-1]]))
-    undone = with_neighbours < 0.2 * abs(moves)
-    large = (abs(gaps) > _LARGE) & (abs(moves + gaps) < abs(moves)) & ~undone
-    # A dividend only ever adds. A missing row gives a difference of either sign, after a longer step.
-    small = (gaps != 0) & (abs(gaps) <= _LARGE)
-    pause = np.zeros(len(gaps), bool)
-    if isinstance(asset.index, pd.DatetimeIndex):
-        dates = asset.index.to_numpy().astype("datetime64[D]")
-        trading_days = 200 < asset.periods < 300
-        steps = np.busday_count(dates[:-1], dates[1:]) if trading_days else np.diff(days(asset.index))
-        pause = steps > 1.5 * np.median(steps)
-    one_sided = 4 * (small & (gaps < 0)).sum() <= (small & (gaps > 0) & ~pause).sum() > 0
-    taken = large | (small & (gaps > 0) & one_sided)
-    asset.factors[taken] = np.exp(gaps[taken])
-    flawed = ~taken & (abs(gaps) > 0.002)
-    outcomes = {
-        "as after a dividend or a split, so that column was used there, which gives the total return": taken,
-        "as when a row is missing or mistyped; the prices were used": flawed,
-    }
-    for outcome, rows in outcomes.items():
-        if rows.any():
-            at = np.where(rows, abs(gaps), 0).argmax()
-            example = (
-                f"{counted(rows.sum(), 'row')}, such as {np.expm1(moves[at]):+.1%} for "
-                f"{np.expm1(moves[at] + gaps[at]):+.1%} {when(asset.index[at + 1])}"
-            )
-            asset.say(f"The prices of {{}} differ from what {title} says, {outcome}.", example, warn=True)
-    if not gaps.any():
-        asset.say(f"The returns of {{}} agree with the column {title}.")
+    for digits in range(7):
+        if share(np.isclose(known, known.round(digits), rtol=_PRECISION, atol=0)) > 0.9:
+            return 10.0**-digits
+    return 1e-7

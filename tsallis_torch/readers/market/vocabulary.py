@@ -1,12 +1,12 @@
 # ruff: noqa: RUF001
-"""What the names of columns mean, in the languages that data providers use."""
+"""What the names of columns and the text around a table mean, in the languages that data providers use."""
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from enum import IntEnum
 from functools import lru_cache
 
-from tsallis_torch.readers.market.captions import says_excess
 from tsallis_torch.readers.market_choices import Role
 from tsallis_torch.readers.tables.cells import currency_of
 
@@ -119,19 +119,22 @@ _RATE_WITHIN = re.compile(
     r"(?i)(?<![a-z])((t|treasury)?\W{0,2}bills?|euribor|libor|eonia|sonia|estr"
     r"|(cash|short|deposit|overnight|bank|base|policy)[\W_]rate)(?![a-z])"
 )
-_QUOTED_RATE = re.compile(r"(?i)dtb(3|6|4wk|1yr)|tb[36]ms|d?gs[136]mo?|fedfunds|dff|effr|sofr|\^irx")
-_YIELD = re.compile(
+# Well-known short rates, which are quoted in percent a year.
+names_quoted_rate = re.compile(
+    r"(?i)(dtb([36]|4wk|1yr)|tb[36]ms|d?gs[136]mo?|fedfunds|dff|effr|sofr|\^irx)$"
+).match
+names_yield = re.compile(
     r"(?i)(?<![a-z])((?<!high\W)yields?|yld|yt[mw]|(?<!floating )rate(?! of)|d?gs\d+|taux)(?![a-z])"
     r"|\^(tnx|fvx|tyx)|umlaufrendite|zins(satz)?$|利回り"
-)
+).search
 _EXCHANGE_RATE = re.compile(
     r"(?i)exchange[\W_]?rate|^fx([\W_]|$)|wechselkurs|taux de change|tipo de cambio|為替|汇率"
     r"|^d?ex(us[a-z]{2}|[a-z]{2}us)$"
 )
-_REINVESTED = re.compile(
+says_reinvested = re.compile(
     r"(?i)r[eé]-?inve[sr]t|wiederan|herbeleg|återinvest|реинвест"
     r"|再投[資资]|[复復][权權]|재투자|(incl\w*\.?|with) div"
-)
+).search
 PLAIN_RATE = re.compile(r"(?i)(?!.*(infl|exchange|\d))([a-z]+[ _]){0,3}(rate|taux|(leit)?zins(satz)?)\W*")
 CASH_FUND = re.compile(r"(?i)^cash(?!\W*(flow|div))|money|deposit|geldmarkt")
 RATIO = re.compile(r"(?i)(?<![a-z])(ratio|cape|p/?e|yield)(?![a-z])")  # these move with the price too
@@ -143,11 +146,12 @@ PART = re.compile(
     rf"{INCOME.pattern}|(?-i:\bIR\b)|(?<![a-z])(pr(?![a-z])|(price|capital)([\W_]*(ret(urns?)?|only)|\W*$)"
     r"|cap(ital)?[\W_]*(app(reciation)?|gains?|growth)([\W_]*returns?)?)"
 )
-_STATISTIC = re.compile(
+# Yields and economic figures, which nobody can hold.
+names_statistic = re.compile(
     r"(?i)^(d?gs\d+|\^(tnx|fvx|tyx|vix)|vixcls|cpi(aucsl)?|cape|unrate|earnings)$"
     r"|(bond|treasury|dividend|\d\W?y\w*)\W+(yield|rate)|interest rate|consumer price|\byt[mw]\b"
     r"|^(rsi|macd|adx|atr|[es]?ma ?\W?\d+)\b"
-)
+).search
 _PRICE_INDEX = re.compile(
     r"(?i)^((us|uk|core)[ _])?(cpi|hicp|rpi|pcepi|ipca?|vpi)([-_ ].*|[a-z]{0,5})$|consumer[ _]price"
     r"|verbraucherpreis|deflator$|^price level$|(^|[ _])infl(a[tcz]i\w+)?([ _](rate|index))?( ?\(.*\))?\W*$"
@@ -156,9 +160,45 @@ _REAL = re.compile(
     r"(?i)(?<![a-z])(real(?![a-z]|\W*estate)|(inflation|cpi)\W*adj\w*|adjusted for inflation|deflated"
     r"|(constant|\d{4}|today.s) (dollars|euros|pounds|prices|usd|eur))"
 )
+is_real = _REAL.search  # adjusted for inflation
 # A fund of real assets, or of bonds that are linked to inflation, is quoted in nominal terms.
 _REAL_FUND = re.compile(r"(?i)real\W*(assets?|propert|return\W+\w*\W*bond)|\b(fund|etf|trust|inc|plc)\b")
 _FACTORS = _words("smb hml rmw cma mom umd wml strev ltrev bab qmj")
+_CASH = (
+    r"(?:risk\W?(?:free|less)|t\W{0,2}bills?|bills?|treasury\W(?:bills?|rates?|yields?)|cash(?!\W(?:flow|div))"
+    r"|rf|libor|sofr|euribor|estr|sonia|fed(?:eral)? funds"
+    r"|(?:short|short\Wterm|interest|deposit|funding|market)\Wrates?)\b"
+)
+_FILLER = (
+    r"(?:(?:the|an?|u\.?s|local|domestic|one|three|\d+m?|month(?:ly)?|day|return|rate|yield|money|on|of|that)"
+    r"\W+){0,8}"
+)
+_EXCESS = re.compile(
+    r"excess[\W_]*(?:[a-z]+\W+){0,3}?ret(?:urn|s?\b)|returns?\W+(?:are |in )?excess\W*$|\(excess\)"
+    rf"|\b(?:excess (?:of|over|to)|minus|subtracting|deducting|subtraction of)\W+(?:\w+\W+){{0,6}}?{_CASH}"
+    r"|\bexcess (?:of|over)\W+(?:\w+\W+){0,6}?(?:(?<!inflation )rate|yield)|\br\w? ?- ?r_?f\b"
+    rf"|(?:\b(?:over|above|beyond|less|net of|relative to)\W+|returns? ?- ?){_FILLER}{_CASH}"
+    rf"|\b{_CASH}\W+(?:\w+\W+){{0,4}}?(?:subtracted|deducted|removed)|\brisk premi(?:a|ums)\b"
+    r"|über(?:schuss)?rendite|rendements? excédentaire|exceso de (?:retorno|rendimiento|rentabilidad)"
+    r"|(?:rendimientos?|retornos?) e[nm] exces|超额收益|超額報酬|超過(?:収益|リターン)|избыточн\w+ доходност",
+    re.IGNORECASE,
+)
+_DENIAL = re.compile(
+    r"(?i)(\b(not|no|nicht|keine?|before|without|rather than|instead of)|n't"
+    r"|\bto (get|obtain|compute|calculate|form))\b"
+)
+_STOCK_INDEX = re.compile(
+    r"(?i)^\^|(?<![a-z])(index|indeks|indice|s&p|sp ?500|spx|gspc|dow jones|djia?|nasdaq ?(com\w*|100)|ndx"
+    r"|ixic|russell|wilshire|nikkei|n225|topix|ftse|(euro)?stoxx|msci|cac|ibex|aex|smi|wig ?20|hang seng|hsi"
+    r"|sensex|nifty|kospi|tsx)(?![a-z])"
+)
+# These count dividends, or have none.
+_WHOLE_RETURN = re.compile(
+    r"(?i)total.?return|(?<![a-z])(tri?|ntr|gross|net|acc\w*|performance|reinvested|bovespa|bvsp)(?![a-z])"
+    r"|(incl\w*\.?|with) div|dax|vix|volatility|dollar|bond|yield|commodit|gold|crypto|hous|home|consumer"
+    r"|\^[tfi][nvyr]x"
+)
+_LONGEST_LABEL = 100  # characters. A disclaimer may hold any word.
 
 
 def field_of(name: str) -> Field | None:
@@ -176,14 +216,9 @@ def detail_of(name: str) -> Role | None:
     return next((detail for detail, part in _DETAIL_PARTS.items() if re.search(part, word)), None)
 
 
-def is_real(heading: str) -> bool:
-    """Return whether a heading says that its prices are adjusted for inflation."""
-    return bool(_REAL.search(heading))
-
-
 def says_real(text: str) -> bool:
     """Return whether a heading or a title says so of all its returns, and is no fund's name."""
-    return is_real(text) and not _REAL_FUND.search(text) and not re.search(r"(?i)nominal|\bnot\b", text)
+    return bool(is_real(text)) and not _REAL_FUND.search(text) and not re.search(r"(?i)nominal|\bnot\b", text)
 
 
 def without_terms(heading: str) -> str:
@@ -195,10 +230,6 @@ def stem(heading: str) -> str:
     """Return what a heading names, whether it gives the total return or a part."""
     bare = TOTAL.sub("", PART.sub("", heading))
     return re.sub(r"(?i)returns?|index|\b(net|gross)\b|[\W_]", "", bare).casefold()
-
-
-def says_reinvested(heading: str) -> bool:
-    return bool(_REINVESTED.search(heading))
 
 
 def names_price_index(*names: str) -> bool:
@@ -237,24 +268,15 @@ def split_field(name: str) -> tuple[str, str] | None:
     return max(known, key=lambda pair: len(fold(pair[1])), default=None)
 
 
-def names_quoted_rate(name: str) -> bool:
-    """Return whether a name is that of a well-known short rate, which is quoted in percent a year."""
-    return bool(_QUOTED_RATE.fullmatch(name))
-
-
 def names_rate(name: str) -> bool:
     """Return whether a name says "risk-free rate", and nothing else."""
-    return (bool(_RATE.fullmatch(fold(name))) and not says_excess(name)) or names_quoted_rate(name)
+    return (bool(_RATE.fullmatch(fold(name))) and not says_excess(name)) or bool(names_quoted_rate(name))
 
 
 def may_name_rate(name: str) -> bool:
     """Return whether a name speaks of bills or of a short rate, other than of a fund that holds them."""
     within = _RATE_WITHIN.search(name) and not re.search(r"(?i)\b(etf|fund|ucits)\b|minus| - ", name)
     return names_rate(name) or bool(within and not like_ticker(name))
-
-
-def names_yield(name: str) -> bool:
-    return bool(_YIELD.search(name))
 
 
 def names_exchange_rate(name: str) -> bool:
@@ -275,18 +297,36 @@ def names_own_series(name: str) -> bool:
     return may_name_rate(name) or names_price_index(name) or names_exchange_rate(name)
 
 
-def names_statistic(name: str) -> bool:
-    """Return whether a name is that of a yield or an economic figure, which nobody can hold."""
-    return bool(_STATISTIC.search(name))
+def says_excess(text: str) -> bool:
+    """Return whether a sentence or a heading says that returns are net of a risk-free rate."""
+    found = _EXCESS.search(text)
+    return found is not None and not _DENIAL.search(text[max(found.start() - 30, 0) : found.end()])
 
 
-def excess_names(names: list[str]) -> list[str]:
+def excess_by_name(names: list[str]) -> set[str]:
     """Return those of a table's return columns whose names mark them as excess or long-short returns."""
-    sure = [
-        name for name in names if re.search(r"(?i)^(mkt|rm)\W?rf$|[-_ ]rf$|excess", name) or says_excess(name)
-    ]
+    sure = [n for n in names if re.search(r"(?i)^(mkt|rm)\W?rf$|[-_ ]rf$|excess", n) or says_excess(n)]
     factors = [name for name in names if fold(name) in _FACTORS]
     # One such name among other assets is more likely a ticker: CMA is a bank, BAB a bond fund.
     if len(factors) + len(sure) < 2 and len(names) > 1:
         factors = [name for name in factors if fold(name) not in ("cma", "bab")]
-    return [name for name in names if name in sure or name in factors]
+    return {*sure, *factors}
+
+
+def excess_by_caption(captions: Iterable[str], names: list[str]) -> set[str]:
+    """Return the assets that the captions give excess returns: all, unless they speak of single columns."""
+    found: set[str] = set()
+    for caption in captions:
+        for sentence in filter(says_excess, re.split(r"(?<=[a-z]{3})[.;]\s", caption)):
+            named = [name for name in names if name in sentence]
+            subjects = [
+                n for n in named if re.search(rf"(?<![\w-]){re.escape(n)}\W*( is |=|, the )", sentence)
+            ]
+            found.update(subjects or names)
+    return found
+
+
+def seems_price_only(labels: Iterable[str]) -> bool:
+    """Return whether the names and titles of a series are those of a stock index without its dividends."""
+    short = [label for label in labels if len(label) < _LONGEST_LABEL]
+    return any(map(_STOCK_INDEX.search, short)) and not any(map(_WHOLE_RETURN.search, short))
