@@ -1,4 +1,4 @@
-"""Files that could be read in two ways."""
+"""Files that could be read in two ways, and values that are hard to believe."""
 
 import numpy as np
 import pytest
@@ -53,3 +53,31 @@ def test_statistics_among_prices_are_named(prices):
 @pytest.mark.parametrize("name", ["3M T-Bill", "Treasury Bills", "Risk-free rate of return"])
 def test_names_of_the_rate(name, monthly):
     np.testing.assert_allclose(read_market(monthly.assign(**{name: 0.002})).risk_free, 0.002)
+
+
+def test_currencies_in_cells_or_in_a_column(prices, write, warned):
+    signed = prices.assign(AAA=prices["AAA"].map("${}".format), BBB=prices["BBB"].map("{} €".format))
+    assert warned(read_market(write(signed.to_csv())), "AAA in USD and BBB in EUR")
+    long = prices.rename_axis(columns="symbol").stack().rename("close").reset_index()
+    assert warned(read_market(long.assign(currency=["USD", "USD", "CHF"] * 60)), "CCC in CHF")
+    assert read_market(long.assign(currency="USD")).warnings == ()
+    assert read_market(prices.set_axis(["A ($)", "B USD", "C"], axis=1)).warnings == ()
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda returns: returns + 0.07, "a mean of"),
+        (lambda returns: returns - 0.07, "a mean of -"),
+        (lambda returns: np.expm1(12 * returns - 0.12), "a volatility of"),
+        (lambda returns: returns / 100, "a volatility of 0.2%"),
+    ],
+)
+def test_an_implausible_asset_is_named(change, words, monthly, warned):
+    assert read_market(monthly).warnings == ()
+    assert warned(read_market(monthly.assign(BBB=change(monthly["BBB"]))), f"BBB ({words}")
+
+
+def test_an_implausible_cash_rate_is_named(monthly, warned):
+    assert warned(read_market(monthly.assign(RF=0.026), risk_free_unit="fraction"), "31.2% a year by RF")
+    assert warned(read_market(monthly, roles={"BBB": "cash rate"}, risk_free_unit="fraction"), "by BBB")

@@ -153,3 +153,10 @@ def test_a_file_for_each_day(prices, check):
     market = read_market(days)
     check(market, prices=prices[:4])
     assert market.periods_per_year == 252
+
+
+def test_a_file_too_short_for_one_shared_period_is_left_out(prices, monthly, check, warned):
+    week = pd.Series(prices["AAA"].to_numpy()[:5], pd.bdate_range("2016-01-04", periods=5), name="New")
+    market = read_market([monthly, week])
+    check(market, returns=monthly)
+    assert warned(market, "Left out New")

@@ -1,0 +1,37 @@
+"""Dates whose year, month, quarter or day have a column each."""
+
+import pytest
+
+from tsallis_torch.readers.market import read_market
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("", "{d.month},{d.year},{p}"),
+        ("", "{d.year},{d:%m},{p}"),
+        ("", "{d.month}.0,{d.year}.0,{p}"),
+        ("Month,Year,Stocks", '{d.month},"{d.year:,}",{p}'),
+        ("", "{d.day},{d.month},{d.year},{p}"),
+        ("Month,Year,Stocks", "{d:%b},{d.year},{p}"),
+        ("Jahr;Monat;Kurs", "{d.year};{d:%B};{p}"),
+        ("Yr,Mth,Level", "{d.year},{d.month},{p}"),
+        ("Year,Period,Value", "{d.year},M{d:%m},{p}"),
+    ],
+)
+def test_month_and_year_in_columns_of_their_own(header, row, write, check, funds):
+    level = funds(["A"], rows=30)["A"]
+    text = "\n".join([header, *(row.format(d=date, p=price) for date, price in level.items())])
+    check(read_market(write(text)), prices=level, names=False)
+
+
+@pytest.mark.parametrize("header", ["Year,Quarter,A", "Vuosi,Nelj,A"])
+def test_quarter_and_year(header, write, check, funds):
+    level = funds(["A"])["A"][2::3]
+    rows = [f"{date.year},{date.quarter},{price}" for date, price in level.items()]
+    check(read_market(write("\n".join([header, *rows]))), prices=level)
+
+
+def test_small_whole_returns_beside_years_are_no_months(write):
+    market = read_market(write("Year,A,B\n2020,5,3\n2021,12,-4\n2022,7,-2\n2022,7,-2"))
+    assert list(market.returns) == ["A", "B"]
