@@ -4,10 +4,12 @@ import difflib
 import math
 import os
 import tokenize
+import weakref
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 import torch
@@ -15,17 +17,17 @@ from torch import Tensor
 
 from tsallis_torch._common.arguments import check_finite
 from tsallis_torch._common.messages import listing, naming
-from tsallis_torch.readers.tables.files import check_size, opened
+from tsallis_torch.readers.tables.files import DAMAGE, check_size, opened
 
 MAX_ARRAY_BYTES = 4_000_000_000
-# Beyond this, a file that unpacks to a hundred times its size holds padding, not measurements.
-_SMALL_BYTES = 100_000_000
-_DAMAGE = (ValueError, TypeError, SyntaxError, OverflowError, MemoryError, tokenize.TokenError)
+# Beyond this size, a file that unpacks by more than this factor holds padding, not measurements.
+_SMALL_BYTES, _MOST_GROWTH = 100_000_000, 100
+_DAMAGE = (*DAMAGE, ValueError, TypeError, SyntaxError, MemoryError, tokenize.TokenError)
 
 
 def unpacking_limit(path: Path) -> int:
     """Return how many bytes of arrays may come out of this file."""
-    return min(MAX_ARRAY_BYTES, max(_SMALL_BYTES, 100 * path.stat().st_size))
+    return min(MAX_ARRAY_BYTES, max(_SMALL_BYTES, _MOST_GROWTH * path.stat().st_size))
 
 
 def holds_arrays(path: Path) -> bool:
@@ -39,59 +41,55 @@ def holds_arrays(path: Path) -> bool:
 
 
 class Archive:
-    """An open .npz file."""
+    """An .npz file, open for as long as this object lives. The error for another shows how to save `keys`."""
 
-    def __init__(self, archive: zipfile.ZipFile, limit: int) -> None:
-        self._archive = archive
-        self._limit = limit
+    def __init__(self, path: Path, keys: Sequence[str]) -> None:
+        with opened(path) as file:
+            if file.read(2) != b"PK":
+                call = ", ".join(f"{key}=..." for key in keys)
+                raise ValueError(f"this is not an .npz file; write one with numpy.savez(path, {call}).")
+            self._zip = zipfile.ZipFile(path)
+        weakref.finalize(self, self._zip.close)
+        self.members = {m.filename[:-4]: m for m in self._zip.infolist() if m.filename.endswith(".npy")}
+        self._limit = unpacking_limit(path)
         self._unpacked = 0
-        self._members = {m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")}
-        self.keys = list(self._members)
+        self._arrays: dict[str, np.ndarray] = {}
+
+    @contextmanager
+    def _stream(self, key: str) -> Iterator[IO[bytes]]:
+        if self.members[key].compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise ValueError(f"the array {key} is packed in a way that NumPy does not write; save it again.")
+        try:
+            with self._zip.open(self.members[key]) as stream:
+                yield stream
+        except _DAMAGE as error:
+            raise ValueError(f"the array {key} is damaged ({error}); save the file again.") from None
 
     def header(self, key: str) -> tuple[tuple[int, ...], np.dtype]:
         """Return an array's shape and dtype, without unpacking it."""
-        member = self._members[key]
-        if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-            raise ValueError(f"the array {key} is packed in a way that NumPy does not write; save it again.")
-        with _damage(key), self._archive.open(member) as stream:
+        with self._stream(key) as stream:
             first = np.lib.format.read_magic(stream) == (1, 0)
             read = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
             shape, _, dtype = read(stream)
-            if not dtype.hasobject and not 0 <= math.prod(shape) * dtype.itemsize <= member.file_size:
+            size = math.prod(shape) * dtype.itemsize
+            if not dtype.hasobject and not 0 <= size <= self.members[key].file_size:
                 raise ValueError(f"it is too short for its shape {shape}")
         return shape, dtype
 
-    def read(self, key: str) -> np.ndarray:
-        """Return an array as it is stored."""
-        shape, dtype = self.header(key)
-        if dtype.hasobject:
-            raise ValueError(
-                f"{key} holds Python objects, which are not loaded, as ragged rows or None give; "
-                "save it as numbers in rows of equal length."
-            )
-        self._unpacked += math.prod(shape) * max(dtype.itemsize, 8)
-        check_size(self._unpacked, "the unpacked content", self._limit)
-        with _damage(key), self._archive.open(self._members[key]) as stream:
-            return np.lib.format.read_array(stream, allow_pickle=False)
-
-
-@contextmanager
-def _damage(key: str) -> Iterator[None]:
-    try:
-        yield
-    except _DAMAGE as error:
-        raise ValueError(f"the array {key} is damaged ({error}); save the file again.") from None
-
-
-@contextmanager
-def open_archive(path: Path, keys: Sequence[str]) -> Iterator[Archive]:
-    """Yield the .npz file at `path`. The error for any other file shows how to save `keys`."""
-    with opened(path) as file:
-        if file.read(2) != b"PK":
-            call = ", ".join(f"{key}=..." for key in keys)
-            raise ValueError(f"this is not an .npz file; write one with numpy.savez(path, {call}).")
-        with zipfile.ZipFile(file) as archive:
-            yield Archive(archive, unpacking_limit(path))
+    def read(self, key: str, part: Any = ...) -> np.ndarray:
+        """Return an array as it is stored, or a field or a slice of it."""
+        if key not in self._arrays:
+            shape, dtype = self.header(key)
+            if dtype.hasobject:
+                raise ValueError(
+                    f"{key} holds Python objects, which are not loaded, as ragged rows or None give; "
+                    "save it as numbers in rows of equal length."
+                )
+            self._unpacked += math.prod(shape) * max(dtype.itemsize, 8)
+            check_size(self._unpacked, "the unpacked content", self._limit)
+            with self._stream(key) as stream:
+                self._arrays[key] = np.lib.format.read_array(stream, allow_pickle=False)
+        return self._arrays[key][part]
 
 
 def read_arrays(
@@ -107,10 +105,10 @@ def read_arrays(
 
 def load_tensors(path: Path, required: Sequence[str], optional: Sequence[str]) -> dict[str, Tensor]:
     """Return the named arrays as float64 tensors, finite or not."""
-    with open_archive(path, required) as archive:
-        _check_keys(archive.keys, required, optional)
-        arrays = {key: archive.read(key) for key in (*required, *optional) if key in archive.keys}
-    return {key: torch.from_numpy(real(key, array)) for key, array in arrays.items()}
+    archive = Archive(path, required)
+    _check_keys(list(archive.members), required, optional)
+    present = [key for key in (*required, *optional) if key in archive.members]
+    return {key: torch.from_numpy(real(key, archive.read(key))) for key in present}
 
 
 def real(name: str, array: np.ndarray) -> np.ndarray:

@@ -1,53 +1,58 @@
 """Cut a recording into experiments: runs of complete rows, evenly spaced in time."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from tsallis_torch._common.messages import counted, listing, option
 from tsallis_torch._common.warnings import Messages
-from tsallis_torch.readers.series.clock import Clock, judge
+from tsallis_torch.readers.series.clock import judge
 from tsallis_torch.readers.series.resampling import Period, readings, resample, spacing
 from tsallis_torch.readers.series.samples import Samples
 
 _JITTER = 0.1  # of a step
 _SHORT = 10  # rows
 _SILENCE = 5  # steps without a row, after which a held input may have changed unseen
+_OTHER_STEP = 0.05  # Sample times that differ by more than this share are not the same.
+_WORTH_RESAMPLING = 1.5  # times as many usable rows
+_SPARSE = 0.25  # An input is held if an empty cell follows more than this share of its entries.
+_DROPOUT = 3  # times the 90th percentile of the waits between entries
 
 Names = list[tuple[str, ...]]
 """The names of the inputs, of the outputs and of the disturbances."""
 
 
-class Stretch(NamedTuple):
-    """Rows in succession. `place` says where they begin."""
+@dataclass
+class Stretch:
+    """Rows in succession."""
 
     values: np.ndarray  # The inputs, the outputs and then the disturbances.
     names: Names
     step: float | None
     unit: str
-    place: str
+    place: str  # where they begin
 
 
 def split(samples: Samples, names: Names, period: Period | None, messages: Messages) -> list[Stretch]:
     """Return a recording's experiments, resampled to `period`, or unasked if its rows are too uneven."""
-    clock = samples.clock
-    if clock is not None:
-        messages.note(f"{clock.name} {'counts the rows' if clock.unit is None else 'is the time'}.")
+    timed = samples.clock.unit is not None
+    if samples.clock.name:
+        messages.note(f"{samples.clock.name} {'is the time' if timed else 'counts the rows'}.")
     unaligned = _hold_inputs(samples, names, messages)
     if period is not None:
-        if clock is None or clock.unit is None:
+        if not timed:
             raise ValueError(
                 f"{period} needs the time of each row; name its column with {option('time', 'NAME')}."
             )
-        return _resampled(samples, clock, names, period, messages)
+        return _resampled(samples, names, period, messages)
     about_rows = Messages()
     stretches = _as_logged(samples, names, about_rows)
     logged = np.isfinite(samples.values[:, _outputs(names)]).sum(axis=0).min()
     unusable = unaligned or not stretches or disagreement(stretches) is not None
-    if clock is not None and clock.unit is not None and (unusable or 2 * _usable(stretches) < logged):
+    if timed and (unusable or 2 * _usable(stretches) < logged):
         about_grid = Messages()
-        resampled = _resampled(samples, clock, names, None, about_grid)
-        if unusable or _usable(resampled) > 1.5 * _usable(stretches):
+        resampled = _resampled(samples, names, None, about_grid)
+        if unusable or _usable(resampled) > _WORTH_RESAMPLING * _usable(stretches):
             stretches, about_rows = resampled, about_grid
     _check_lengths(stretches, samples, about_rows)
     messages.include(about_rows)
@@ -62,7 +67,7 @@ def disagreement(stretches: list[Stretch]) -> tuple[Stretch, Stretch] | None:
     step, longest = max(timed, key=lambda pair: len(pair[1].values))
     for other_step, other in timed:
         # The ends of a short run may each be off by a step.
-        if len(other.values) >= _SHORT and abs(other_step / step - 1) > 0.05 + 2 / len(other.values):
+        if len(other.values) >= _SHORT and abs(other_step / step - 1) > _OTHER_STEP + 2 / len(other.values):
             return longest, other
     return None
 
@@ -87,14 +92,14 @@ def _hold_inputs(samples: Samples, names: Names, messages: Messages) -> bool:
         entries = np.flatnonzero(~np.isnan(column))
         waits = np.diff(count[entries], append=count[-1] + 1)
         # A few empty cells among full ones are readings that were lost.
-        if at in outputs or (waits > 1).sum() <= len(entries) / 4:
+        if at in outputs or (waits > 1).sum() <= _SPARSE * len(entries):
             continue
         last = np.maximum.accumulate(np.where(~np.isnan(column) | stops, np.arange(len(column)), 0))
         # A disturbance, or an input that repeats its value, is logged by the clock, and so can drop out.
         repeats = (column[entries[1:]] == column[entries[:-1]]).sum() > len(entries) / 2
         life = np.full(len(column), np.inf)
         if len(entries) >= _SHORT and (repeats or at >= outputs.stop):
-            life[entries[waits > 3 * np.quantile(waits, 0.9)]] = np.median(waits)
+            life[entries[waits > _DROPOUT * np.quantile(waits, 0.9)]] = np.median(waits)
         values[:, at] = np.where(count - count[last] < life[last], column[last], np.nan)
         unaligned |= not measured[entries].all()
         messages.note(
@@ -110,8 +115,6 @@ def _hold_inputs(samples: Samples, names: Names, messages: Messages) -> bool:
 
 def _silences(samples: Samples, measured: np.ndarray) -> np.ndarray:
     """Return the steps at which time goes back, or at which the logger seems to have been off."""
-    if samples.clock is None:
-        return samples.restarts
     usual, longest = spacing(samples.clock.times[measured])
     steps = np.diff(samples.clock.times)
     # A historian gives an input's last entry before the span that was asked for, however old it is.
@@ -121,11 +124,8 @@ def _silences(samples: Samples, measured: np.ndarray) -> np.ndarray:
 
 def _as_logged(samples: Samples, names: Names, messages: Messages) -> list[Stretch]:
     clock = samples.clock
-    complete = np.isfinite(samples.values).all(axis=1)
-    breaks = samples.restarts.copy()
-    if clock is not None:
-        complete &= np.isfinite(clock.times)
-        breaks |= _check_clock(samples, clock, messages)
+    complete = np.isfinite(samples.values).all(axis=1) & np.isfinite(clock.times)
+    breaks = samples.restarts | _check_clock(samples, messages)
     breaks |= ~complete[:-1] | ~complete[1:]
     if not complete.all():
         messages.note(
@@ -135,15 +135,15 @@ def _as_logged(samples: Samples, names: Names, messages: Messages) -> list[Stret
     edges = np.flatnonzero(np.r_[True, breaks, True])
     stretches = []
     for start, end in np.c_[edges[:-1], edges[1:]][np.diff(edges) > 1]:
-        stretch = Stretch(samples.values[start:end], names, step=None, unit="", place=samples.where(start))
-        if clock is not None and clock.unit is not None:
-            stretch = stretch._replace(step=_step(clock.times[start:end]), unit=clock.unit)
-        stretches.append(stretch)
+        step = None if clock.unit is None else _step(clock.times[start:end])
+        values = samples.values[start:end]
+        stretches.append(Stretch(values, names, step, clock.unit or "", samples.where(start)))
     return stretches
 
 
-def _check_clock(samples: Samples, clock: Clock, messages: Messages) -> np.ndarray:
+def _check_clock(samples: Samples, messages: Messages) -> np.ndarray:
     """Return the steps at which time breaks the series, and tell of them and of jitter."""
+    clock = samples.clock
     ticks = judge(clock.times)
     steps = np.diff(clock.times)
     for found, text, tell in (
@@ -164,11 +164,9 @@ def _check_clock(samples: Samples, clock: Clock, messages: Messages) -> np.ndarr
     return ticks.breaks
 
 
-def _resampled(
-    samples: Samples, clock: Clock, names: Names, period: Period | None, messages: Messages
-) -> list[Stretch]:
+def _resampled(samples: Samples, names: Names, period: Period | None, messages: Messages) -> list[Stretch]:
     """Return the rows on an even grid, by default as far apart as the readings of the slowest output."""
-    times, outputs, unit = clock.times, _outputs(names), clock.unit or ""
+    times, outputs, unit = samples.clock.times, _outputs(names), samples.clock.unit or ""
     rows = np.flatnonzero(np.isfinite(times))
     restarts = np.diff(np.r_[0, samples.restarts.cumsum()][rows]) > 0
     runs = np.split(rows, np.flatnonzero(restarts | (np.diff(times[rows]) < 0)) + 1)
@@ -178,20 +176,18 @@ def _resampled(
     ]
     if not (usual := max((step for step in steps if step > 0), default=0)):
         return []
-    step = usual if period is None else period.on(clock)
+    step = usual if period is None else period.on(samples.clock)
     apart = f"{usual:.4g} {unit}".strip()
     if step < usual / 2:
         raise ValueError(
             f"{period} would make up most rows, as the outputs are logged about {apart} apart; "
             "choose at least that."
         )
-    stretches = [
-        Stretch(
-            values, names, step, unit, samples.where(run[np.searchsorted(times[run], start, "right") - 1])
-        )
-        for run in runs
-        for start, values in resample(times[run], samples.values[run], outputs, step)
-    ]
+    stretches = []
+    for run in runs:
+        for start, values in resample(times[run], samples.values[run], outputs, step):
+            place = samples.where(run[np.searchsorted(times[run], start, "right") - 1])
+            stretches.append(Stretch(values, names, step, unit, place))
     if period is not None and not _usable(stretches):
         raise ValueError(
             f"{period} leaves no {_SHORT} rows in succession, of a log whose rows are about {apart} apart; "
@@ -221,7 +217,7 @@ def _check_lengths(stretches: list[Stretch], samples: Samples, messages: Message
     if rows < 3 * _SHORT or 2 * kept >= rows:
         return
     text = f"most rows lie in runs of under {_SHORT} complete, evenly spaced rows, too short to learn from; "
-    if samples.clock is None:
+    if not samples.clock.name:
         text += "give every row every chosen column, with no blank lines between."
     else:
         text += f"set a {option('period', 'TIME')} that is longer than the gaps or, if only the clock is "

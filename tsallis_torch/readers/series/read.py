@@ -1,10 +1,13 @@
 """From files and a choice of columns to one log with one sample time."""
 
+import contextlib
 import os
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -14,20 +17,19 @@ from tsallis_torch._common.messages import counted, listing, naming, option
 from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.arrays import holds_arrays
 from tsallis_torch.readers.matlab import is_matlab
-from tsallis_torch.readers.series import captures, columns, labview
 from tsallis_torch.readers.series.clock import Clock
 from tsallis_torch.readers.series.experiments import Stretch, disagreement, split
-from tsallis_torch.readers.series.recordings import ColumnSource, TableColumns, label
+from tsallis_torch.readers.series.instruments import instrument_tables
+from tsallis_torch.readers.series.recordings import Column, Recording, from_table
 from tsallis_torch.readers.series.resampling import Period, seconds_in
 from tsallis_torch.readers.series.samples import read_samples
-from tsallis_torch.readers.series.tags import TagColumns, by_tag, check_one_plant
-from tsallis_torch.readers.series.variables import Recordings, open_matlab, open_npz
+from tsallis_torch.readers.series.tags import by_tag, check_one_plant
+from tsallis_torch.readers.series.variables import open_matlab, open_npz
 from tsallis_torch.readers.tables import read_document
-from tsallis_torch.readers.tables.read import decimal_mark
 
 File = str | os.PathLike[str]
 Choice = str | int | Sequence[str | int] | None
-_Recording = ColumnSource | TagColumns
+_Groups = list[list[Column]]  # the columns of each role
 
 _ROLES = ("inputs", "outputs", "disturbances")
 _SAMPLE_TIME = re.compile(r"(?i)(?:.*\.)?(?:ts|t_s|dt|sampl(?:e|ing)[ _]?(?:time|period))")
@@ -92,18 +94,22 @@ def read_series(
     if not paths:
         raise ValueError("data names no file; give at least one.")
     wanted = [_as_list(choice) for choice in (inputs, outputs, disturbances)]
-    options = {"decimal": decimal, "separator": separator, "encoding": encoding, "sheet": sheet}
+    options = {"separator": separator, "encoding": encoding, "sheet": sheet}
     if time is False or str(time).lower() == "none":
         time = None
     asked = None if period is None or period == "auto" else Period.parse(period)
     experiments = []
     messages = Messages()
     for path in paths:
-        about_file = Messages()
+        about_file, decoding = Messages(), Messages()
         with naming(os.fspath(path)):
-            found = _read_file(Path(os.path.expanduser(path)), wanted, time, asked, options, about_file)
+            recordings = _open(Path(os.path.expanduser(path)), decimal, options, decoding)
+            found = _experiments(recordings, wanted, time, asked, about_file)
+        # The one thing that a guessed encoding can spoil is a name.
+        if not "".join(chain(*found[0].names)).isascii():
+            about_file.include(decoding)
         prefix = f"{os.fspath(path)}: " if len(paths) > 1 else ""
-        experiments += [experiment._replace(place=prefix + experiment.place) for experiment in found]
+        experiments += [replace(experiment, place=prefix + experiment.place) for experiment in found]
         messages.include(about_file, prefix)
     names = experiments[0].names
     for other in experiments:
@@ -145,103 +151,93 @@ def _as_list(choice: Choice) -> list[Any]:
     return list(choice) if isinstance(choice, list | tuple) else [choice]
 
 
-def _open(path: Path, messages: Messages, *, decimal: str | None, **options: Any) -> Recordings:
+def _open(path: Path, decimal: str | None, options: dict[str, Any], messages: Messages) -> list[Recording]:
     if is_matlab(path):
         return open_matlab(path)
     if holds_arrays(path):
         return open_npz(path)
-    document = labview.as_table(read_document(path, messages, **options))
-    if table := captures.labelled_table(document, decimal_mark(decimal)):
-        return [TableColumns(table)], {}
-    tables = captures.with_time_column(document).tables(messages, decimal, torn=True)
-    return list(map(TableColumns, tables)), {}
+    document = read_document(path, messages, **options)
+    return list(map(from_table, instrument_tables(document, decimal, messages)))
 
 
-def _read_file(
-    path: Path,
-    wanted: list[list[Any]],
-    time: Any,
-    period: Period | None,
-    options: dict[str, Any],
-    messages: Messages,
+def _experiments(
+    sources: list[Recording], wanted: list[list], time: Any, period: Period | None, messages: Messages
 ) -> list[Stretch]:
-    decoding = Messages()
-    sources, scalars = _open(path, decoding, **options)
-    every_choice = [one for choice in wanted for one in choice]
-    recordings: list[_Recording] = []
-    for source in sources:
-        recordings += by_tag(source, every_choice) or [source]
-    wanted = columns.settle_numbers(max(recordings, key=lambda one: one.rows), wanted, messages)
-    chosen = _choose(recordings, wanted)
-    stated = _stated_sample_time(*chosen[0], scalars)
+    """Return the experiments in one file's recordings."""
+    recordings = [part for source in sources for part in by_tag(source, list(chain(*wanted)))]
+    chosen = _choose(recordings, wanted, messages)
+    first = next(iter(chosen))
+    stated = _stated_sample_time(first, list(chain(*chosen[first])))
     experiments = []
-    for recording, groups in chosen:
-        samples = read_samples(recording, [column for group in groups for column in group], time, messages)
+    for recording, groups in chosen.items():
+        samples = read_samples(recording, list(chain(*groups)), time, messages)
         if samples is None:
             continue
-        if period and stated and (samples.clock is None or samples.clock.unit is None):
-            rows = np.arange(len(samples.values)) if samples.clock is None else samples.clock.times
-            samples.clock = Clock("The row's number times its sample time", stated * rows, "")
-        names = [tuple(label(recording, column) for column in group) for group in groups]
-        experiments += split(samples, names, period, messages)
-        if isinstance(recording, TableColumns):
-            check_one_plant(recording, messages)
-        if isinstance(recording, TableColumns | TagColumns):
-            messages.notes += recording.table.messages.notes
+        if period and stated and samples.clock.unit is None:
+            samples.clock = Clock("The row's number times its sample time", stated * samples.clock.times, "")
+        experiments += split(samples, [tuple(map(str, group)) for group in groups], period, messages)
+        check_one_plant(recording, messages)
+        messages.notes += recording.table.messages.notes if recording.table else []
     if len(chosen) < len(recordings):
         messages.note(f"Left out {counted(len(recordings) - len(chosen), 'table')} with other columns.")
     if not experiments:
         raise ValueError("no two rows in succession are complete and evenly spaced; choose other columns.")
-    # The one thing that a guessed encoding can spoil is a name.
-    if not "".join(sum(experiments[0].names, ())).isascii():
-        messages.include(decoding)
-    return [e._replace(step=stated) if e.step is None else e for e in experiments]
+    return [replace(experiment, step=experiment.step or stated) for experiment in experiments]
 
 
-def _choose(
-    recordings: list[_Recording], wanted: list[list[Any]]
-) -> list[tuple[_Recording, list[list[int]]]]:
+def _choose(recordings: list[Recording], wanted: list[list], messages: Messages) -> dict[Recording, _Groups]:
     """Return the recordings that have the wanted columns, each with the columns of every role."""
     longest = max(recordings, key=lambda recording: recording.rows)
     if absent := [role for role, choice in zip(_ROLES[:2], wanted, strict=False) if not choice]:
         raise ValueError(
             f"choose {listing(option(role, '[...]') for role in absent)}, by name or by position. "
-            f"The columns are {columns.describe(longest)}."
+            f"The columns are {longest.describe()}."
         )
-    chosen = []
-    errors = {}
-    for at, recording in enumerate(recordings):
-        try:
-            groups = [
-                [column for one in choice for column in columns.find(recording, role, one)]
-                for role, choice in zip(_ROLES, wanted, strict=True)
-            ]
-            chosen.append((recording, groups))
-        except ValueError as error:
-            errors[at] = error
+    if _numbers_are_headings(longest, wanted, messages):
+        wanted = [list(map(str, choice)) for choice in wanted]
+
+    def find(recording: Recording) -> _Groups:
+        roles = zip(_ROLES, wanted, strict=True)
+        return [[column for one in choice for column in recording.find(role, one)] for role, choice in roles]
+
+    chosen = {}
+    for recording in recordings:
+        with contextlib.suppress(ValueError):
+            chosen[recording] = find(recording)
     if not chosen:
-        raise errors[recordings.index(longest)]
-    # A position fits any table that is wide enough, such as one of settings above the log.
-    best, groups = max(chosen, key=lambda pair: pair[0].rows)
-    column, count = Counter(column for group in groups for column in group).most_common(1)[0]
+        find(longest)  # raises the error that lists its columns
+    best = max(chosen, key=lambda recording: recording.rows)
+    ((column, count),) = Counter(chain(*chosen[best])).most_common(1)
     if count > 1:
-        raise ValueError(f"{label(best, column)} is chosen twice; give each column one role.")
-    by_position = any(str(one).isdecimal() for choice in wanted for one in choice)
-    return [pair for pair in chosen if not by_position or pair[0].names == best.names]
+        raise ValueError(f"{column} is chosen twice; give each column one role.")
+    # A position fits any table that is wide enough, such as one of settings above the log.
+    by_position = any(str(one).isdecimal() for one in chain(*wanted))
+    return {one: groups for one, groups in chosen.items() if not by_position or one.names == best.names}
 
 
-def _stated_sample_time(
-    recording: _Recording, groups: list[list[int]], scalars: dict[str, float]
-) -> float | None:
+def _numbers_are_headings(recording: Recording, wanted: list[list], messages: Messages) -> bool:
+    """Return how to take the chosen numbers, and warn if one is a position and another's heading."""
+    names = recording.names
+    numbers = [str(one) for one in chain(*wanted) if isinstance(one, Integral)]
+    clashes = [one for one in numbers if one in names and names.index(one) != int(one) - 1]
+    # Position 1 would be the time that stands before the numbered channels.
+    headings = "1" in clashes and clashes == numbers and not names[0].isdecimal()
+    if clashes:
+        messages.warn(
+            f"Some columns are headed by numbers: {recording.describe()}. Took {listing(numbers)} as "
+            f"{'headings' if headings else 'positions'}; to choose by heading, put the number in quotes."
+        )
+    return headings
+
+
+def _stated_sample_time(recording: Recording, used: list[Column]) -> float | None:
     """Return the one value of a variable or an unused column with a name such as Ts."""
-    values = [value for name, value in scalars.items() if _SAMPLE_TIME.fullmatch(name)]
-    for column, name in enumerate(recording.names):
-        if _SAMPLE_TIME.fullmatch(name) and not any(column in group for group in groups):
-            try:
+    values = [value for name, value in recording.scalars.items() if _SAMPLE_TIME.fullmatch(name)]
+    for column in recording.columns:
+        if _SAMPLE_TIME.fullmatch(column.name) and column not in used:
+            with contextlib.suppress(ValueError):
                 (numbers,) = recording.numbers([column], Messages())
-            except ValueError:
-                continue
-            values += np.unique(numbers[~np.isnan(numbers)])[:2].tolist()
+                values += np.unique(numbers[~np.isnan(numbers)])[:2].tolist()
     return values[0] if len(values) == 1 and 0 < values[0] < np.inf else None
 
 
@@ -251,9 +247,9 @@ def _sample_time(experiments: list[Stretch]) -> tuple[float | None, str]:
     if not timed:
         return None, ""
     longest = max(timed, key=lambda experiment: len(experiment.values))
-    for at, experiment in enumerate(timed):
+    for experiment in timed:
         if (own := seconds_in(experiment.unit)) and (common := seconds_in(longest.unit)) and experiment.step:
-            timed[at] = experiment._replace(step=experiment.step * own / common)
+            experiment.step *= own / common
     if pair := disagreement(timed):
         raise ValueError(
             f"The rows are {pair[0].step:.4g} apart from {pair[0].place}, but {pair[1].step:.4g} from "

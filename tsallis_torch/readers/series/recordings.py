@@ -1,25 +1,29 @@
-"""What every kind of log offers: named columns that are read on request. A table is the first kind."""
+"""What every kind of log offers: named columns that are read on request."""
 
+import difflib
 import math
 import re
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Protocol
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tsallis_torch._common.messages import listing
+from tsallis_torch._common.messages import listing, option
 from tsallis_torch._common.warnings import Messages
-from tsallis_torch.readers.series.clock import is_timestamp, to_seconds
+from tsallis_torch.readers.arrays import real
 from tsallis_torch.readers.tables import Table
-from tsallis_torch.readers.tables.cells import is_missing
+from tsallis_torch.readers.tables.cells import clean, is_missing
+from tsallis_torch.readers.tables.dates import are_timestamps
 
 BAD = math.inf
 """Stands for a reading that was logged as bad. NaN stands where nothing was logged."""
 
 SWITCH = {"true": "1", "false": "0", "on": "1", "off": "0"}
+Signals = dict["Column", np.ndarray]  # the readings of the chosen columns
 _TALLEST_HEADER = 4  # rows. A taller one begins with an instrument's settings, and its names come last.
 _UNIT = re.compile(r"\s*[\[(]([^\[\]()]*)[\])]\s*$")
 
@@ -30,115 +34,117 @@ def split_unit(name: str) -> tuple[str, str]:
     return (name[: unit.start()], unit[1].strip()) if unit else (name, "")
 
 
-class NamedColumns(Protocol):
-    """Columns to choose from.
+@dataclass(eq=False)
+class Column:
+    """A column to choose. It prints as its name or, if that is "", as its position."""
 
-    Attributes:
-        names: of the columns, and "" where one has none.
-        rows: the length of the longest column.
-    """
+    at: int  # its position, from 0
+    name: str
+    aliases: list[str]  # the other names to which it answers
+    read: Callable[[], Any]  # returns a stored array, a table's cells as text, or the row numbers of a tag
+    stamped: bool = False  # whether it holds dates or times of day
+    textual: bool = False  # whether a table's cells are text rather than numbers
+    examples: list[str] = field(default_factory=list)  # some of a table's cells that are not missing
 
-    names: list[str]
-    rows: int
+    def __str__(self) -> str:
+        return self.name or f"column {self.at + 1}"
 
-    def aliases(self, column: int) -> list[str]:
-        """Return the other names to which a column answers."""
+    def texts(self) -> pd.Categorical:
+        """Return the cells as they are written."""
+        cells = self.read()
+        return cells if isinstance(cells, pd.Categorical) else pd.Categorical(cells.astype(str))
 
 
-class ColumnSource(NamedColumns, Protocol):
-    """Columns that were logged together."""
+@dataclass(eq=False)
+class Recording:
+    """Columns that were logged together: those of a table, or else arrays of any lengths."""
 
-    def numbers(self, columns: Sequence[int], messages: Messages) -> list[np.ndarray]:
-        """Return some columns in float64, with NaN where a cell is empty and `BAD` where it is no reading."""
+    columns: list[Column]
+    rows: int  # of the longest column
+    place: str  # follows a row's number in messages, as " of Sheet2" does
+    table: Table | None = None
+    scalars: dict[str, float] = field(default_factory=dict)  # the file's variables of one number
+    stated_clocks: dict[Column, Column] = field(default_factory=dict)  # where the file names a signal's clock
 
-    def texts(self, column: int) -> pd.Categorical:
-        """Return a column as it is written."""
-
-    def is_stamped(self, column: int) -> bool:
-        """Return whether a column holds dates or times of day."""
-
-    def seconds(self, column: int) -> np.ndarray:
-        """Return such a column as seconds."""
-
-    def lines(self) -> np.ndarray | None:
-        """Return the line that each row came from, if rows have lines."""
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
 
     def where(self, row: int) -> str:
         """Return a row's place, for a message."""
+        return (self.table.where(row) if self.table else f"row {row + 1}") + self.place
 
+    def describe(self) -> str:
+        """Return "1 time, 2 u and 3 y"."""
+        if not any(self.names):
+            return f"1 to {len(self.columns)}, with no names"
+        return listing((f"{column.at + 1} {column.name or '(no name)'}" for column in self.columns), 60)
 
-class TableColumns:
-    """A table. Under a header of several rows, a column answers to its cell in any of them."""
+    def find(self, keyword: str, wanted: object) -> list[Column]:
+        """Return the column with this name or position from 1, or all the columns of a matrix so named."""
+        text = clean(str(wanted))
+        is_position = text.isdecimal() and 1 <= int(text) <= len(self.columns)
+        found = [] if is_position and isinstance(wanted, Integral) else self._named(text)
+        matrices = {re.sub(r":\d+$", "", column.name) for column in found}
+        if len(found) > 1 and (len(matrices) > 1 or matrices == {found[0].name}):
+            choices = listing(f"{column.at + 1} {column.name}" for column in found)
+            raise ValueError(f"{option(keyword, wanted)} fits {choices}; give one by its position.")
+        if found or is_position:
+            return found or [self.columns[int(text) - 1]]
+        hint = "".join(f" Is it {name}?" for name in difflib.get_close_matches(text, self.names, 1))
+        if text == "0":
+            hint = " Positions count from 1."
+        raise ValueError(f"{option(keyword, wanted)} is none of the columns: {self.describe()}.{hint}")
 
-    def __init__(self, table: Table) -> None:
-        self.table = table
-        self.rows = len(table.lines)
-        # Rows of units or of groups repeat themselves, and the row of names does not.
-        rows = table.header if len(table.header) <= _TALLEST_HEADER else table.header[::-1]
-        names = max(rows, key=lambda row: len(set(filter(None, row))), default=[""] * table.width)
-        self.names = list(names)
-        while self.names and not self.names[-1] and not table.examples(len(self.names) - 1):
-            self.names.pop()  # what a separator at the end of each line leaves
+    def _named(self, text: str) -> list[Column]:
+        # T is a temperature and t the time, so letter case counts wherever it can.
+        for fold in (str, str.casefold):
+            by_name = [column for column in self.columns if fold(text) == fold(column.name)]
+            found = by_name or [column for column in self.columns if fold(text) in map(fold, column.aliases)]
+            if text and found:
+                return found
+        return []
 
-    def aliases(self, column: int) -> list[str]:
-        cells = [row[column] for row in self.table.header]
-        return [*cells, " ".join(filter(None, cells)), split_unit(self.names[column])[0]]
-
-    def numbers(self, columns: Sequence[int], messages: Messages) -> list[np.ndarray]:
-        bad: dict[int, np.ndarray] = {}
-        table = replace(self.table, parse=partial(self._parse, messages, bad), messages=messages)
-        texts = [at for at in range(table.width) if at not in columns and table.holds_text(at)]
+    def numbers(self, columns: list[Column], messages: Messages, rows: Any = slice(None)) -> list[np.ndarray]:
+        """Return some columns in float64, with NaN where a cell is empty and `BAD` where it is no reading."""
+        if self.table is None:
+            return [real(column.name, column.read()[rows]) for column in columns]
+        table = replace(self.table, lines=self.table.lines[rows], messages=messages)
+        names = {column.at: str(column) for column in columns}
         # Dates such as 21.12.2026 must have no say in the choice of the decimal mark.
-        table.sample = table.sample.copy()
-        table.sample[:, texts] = ""
-        numbers = table.load([], {column: label(self, column) for column in columns}).numbers
-        return [np.where(bad[column], BAD, numbers[column]) for column in columns]
-
-    def texts(self, column: int) -> pd.Categorical:
-        return replace(self.table, messages=Messages()).load([column], {}).texts[column]
-
-    def _parse(
-        self,
-        messages: Messages,
-        bad: dict[int, np.ndarray],
-        texts: Sequence[int],
-        numbers: Sequence[int],
-        decimal: str,
-    ) -> pd.DataFrame:
-        """Parse as a plant means it: ON is 1, 50% is 50, and a word such as "Bad Input" goes into `bad`."""
-        frame = self.table.parse(texts, numbers, decimal).copy()
-        for column in numbers:
-            if frame[column].dtype.kind in "fiu":
-                bad[column] = np.isinf(frame[column].to_numpy(float))
-                frame[column] = frame[column].mask(bad[column])
-                continue
-            cells = frame[column].astype(object).fillna("").astype(str).str.strip().str.rstrip("%")
-            cells = cells.str.lower().map(SWITCH).fillna(cells)
-            wordy = ~cells.str.contains(r"\d")
-            if words := [word for word in cells[wordy].unique() if not is_missing(word)]:
-                messages.warn(
-                    f"{label(self, column)} holds {listing(map(repr, words), 3)} in place of numbers; "
-                    "those rows count as missing."
-                )
-            bad[column] = cells.isin(words).to_numpy()
-            frame[column] = cells.mask(wordy, "").astype(object)
-        return frame
-
-    def is_stamped(self, column: int) -> bool:
-        cells = self.table.examples(column)
-        cells = cells[:: len(cells) // 20 + 1]
-        return 2 * sum(map(is_timestamp, cells)) > len(cells)
-
-    def seconds(self, column: int) -> np.ndarray:
-        return to_seconds(np.asarray(self.texts(column), object))
-
-    def lines(self) -> np.ndarray:
-        return self.table.lines
-
-    def where(self, row: int) -> str:
-        return self.table.where(row) + (f" of {self.table.sheet}" if self.table.sheet else "")
+        texts = [column.at for column in self.columns if column.textual and column not in columns]
+        decimal = table.decimal_for(texts, names)
+        frame = table.parse([], list(names), decimal).iloc[rows]
+        return [_readings(table, frame[column.at], str(column), decimal) for column in columns]
 
 
-def label(recording: NamedColumns, column: int) -> str:
-    """Return a column's name or, if it has none, its position."""
-    return recording.names[column] or f"column {column + 1}"
+def _readings(table: Table, cells: pd.Series, name: str, decimal: str) -> np.ndarray:
+    """Return cells as a plant means them: ON is 1, 50% is 50, and a word such as "Bad Input" is `BAD`."""
+    if cells.dtype.kind in "fiu":
+        return np.where(np.isinf(cells), BAD, cells)
+    cells = cells.astype(object).fillna("").astype(str).str.strip().str.rstrip("%")
+    cells = cells.str.lower().map(SWITCH).fillna(cells)
+    wordy = ~cells.str.contains(r"\d")
+    if words := [word for word in cells[wordy].unique() if not is_missing(word)]:
+        table.messages.warn(
+            f"{name} holds {listing(map(repr, words), 3)} in place of numbers; those rows count as missing."
+        )
+    values, _ = table.numbers(cells.mask(wordy, ""), name, decimal)
+    return np.where(cells.isin(words), BAD, values)
+
+
+def from_table(table: Table) -> Recording:
+    """Return a table's columns. Under a header of several rows, each answers to its cell in any of them."""
+    # Rows of units or of groups repeat themselves, and the row of names does not.
+    rows = table.header if len(table.header) <= _TALLEST_HEADER else table.header[::-1]
+    names = max(rows, key=lambda row: len(set(filter(None, row))), default=[""] * table.width)
+    columns = []
+    for at, name in enumerate(names):
+        headings = [row[at] for row in table.header]
+        aliases = [*headings, " ".join(filter(None, headings)), split_unit(name)[0]]
+        read = partial(table.texts, at)
+        cells = table.examples(at)
+        columns.append(Column(at, name, aliases, read, are_timestamps(cells), table.holds_text(at), cells))
+    while columns and not columns[-1].name and not columns[-1].examples:
+        columns.pop()  # what a separator at the end of each line leaves
+    return Recording(columns, len(table.lines), table.sheet and f" of {table.sheet}", table)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tsallis_torch._common.messages import option
-from tsallis_torch.readers.series.clock import COARSE, Clock
+from tsallis_torch.readers.series.clock import COARSE, EVEN_JITTER, Clock
 
 _UNITS = {
     r"ns|nanosec\w*": 1e-9,
@@ -72,7 +72,7 @@ def spacing(times: np.ndarray) -> Spacing:
     if not len(steps := steps[steps > 0]):
         return Spacing(math.nan, math.nan)
     median, long = np.quantile(steps, [0.5, 0.9], method="lower")
-    steady = abs(steps - median) < 0.2 * median
+    steady = abs(steps - median) < EVEN_JITTER * median
     if steady.mean() > 0.97:
         return Spacing(float(steps[steady].mean()), 1.75 * median)
     longest = min(3 * long, 8 * median)

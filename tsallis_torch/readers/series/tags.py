@@ -1,27 +1,22 @@
 """Show a historian's long table, with a row for each tag and time, as a column for each tag."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tsallis_torch._common.messages import listing, option
 from tsallis_torch._common.warnings import Messages
-from tsallis_torch.readers.series import columns, quality
-from tsallis_torch.readers.series.clock import Clock, to_seconds
-from tsallis_torch.readers.series.recordings import (
-    BAD,
-    SWITCH,
-    ColumnSource,
-    NamedColumns,
-    TableColumns,
-    label,
-    split_unit,
-)
+from tsallis_torch.readers.series.clock import Clock, may_be_time, read_clock
+from tsallis_torch.readers.series.quality import apply_flags, find_flags
+from tsallis_torch.readers.series.recordings import BAD, SWITCH, Column, Recording, split_unit
+from tsallis_torch.readers.tables.dates import to_seconds
 from tsallis_torch.readers.tables.table import MAX_COLUMNS
 
+EXPERIMENT = re.compile(r"(?:experiment|exp|episode|run|trial|batch|segment)(?:[ _]?(?:id|no|nr|number))?")
 _TAG = re.compile(
     r"tag|name|point|signal|channel|variable|item|sensor|field|metric|param|node|kanal|messstelle"
 )
@@ -37,147 +32,123 @@ _SHORTEST_SERIES = 10  # rows
 _SHORTEST_RUN = 20  # rows of an experiment, on average
 
 
-class TagColumns:
+class Tags(Recording):
     """The tags in some rows of a long table. Unlike other columns, each has its own length and times."""
 
-    def __init__(self, source: TableColumns, tag: int, value: int, tags: pd.Categorical) -> None:
+    def __init__(self, source: Recording, tag: Column, value: Column, tags: pd.Categorical) -> None:
+        super().__init__([], source.rows, source.place, source.table)
         self.source = source
-        self.table = source.table
         self.tag = tag
         self.value = value
         self.tags = tags  # NaN in the rows of other experiments
-        self.names = [str(name) for name in tags.categories if name]
-        self.rows = source.rows
+        for at, name in enumerate(filter(None, tags.categories)):
+            # A tag answers without its server, folder or loop too.
+            tails = [name[mark.end() :] for mark in re.finditer(r"[./\\:=]", name)]
+            aliases = [name, split_unit(name)[0], *tails]
+            self.columns.append(Column(at, name, aliases, partial(self._rows_of, name)))
 
-    def aliases(self, column: int) -> list[str]:
-        # A tag answers without its server, folder or loop too.
-        name = self.names[column]
-        return [name, split_unit(name)[0], *(name[mark.end() :] for mark in re.finditer(r"[./\\:=]", name))]
+    def _rows_of(self, name: str) -> np.ndarray:
+        return np.flatnonzero(self.tags == name)
 
-    def source_rows(self, column: int) -> np.ndarray:
-        """Return the rows of the table that hold a tag."""
-        return np.flatnonzero(self.tags == self.names[column])
-
-    def numbers(self, columns: Sequence[int], messages: Messages) -> list[np.ndarray]:
+    def numbers(self, columns: list[Column], messages: Messages, rows: Any = slice(None)) -> list[np.ndarray]:
         # Other tags may hold text, so only the chosen ones are parsed.
-        table = self.table
-        rows = [self.source_rows(column) for column in columns]
-        chosen = np.concatenate(rows)
-        part = replace(
-            table, lines=table.lines[chosen], parse=lambda *arguments: table.parse(*arguments).iloc[chosen]
-        )
-        (values,) = TableColumns(part).numbers([self.value], messages)
-        values[np.isnan(values)] = BAD
-        for flag in quality.find_flags(self.source, [self.tag, self.value], sure=True):
-            bad = quality.bad_rows(self.source, flag, sure=True)
-            values[bad[chosen]] = BAD
-            marked = bad & np.isin(np.arange(self.rows), chosen)
-            quality.tell_of_flags(self.source, flag.column, marked, messages)
-        return np.split(values, np.cumsum([len(one) for one in rows])[:-1])
+        chosen = np.concatenate([column.read() for column in columns])
+        (readings,) = self.source.numbers([self.value], messages, chosen)
+        values = np.full(self.rows, np.nan)
+        values[chosen] = np.where(np.isnan(readings), BAD, readings)
+        apply_flags(self.source, {self.value: values}, messages, self.tag)
+        return [values[column.read()][rows] for column in columns]
 
     def clock(self, time: object, messages: Messages) -> Clock:
         """Return the time of every row of the table. A date, a time of day and milliseconds add up."""
-        table = self.source
         if time is None:
             raise ValueError(f"only their times can line up the tags; leave out {option('time', 'none')}.")
         if time != "auto":
-            return columns.read_clock(table, columns.find(table, "time", time)[0], messages)
-        timely = [c for c in _timely(table) if c not in (self.tag, self.value)]
-        timely.sort(key=lambda column: -len(set(self.table.examples(column))))  # A query's start is no clock.
-        stamped = [column for column in timely if table.is_stamped(column)]
+            return read_clock(self.source, self.source.find("time", time)[0], messages)
+        clocks = [column for column in _clocks(self.source) if column not in (self.tag, self.value)]
+        clocks.sort(key=lambda column: -len(set(column.examples)))  # A query's start is no clock.
+        stamped = [column for column in clocks if column.stamped]
         if not stamped:
-            return columns.read_clock(table, timely[0], messages)
-        timed = [column for column in stamped if ":" in self.table.examples(column)[0]] or stamped
-        stamps = np.asarray(table.texts(timed[0]), object)
-        if (days := [c for c in stamped if c not in timed]) and re.match(r"\d+:", max(stamps)):
-            stamps = np.asarray(table.texts(days[0]), object) + " " + stamps
+            return read_clock(self.source, clocks[0], messages)
+        timed = [column for column in stamped if ":" in column.examples[0]] or stamped
+        stamps = np.asarray(timed[0].texts(), object)
+        if (days := [column for column in stamped if column not in timed]) and re.match(r"\d+:", max(stamps)):
+            stamps = np.asarray(days[0].texts(), object) + " " + stamps
         seconds = to_seconds(stamps)
-        for column, name in enumerate(table.names):
-            if _MILLISECONDS.fullmatch(name.casefold()) and not (seconds % 1 > 0).any():
-                seconds += table.numbers([column], messages)[0] % 1000 / 1000
-        return Clock(label(table, timed[0]), seconds, "s")
-
-    def where(self, row: int) -> str:
-        return self.source.where(row)
+        for column in self.source.columns:
+            if _MILLISECONDS.fullmatch(column.name.casefold()) and not (seconds % 1 > 0).any():
+                seconds += self.source.numbers([column], messages)[0] % 1000 / 1000
+        return Clock(str(timed[0]), seconds, "s")
 
 
-def _timely(table: TableColumns) -> list[int]:
-    return [at for at, name in enumerate(table.names) if name == "ts" or columns.is_timely(table, at)]
+def _clocks(recording: Recording) -> list[Column]:
+    return [column for column in recording.columns if column.name == "ts" or may_be_time(column)]
 
 
-def by_tag(recording: ColumnSource, wanted: list[object]) -> list[TagColumns]:
-    """Return the tags of each experiment in a long table, or nothing for any other recording."""
-    if not isinstance(recording, TableColumns):
-        return []
+def by_tag(recording: Recording, wanted: list[object]) -> list[Recording]:
+    """Return the tags of each experiment in a long table, and any other recording as it is."""
     asked = {str(one).casefold() for one in wanted if not str(one).isdecimal()}
-    if (asked and asked <= _spellings(recording)) or not _timely(recording):
-        return []
-    runs = [at for at, name in enumerate(recording.names) if columns.EXPERIMENT.fullmatch(name.casefold())]
-    readings = _readings(recording, runs)
-    if not readings:
-        return []
+    if not recording.table or (asked and asked <= _spellings(recording)) or not _clocks(recording):
+        return [recording]
 
-    def evidence(reading: TagColumns) -> tuple[int, bool, bool]:
-        tag, value = (recording.names[at].casefold() for at in (reading.tag, reading.value))
-        return len(asked & _spellings(reading)), bool(_TAG.search(tag)), bool(_VALUE.search(value))
+    def evidence(layout: Tags) -> tuple[int, bool, bool]:
+        tag, value = layout.tag.name.casefold(), layout.value.name.casefold()
+        return len(asked & _spellings(layout)), bool(_TAG.search(tag)), bool(_VALUE.search(value))
 
-    best = max(readings, key=evidence)
-    if not any(evidence(best)):
-        return []
-    if not runs or len((run := recording.texts(runs[0])).categories) > len(run) / _SHORTEST_RUN:
+    runs = [column for column in recording.columns if EXPERIMENT.fullmatch(column.name.casefold())]
+    best = max(_long_layouts(recording, runs), key=evidence, default=None)
+    if best is None or not any(evidence(best)):
+        return [recording]
+    if not runs or len((run := runs[0].texts()).categories) > len(run) / _SHORTEST_RUN:
         return [best]
     parts = [pd.Series(best.tags).where(run == name).array for name in run.categories]
-    return [TagColumns(recording, best.tag, best.value, tags) for tags in parts]
+    return [Tags(recording, best.tag, best.value, tags) for tags in parts]
 
 
-def check_one_plant(recording: TableColumns, messages: Messages) -> None:
+def check_one_plant(recording: Recording, messages: Messages) -> None:
     """Warn of a wide table in which a column such as `room` has a few different values."""
-    for at, name in enumerate(recording.names):
-        cells = recording.table.examples(at) if _PLANT.fullmatch(name.casefold()) else []
-        if 1 < len(plants := sorted(set(cells))) <= len(cells) / _SHORTEST_SERIES:
-            messages.warn(f"{name} is {listing(plants, 3)}; if those are several plants, keep one's rows.")
+    for column in recording.columns:
+        plants = sorted(set(column.examples)) if _PLANT.fullmatch(column.name.casefold()) else []
+        if 1 < len(plants) <= len(column.examples) / _SHORTEST_SERIES:
+            messages.warn(f"{column} is {listing(plants, 3)}; if those are several plants, keep one's rows.")
 
 
-def _spellings(recording: NamedColumns) -> set[str]:
-    return {alias.casefold() for at in range(len(recording.names)) for alias in recording.aliases(at)}
+def _spellings(recording: Recording) -> set[str]:
+    return {alias.casefold() for column in recording.columns for alias in column.aliases}
 
 
-def _readings(recording: TableColumns, runs: list[int]) -> list[TagColumns]:
-    """Return the ways to read a table as a long one: one column of values, and one of repeated labels."""
-    table = recording.table
-    names = [name.casefold() for name in recording.names]
-    taken = {*_timely(recording), *(flag.column for flag in quality.find_flags(recording, [])), *runs}
-    rest = [column for column in range(len(names)) if column not in taken and table.examples(column)]
-    named = [column for column in rest if _VALUE.search(names[column])]
-    labels = [
-        column
-        for column in rest
-        if column not in named and (table.holds_text(column) or (named and _TAG_NUMBER.search(names[column])))
-    ]
+def _long_layouts(recording: Recording, runs: list[Column]) -> Iterator[Tags]:
+    """Yield the ways to read a table as a long one: one column of values, and one of repeated labels."""
+    taken = {*_clocks(recording), *(flag.column for flag in find_flags(recording, [])), *runs}
+    rest = {one: one.name.casefold() for one in recording.columns if one not in taken and one.examples}
+    named = [column for column, name in rest.items() if _VALUE.search(name)]
+    others = [column for column in rest if column not in named]
+    labels = [column for column in others if column.textual or (named and _TAG_NUMBER.search(rest[column]))]
     values = named or [column for column in rest if column not in labels]
     if not named and len(values) != 1:
-        return []
-    value = min(values, key=lambda column: (names[column] != "value", table.holds_text(column)))
-    keys = [c for c in rest if c not in values and (table.holds_text(c) or _PLANT.fullmatch(names[c]))]
-    # Beside other numbers, only a heading can tell tags from the modes of a wide table.
-    if len(rest) > len(labels) + 1:
-        labels = [column for column in labels if _TAG.search(names[column])]
-    readings = [TagColumns(recording, tag, value, _series(recording, tag, keys)) for tag in labels]
-    most = min(recording.rows / 2, MAX_COLUMNS)
-    return [one for one in readings if 2 <= len(one.names) <= most and one.names[0].lower() not in SWITCH]
+        return
+    value = min(values, key=lambda column: (rest[column] != "value", column.textual))
+    keys = [one for one in others if one is not value and (one.textual or _PLANT.fullmatch(rest[one]))]
+    for tag in labels:
+        # Beside other numbers, only a heading can tell tags from the modes of a wide table.
+        if len(rest) == len(labels) + 1 or _TAG.search(rest[tag]):
+            tags = _with_plants(tag, keys)
+            names = list(filter(None, tags.categories))
+            if 2 <= len(names) <= min(recording.rows / 2, MAX_COLUMNS) and names[0].lower() not in SWITCH:
+                yield Tags(recording, tag, value, tags)
 
 
-def _series(recording: TableColumns, tag: int, keys: list[int]) -> pd.Categorical:
+def _with_plants(tag: Column, keys: list[Column]) -> pd.Categorical:
     """Return each row's tag. One that several plants share gets the plant too, as in "room=attic/power"."""
-    tags = recording.texts(tag)
+    tags = tag.texts()
     for key in keys:
-        if key == tag or _STATE.search(recording.names[key].casefold()):
+        if key is tag or _STATE.search(key.name.casefold()):
             continue
-        plants = recording.texts(key)
+        plants = key.texts()
         codes = pd.Series(plants.codes).mask(plants == "")
         shared = codes.groupby(tags.codes).transform(_tells_apart).to_numpy(bool)
         if shared.any():
-            prefixes = np.where(shared, f"{label(recording, key)}=" + np.asarray(plants, object) + "/", "")
+            prefixes = np.where(shared, f"{key}=" + np.asarray(plants, object) + "/", "")
             names = prefixes + np.asarray(tags, object)
             tags = pd.Categorical(names, pd.unique(names))
     return tags

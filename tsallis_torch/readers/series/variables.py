@@ -1,163 +1,120 @@
 """Show the variables of an .npz or a .mat file as columns."""
 
+import math
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from tsallis_torch._common.messages import counted
-from tsallis_torch._common.warnings import Messages
-from tsallis_torch.readers.arrays import open_archive, real
+from tsallis_torch.readers.arrays import Archive
 from tsallis_torch.readers.matlab import read_variables
-from tsallis_torch.readers.series.clock import to_seconds
-from tsallis_torch.readers.series.recordings import ColumnSource
+from tsallis_torch.readers.series.recordings import Column, Recording
 from tsallis_torch.readers.tables.table import check_cells
 
-Recordings = tuple[list[ColumnSource], dict[str, float]]
-"""The recordings in a file, of which there is at least one, and its variables of one number."""
 
-_Stored = tuple[tuple[int, ...], np.dtype, Callable[[], np.ndarray]]
-"""An array's shape, its dtype, and the function that reads it."""
+class _Stored(NamedTuple):
+    """An array that is read when it is first needed."""
 
-
-@dataclass
-class _Channel:
-    """One column of an array that is read when it is first needed."""
-
-    variable: str
-    label: str  # the name that the file gives it in words, or ""
-    rows: int
+    shape: tuple[int, ...]
     dtype: np.dtype
     read: Callable[[], np.ndarray]
 
+    @property
+    def width(self) -> int:
+        """Return the number of columns, which is 0 for anything but a vector or a matrix."""
+        sizes = [size for size in self.shape if size != 1]
+        return math.prod(sizes) // max(sizes) if len(sizes) in (1, 2) and all(sizes) else 0
 
-class ArrayColumns:
-    """Arrays side by side. The columns of a matrix y are y:1, y:2 and so on, and all answer to y."""
-
-    def __init__(self, channels: dict[str, _Channel], place: str, scalars: dict[str, float]) -> None:
-        self.scalars = scalars
-        self.paths = list(channels)
-        self.channels = list(channels.values())
-        labels = Counter(channel.label for channel in self.channels)
-        self.names = [
-            channel.label if channel.label and labels[channel.label] == 1 else path
-            for path, channel in channels.items()
-        ]
-        self.place = place
-        self.rows = max((channel.rows for channel in self.channels), default=0)
-
-    def aliases(self, column: int) -> list[str]:
-        # A struct's field answers without the struct's name, too.
-        path, channel = self.paths[column], self.channels[column]
-        names = [path, channel.variable]
-        if channel.label:
-            struct = path.partition(".")[0]
-            names += [f"{struct}.{name}" for name in (channel.label, channel.label.split(":")[0])]
-        return [name.split(".", cut)[-1] for name in names for cut in range(name.count(".") + 1)]
-
-    def stated_clock(self, column: int) -> int | None:
-        """Return the column of times that a signal in a struct Y names by its XIndex, in the struct X."""
-        signal, _, field = self.paths[column].rpartition(".")
-        index = self.scalars.get(f"{signal}.XIndex", 0)
-        path = re.sub(r"\bY(\(\d+\))?$", f"X({index:g})", signal) + f".{field}"
-        return self.paths.index(path) if index and path in self.paths else None
-
-    def numbers(self, columns: Sequence[int], messages: Messages) -> list[np.ndarray]:
-        return [real(self.names[column], self.channels[column].read()) for column in columns]
-
-    def texts(self, column: int) -> pd.Categorical:
-        return pd.Categorical(self.channels[column].read().astype(str))
-
-    def is_stamped(self, column: int) -> bool:
-        return self.channels[column].dtype.kind in "MmU"
-
-    def seconds(self, column: int) -> np.ndarray:
-        values = self.channels[column].read()
-        if values.dtype.kind == "U":
-            return to_seconds(values.astype(object))
-        return (values - values[np.isnat(values).argmin()]) / np.timedelta64(1, "s")
-
-    def lines(self) -> None:
-        return None
-
-    def where(self, row: int) -> str:
-        return f"row {row + 1}{self.place}"
+    def column(self, at: int) -> np.ndarray:
+        """Return a column. Time runs along the longer axis."""
+        matrix = np.atleast_2d(self.read().squeeze())
+        return matrix[at] if len(matrix) < matrix.shape[1] else matrix[:, at]
 
 
-def open_matlab(path: Path) -> Recordings:
+def open_matlab(path: Path) -> list[Recording]:
     """Return the recordings in a .mat file."""
-    stored, labels = read_variables(path)
-    variables: dict[str, list[_Stored]] = {
-        name: [(array.shape, array.dtype, array.view) for array in arrays] for name, arrays in stored.items()
-    }
-    return _from_arrays(variables, labels)
+    arrays, labels = read_variables(path)
+    variables = {name: [_Stored(one.shape, one.dtype, one.view) for one in arrays[name]] for name in arrays}
+    return _recordings(variables, labels)
 
 
-def open_npz(path: Path) -> Recordings:
-    """Return the recordings in an .npz file."""
-    arrays: dict[str, np.ndarray] = {}
-
-    def read(key: str, part: Any) -> np.ndarray:
-        if key not in arrays:
-            with open_archive(path, "uy") as archive:
-                arrays[key] = archive.read(key)
-        return arrays[key][part]
-
+def open_npz(path: Path) -> list[Recording]:
+    """Return the recordings in an .npz file. An array is unpacked only if it is needed."""
+    archive = Archive(path, "uy")
     variables: dict[str, list[_Stored]] = {}
-    with open_archive(path, "uy") as archive:
-        for key in archive.keys:
-            shape, dtype = archive.header(key)
-            if dtype.names:
-                for field in dtype.names:
-                    stored = shape + dtype[field].shape, dtype[field].base, partial(read, key, field)
-                    variables[f"{key}.{field}"] = [stored]
-            elif len(shape) == 3 and shape[1] > max(shape[2], 1):  # experiments, rows, channels
-                check_cells(1, shape[0])
-                variables[key] = [(shape[1:], dtype, partial(read, key, at)) for at in range(shape[0])]
-            else:
-                variables[key] = [(shape, dtype, partial(read, key, ...))]
-    return _from_arrays(variables, {})
+    for key in archive.members:
+        shape, dtype = archive.header(key)
+        read = partial(archive.read, key)
+        if dtype.names:
+            for field in dtype.names:
+                stored = _Stored(shape + dtype[field].shape, dtype[field].base, partial(read, field))
+                variables[f"{key}.{field}"] = [stored]
+        elif len(shape) == 3 and shape[1] > max(shape[2], 1):  # experiments, rows, channels
+            check_cells(1, shape[0])
+            variables[key] = [_Stored(shape[1:], dtype, partial(read, at)) for at in range(shape[0])]
+        else:
+            variables[key] = [_Stored(shape, dtype, read)]
+    return _recordings(variables, {})
 
 
-def _from_arrays(variables: dict[str, list[_Stored]], labels: dict[str, str]) -> Recordings:
-    """Lay the variables side by side, with time along the longer axis of each."""
-    experiments: list[dict[str, _Channel]] = []
+def _recordings(variables: dict[str, list[_Stored]], labels: dict[str, str]) -> list[Recording]:
+    """Return each experiment. A variable has an array for each, or one, such as the time, for them all."""
     scalars = {}
+    count = 0
     for name, arrays in variables.items():
-        for at, (shape, dtype, read) in enumerate(arrays):
-            sizes = sorted(size for size in shape if size != 1)
-            if not sizes and dtype.kind in "fiu":
-                scalars[name] = float(read().item())
-            if len(sizes) not in (1, 2) or not sizes[0]:
-                continue
-            width = sizes[0] if len(sizes) == 2 else 1
-            check_cells(1, width)
-            experiments += [{} for _ in range(at + 1 - len(experiments))]
-            for column in range(width):
-                suffix = f":{column + 1}" if width > 1 else ""
-                label = labels[name] + suffix if labels.get(name) else ""
-                channel = _Channel(name, label, sizes[-1], dtype, partial(_column, read, column))
-                experiments[at][name + suffix] = channel
-    if not experiments:
+        for number, array in enumerate(arrays, 1):
+            if array.width:
+                count = max(count, number)
+            elif math.prod(array.shape) == 1 and array.dtype.kind in "fiu":
+                scalars[name] = float(array.read().item())
+    if not count:
         raise ValueError(f"it holds {counted(len(variables), 'variable')}, and no vector or matrix to read.")
-    # One vector, such as the time, may serve every experiment.
-    shared = {name: c for name, c in experiments[0].items() if len(variables[c.variable]) == 1}
-    recordings: list[ColumnSource] = []
-    for at, found in enumerate(experiments):
-        channels = {name: (shared | found)[name] for name in experiments[0] if name in shared | found}
-        place = f" of experiment {at + 1}" if len(experiments) > 1 else ""
-        recordings.append(ArrayColumns(channels, place, scalars))
-    return recordings, scalars
+    variables = {name: arrays * count if len(arrays) == 1 else arrays for name, arrays in variables.items()}
+    recordings = []
+    for at in range(count):
+        own = {name: each[at] for name, each in variables.items() if at < len(each) and each[at].width}
+        columns = _columns(own, labels)
+        rows = max((max(array.shape) for array in own.values()), default=0)
+        place = f" of experiment {at + 1}" if count > 1 else ""
+        clocks = _stated_clocks(columns, scalars)
+        recordings.append(Recording(list(columns.values()), rows, place, None, scalars, clocks))
+    return recordings
 
 
-def _column(read: Callable[[], np.ndarray], column: int) -> np.ndarray:
-    array = read().squeeze()
-    if array.ndim == 1:
-        return array
-    return array[column] if len(array) < array.shape[1] else array[:, column]
+def _columns(arrays: dict[str, _Stored], labels: dict[str, str]) -> dict[str, Column]:
+    """Return the columns by their paths. Those of a matrix y are y:1, y:2 and so on, and all answer to y."""
+    columns: dict[str, Column] = {}
+    for variable, array in arrays.items():
+        check_cells(1, array.width)
+        struct, label = variable.partition(".")[0], labels.get(variable)
+        for at in range(array.width):
+            suffix = f":{at + 1}" if array.width > 1 else ""
+            names = [variable + suffix, variable]
+            if label:
+                names += [f"{struct}.{label}{suffix}", f"{struct}.{label.split(':')[0]}"]
+            # A struct's field answers without the struct's name, too.
+            aliases = [name.split(".", cut)[-1] for name in names for cut in range(name.count(".") + 1)]
+            name = (label or variable) + suffix
+            read = partial(array.column, at)
+            columns[variable + suffix] = Column(len(columns), name, aliases, read, array.dtype.kind in "MmU")
+    uses = Counter(column.name for column in columns.values())
+    for path, column in columns.items():
+        column.name = column.name if uses[column.name] == 1 else path
+    return columns
+
+
+def _stated_clocks(columns: dict[str, Column], scalars: dict[str, float]) -> dict[Column, Column]:
+    """Return the column of times that each signal in a struct Y names by its XIndex, in the struct X."""
+    clocks = {}
+    for path, column in columns.items():
+        signal, _, field = path.rpartition(".")
+        index = scalars.get(f"{signal}.XIndex", 0)
+        clock = re.sub(r"\bY(\(\d+\))?$", f"X({index:g})", signal) + f".{field}"
+        if index and clock in columns:
+            clocks[column] = columns[clock]
+    return clocks

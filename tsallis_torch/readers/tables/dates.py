@@ -1,6 +1,7 @@
-"""Read a column of dates in whatever way it is spelled."""
+"""Read a column of dates, or of a log's timestamps, in whatever way it is spelled."""
 
 import datetime
+import math
 import re
 import unicodedata
 from contextlib import suppress
@@ -18,8 +19,10 @@ _LOCALES = ["en", "de", "fr", "es", "it", "pt", "nl", "pl", "sv", "da", "nb", "t
 _FILLERS = {"st", "nd", "rd", "th", "of", "de", "del", "m", "r", "г", "年", "月", "日", "년", "월", "일"}  # noqa: RUF001
 _TIME = re.compile(
     r"(?:t|,? +(?:at )?)(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?(?:([ap])\.?m\.?)?"
-    r" ?(?:[a-z]{1,4})? ?(?:[-+]\d\d?:?(?:\d\d)?)?(?: \(.*\))?$"
+    r" ?(?:[a-z]{1,4})? ?(?:([-+]\d\d?):?(\d\d)?)?(?: \(.*\))?$"
 )
+# A time with no date, in which the hours may be left out. A duration may begin with days.
+_CLOCK = re.compile(r"(?:(-?\d+) days?,? \+?)?(?:(\d+):)?(\d+):(\d\d(?:\.\d+)?) ?(?:([ap])\.?m\.?)?")
 _QUARTER = re.compile(r"(\d{4})[-/ :]?q([1-4])|q([1-4])[-/ ]?(\d{4})")
 _MONTH_DOT_YEAR = re.compile(r"\d\d\.\d{4}")  # a date only in a column known to hold dates
 _PLAIN_NUMBER = re.compile(r"-?\d*\.?\d*")
@@ -27,6 +30,7 @@ _GROUPED = re.compile(r"\d\d?[,\s]\d{3}")
 _ISO = re.compile(r"(1[7-9]|2[01])\d\d-\d\d-\d\d", re.ASCII)
 _NEXT_YEAR = datetime.date.today().year + 1
 _LONGEST_DATE = 100  # characters
+_JUDGED_CELLS = 20  # of a column, to see whether it holds timestamps
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
@@ -59,16 +63,29 @@ def _words() -> dict[str, int]:
     return words | {"mrz": 3, "mär": 3, "sept": 9}
 
 
+def _seconds(hours: str | None, minutes: str, seconds: str | None, half: str | None) -> float:
+    """Return the seconds since midnight. `half` is "a" or "p" on a clock of 12 hours."""
+    hour = float(hours or 0) % 12 + 12 * (half == "p") if half else float(hours or 0)
+    return 3600 * hour + 60 * float(minutes) + float(seconds or 0)
+
+
+def _cut_time(text: str) -> tuple[str, float, float]:
+    """Return the text before any time of day, that time, and its zone's lead on UTC, both in seconds."""
+    if not (time := _TIME.search(text)):
+        return text, 0.0, 0.0
+    hours, minutes = float(time[5] or 0), float(time[6] or 0)
+    lead = 3600 * hours + math.copysign(60 * minutes, hours)
+    return text[: time.start()], _seconds(*time.groups()[:4]), lead
+
+
 @lru_cache(20_000)  # where each asset has its own column of dates, they repeat
 def _split(cell: str) -> _Parts | None:
     if len(cell) > _LONGEST_DATE or _PLAIN_NUMBER.fullmatch(cell):
         return None
     text = re.sub(r"^\d{4}-\d\d-\d\d/(?=\d{4}-)", "", _fold(cell))  # of a span, its end
-    seconds = 0.0
-    if time := _TIME.search(text):
-        hour = int(time[1]) % 12 + 12 * (time[4] == "p") if time[4] else int(time[1])
-        seconds = 3600 * hour + 60 * int(time[2]) + float(time[3] or 0)
-        text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", text[: time.start()])
+    date, seconds, _ = _cut_time(text)
+    if date != text:
+        text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", date)
     if quarter := _QUARTER.fullmatch(text):
         return _Parts([quarter[1] or quarter[4]], 3 * int(quarter[2] or quarter[3]), seconds)
     if not re.fullmatch(r"\w[\w\s,./'-]{3,40}", text):
@@ -220,3 +237,46 @@ def from_numbers(cells: list[str]) -> tuple[pd.DatetimeIndex, str] | None:
 def _since_1970(seconds: np.ndarray) -> pd.DatetimeIndex:
     milliseconds = np.round(np.where(abs(seconds) < 8e9, seconds, np.nan) * 1000)
     return pd.DatetimeIndex(pd.to_datetime(milliseconds, unit="ms")).as_unit("us")
+
+
+def _plain_stamp(cell: str) -> str:
+    # Fractions of a second also come after a comma, or after a third colon.
+    return re.sub(r"(:\d\d),(?=\d+$)|(:\d\d:\d\d):(?=\d+$)", r"\1\2.", cell.lower())
+
+
+def are_timestamps(cells: list[str]) -> bool:
+    """Return whether most cells are dates, times of day, or both."""
+    plain = list(map(_plain_stamp, cells[:: len(cells) // _JUDGED_CELLS + 1]))
+    return 2 * sum(bool(_CLOCK.fullmatch(cell)) or is_date(cell) for cell in plain) > len(plain)
+
+
+def to_seconds(cells: np.ndarray) -> np.ndarray:
+    """Return timestamps, as text or as NumPy's times, in seconds from some start, and NaN for other cells."""
+    if cells.dtype.kind in "Mm":
+        return (cells - cells[np.isnat(cells).argmin()]) / np.timedelta64(1, "s")
+    if re.match(r"\d{4}-\d\d-\d\d", cells[len(cells) // 2]):
+        seconds = _elapsed(pd.to_datetime(cells, format="ISO8601", utc=True, errors="coerce"))
+        if np.isfinite(seconds).sum() == (cells != "").sum():
+            return seconds
+    plain = list(map(_plain_stamp, cells))
+    clocks = list(map(_CLOCK.fullmatch, plain))
+    if 2 * len(known := list(filter(None, clocks))) > len(cells):
+        times = np.array([_seconds(*clock.groups()[1:]) + 86_400 * float(clock[1] or 0) for clock in known])
+        if not any(clock[1] for clock in known):
+            # The clock starts again at midnight or, if it shows only minutes and seconds, on the hour.
+            times = np.unwrap(times, period=86_400 if any(clock[2] for clock in known) else 3600)
+        seconds = np.full(len(cells), np.nan)
+        seconds[np.array(clocks, bool)] = times
+        return seconds
+    # A log has few dates and many times of day, so each date is parsed once.
+    stamps = pd.DataFrame(map(_cut_time, plain), columns=["date", "time", "lead"])
+    codes, dates = pd.factorize(stamps["date"])
+    within = (stamps["time"] - stamps["lead"]).to_numpy()
+    # 01/02/2026 is read in whichever order makes time pass more evenly.
+    orders = list(_ORDER_NAMES) if re.match(r"\d\d?\D\d", plain[len(plain) // 2]) else ["dmy"]
+    readings = [_elapsed(parse_dates(list(dates), order, Messages()))[codes] + within for order in orders]
+    return min(readings, key=lambda times: (np.isnan(times).sum(), np.nansum(abs(np.diff(times)))))
+
+
+def _elapsed(moments: pd.DatetimeIndex) -> np.ndarray:
+    return np.array((moments - moments.min()) / pd.Timedelta(seconds=1), float)

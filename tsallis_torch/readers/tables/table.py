@@ -100,22 +100,31 @@ class Table:
 
     def attempt(self, texts: Sequence[int], numbers: Mapping[int, str], spare: Mapping[int, str]) -> Columns:
         """Like `load`, but only record a column that is not all numbers. `spare` ones may be cut short."""
-        decimal = self.decimal or self._infer_decimal(texts, numbers)
+        decimal = self.decimal_for(texts, numbers)
         wanted = {**spare, **numbers}
         reach = {"last_needed": max([*texts, *numbers], default=0)} if spare else {}
         frame = self.parse(texts, list(wanted), decimal, **reach)
         columns = Columns({column: _tidy(frame[column]) for column in texts}, {}, set())
         for column, name in wanted.items():
             try:
-                values, percent = self._numbers(frame[column], name, decimal)
+                values, percent = self.numbers(frame[column], name, decimal)
             except ValueError as error:
                 columns.faults[column] = str(error)
                 continue
             columns.numbers[column] = values / 100 if percent else values
             columns.percent |= {column} if percent else set()
+        return columns
+
+    def texts(self, column: int) -> pd.Categorical:
+        """Parse one column as text."""
+        return _tidy(self.parse([column], [], ".")[column])
+
+    def decimal_for(self, texts: Sequence[int], numbers: Mapping[int, str]) -> str:
+        """Return the decimal mark of some columns, on which those at `texts` have no say."""
+        decimal = self.decimal or self._infer_decimal(texts, numbers)
         if decimal == ",":
             self.messages.note("Numbers have a decimal comma.")
-        return columns
+        return decimal
 
     def _infer_decimal(self, texts: Sequence[int], numbers: Mapping[int, str]) -> str:
         # Failing the columns read, all vote: a change of 0,5% shows that 115.592 beside it has no decimals.
@@ -142,7 +151,7 @@ class Table:
                 return "," if comma else "."
         return "."
 
-    def _numbers(self, column: pd.Series, name: str, decimal: str) -> tuple[np.ndarray, bool]:
+    def numbers(self, column: pd.Series, name: str, decimal: str) -> tuple[np.ndarray, bool]:
         """Return the numbers of a column as written, and whether they have percent signs."""
         percent = False
         if column.dtype.kind in "fiu":

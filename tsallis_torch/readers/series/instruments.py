@@ -1,4 +1,4 @@
-"""Rewrite a LabVIEW measurement file (.lvm) as a plain table, line for line."""
+"""Find the table in what LabVIEW, an oscilloscope or a serial terminal saved, where that is no plain one."""
 
 import contextlib
 import datetime
@@ -6,24 +6,94 @@ import re
 from collections import Counter
 from dataclasses import replace
 
-from tsallis_torch.readers.tables import Document
-from tsallis_torch.readers.tables.cells import is_number
-from tsallis_torch.readers.tables.delimited import cells_of
+import numpy as np
+import pandas as pd
 
-_X = "X_Value"
+from tsallis_torch._common.messages import counted
+from tsallis_torch._common.warnings import Messages
+from tsallis_torch.readers.tables import Document, Table
+from tsallis_torch.readers.tables.cells import is_number, spell, to_numbers
+from tsallis_torch.readers.tables.delimited import cells_of, spread
+from tsallis_torch.readers.tables.read import decimal_mark
+from tsallis_torch.readers.tables.table import from_frame
+
+_X = "X_Value"  # LabVIEW's time
+# A label, a number and maybe its unit, as in "Load current: 1.5A".
+_PAIR = re.compile(
+    r"([^\W\d][^:=,;|]{0,40}?) *[:=] *([-+]?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?)(?![\d:])"
+    r"(?: [^\s\d:=,;|]+(?=[,;|]|$)|[^\s\d:=,;|]*)"
+)
+_PREAMBLE = 20  # lines above a header
+_STAMP = re.compile(r"\[?(\d[-\d./ T]{0,12}:\d\d[\d:.]*)")
 
 
-def as_table(document: Document) -> Document:
-    """Return a document with only the names and rows of its segments, each row with its time."""
-    name, lines = document.sheets[0] if document.sheets else ("", [""])
-    if not lines[0].lstrip('"').startswith("LabVIEW Measurement"):
-        return document
+def instrument_tables(document: Document, decimal: str | None, messages: Messages) -> list[Table]:
+    """Return the tables of a log. An instrument's own layout is first rewritten, line for line."""
+    sheet, lines = document.sheets[0] if document.sheets else ("", [""])
+    if lines[0].lstrip('"').startswith("LabVIEW Measurement"):
+        rows = _labview_rows(document, lines)
+    elif table := _labelled_table(lines, decimal_mark(decimal)):
+        return [table]
+    else:
+        rows = _oscilloscope_rows(lines, document.separator)
+    if rows:
+        document = replace(document, sheets=[(sheet, list(map("\t".join, rows)))], separator="\t")
+    return document.tables(messages, decimal, torn=True)
+
+
+def _oscilloscope_rows(lines: list[str], separator: str) -> list[list[str]]:
+    """Fill in the times under a Start and an Increment, which only the header's second row gives, if any."""
+    headers = (at for at, line in enumerate(lines[:_PREAMBLE]) if "increment" in line.casefold())
+    top = next(headers, len(lines))
+    rows = [cells_of(line, separator) for line in lines[top:]]
+    names = [name.casefold() for name in rows[0]] if len(rows) > 2 else []
+    if not {"start", "increment"} <= set(names):
+        return []
+    rows = [row + [""] * (len(names) - len(row)) for row in rows]
+    column, other = names.index("start"), names.index("increment")
+    start, step = to_numbers([rows[1][at].replace(",", ".") for at in (column, other)], ".")[0]
+    if np.isnan(start + step) or any(row[column] for row in rows[2:]):
+        return []
+    rows[0][column], rows[1][column], rows[1][other] = "Time (s)", "", ""
+    for count, row in enumerate(filter(any, rows[2:])):
+        row[column] = spell(start + count * step)
+    return [[]] * top + rows
+
+
+def _labelled_table(lines: list[str], decimal: str | None) -> Table | None:
+    """Return lines such as "duty: 60%, speed: 1500" as a table with a column for each label."""
+    sample = spread(lines)
+    if 2 * sum(len(_pairs(line)) > 1 for line in sample) <= len(sample):
+        return None
+    rows = list(map(_pairs, lines))
+    ((labels, _),) = Counter(tuple(row) for row in rows if row).most_common(1)
+    kept = np.array([tuple(row) == labels for row in rows])
+    table = from_frame(pd.DataFrame([row for row in rows if tuple(row) == labels]), decimal)
+    if len(others := np.flatnonzero(~kept & np.array([bool(line.strip()) for line in lines]))):
+        table.messages.note(
+            f"Skipped {counted(len(others), 'line')} with other labels or none, from line {others[0] + 1}."
+        )
+    return replace(table, lines=np.flatnonzero(kept) + 1, place="line")
+
+
+def _pairs(line: str) -> dict[str, str]:
+    """Return a line's numbers by their labels, after any timestamp. If one has no label, return nothing."""
+    text = " ".join(line.split())
+    stamp = _STAMP.match(text)
+    text = text[stamp.end() :] if stamp else text
+    if re.search(r"\d", _PAIR.sub("", text)):
+        return {}
+    pairs = dict(_PAIR.findall(text))
+    return {"timestamp": stamp[1], **pairs} if stamp and pairs else pairs
+
+
+def _labview_rows(document: Document, lines: list[str]) -> list[list[str]]:
+    """Return only the names and rows of the segments of an .lvm file, each row with its time."""
     found = (re.match(rf'"?{_X}"?(.)', line) for line in lines)
     separator = next((match[1] for match in found if match), document.separator)
     document.allowance.spend("cells", sum(line.count(separator) for line in lines))
     segments = _Segments()
-    rows = ["\t".join(segments.rewrite(cells_of(line, separator))) for line in lines]
-    return replace(document, sheets=[(name, rows)], separator="\t")
+    return [segments.rewrite(cells_of(line, separator)) for line in lines]
 
 
 class _Segments:
