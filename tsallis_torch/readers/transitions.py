@@ -13,7 +13,7 @@ from tsallis_torch._common.arguments import as_transitions
 from tsallis_torch._common.messages import listing, naming
 from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.arrays import holds_arrays, load_tensors
-from tsallis_torch.readers.tables import Table, read_tables
+from tsallis_torch.readers.tables import Table, read_document
 
 _STATE = r"(?:x|states?|obs|observations?)"
 _ACTION = r"(?:u|actions?|act|controls?)"
@@ -38,10 +38,10 @@ class Transitions:
     x: Tensor
     u: Tensor
     x_next: Tensor
-    Q: Tensor | None
-    R: Tensor | None
     state_names: tuple[str, ...]
     action_names: tuple[str, ...]
+    Q: Tensor | None = None
+    R: Tensor | None = None
 
 
 def read_transitions(
@@ -59,34 +59,23 @@ def read_transitions(
     file = Path(os.path.expanduser(path))
     with naming(os.fspath(path)):
         if holds_arrays(file):
-            return _from_arrays(load_tensors(file, ("x", "u", "x_next"), ("Q", "R")))
+            arrays = load_tensors(file, ("x", "u", "x_next"), ("Q", "R"))
+            x, u, x_next = as_transitions(arrays["x"], arrays["u"], arrays["x_next"])
+            states = tuple(f"x{at}" for at in range(x.shape[1]))
+            actions = tuple(f"u{at}" for at in range(u.shape[1]))
+            return Transitions(x, u, x_next, states, actions, arrays.get("Q"), arrays.get("R"))
         decoding = Messages()
-        tables = read_tables(
-            file, decoding, decimal=decimal, separator=separator, encoding=encoding, sheet=sheet
-        )
+        document = read_document(file, decoding, separator=separator, encoding=encoding, sheet=sheet)
+        tables = document.tables(decoding, decimal)
         transitions = _from_tables(tables)
     messages = Messages()
-    prefix = f"{os.fspath(path)}: "
     # The one thing that a guessed encoding can spoil is a name.
     if not "".join(transitions.state_names + transitions.action_names).isascii():
-        messages.include(decoding, prefix)
+        messages.include(decoding, f"{os.fspath(path)}: ")
     for table in tables:
-        messages.include(table.messages, prefix)
+        messages.include(table.messages, f"{os.fspath(path)}: ")
     messages.issue()
     return transitions
-
-
-def _from_arrays(arrays: dict[str, Tensor]) -> Transitions:
-    x, u, x_next = as_transitions(arrays["x"], arrays["u"], arrays["x_next"])
-    return Transitions(
-        x,
-        u,
-        x_next,
-        Q=arrays.get("Q"),
-        R=arrays.get("R"),
-        state_names=tuple(f"x{at}" for at in range(x.shape[1])),
-        action_names=tuple(f"u{at}" for at in range(u.shape[1])),
-    )
 
 
 def _plain(name: str) -> str:
@@ -118,23 +107,16 @@ def _from_tables(tables: list[Table]) -> Transitions:
     """Read every table that has the columns: a log may repeat its header for each episode."""
     named = [(table, max(table.header, key=lambda row: len(_roles(row)), default=[])) for table in tables]
     best, names = max(named, key=lambda pair: len(_roles(pair[1])))
-    states, actions, successors = _columns(names)
-    columns = {column: names[column] for column in (*states, *actions, *successors)}
-    parts = [
-        _finite_rows(table, columns) for table, row in named if row == names and table.sheet == best.sheet
-    ]
-    rows = torch.from_numpy(np.concatenate(parts))
-    x, u, x_next = rows.split([len(states), len(actions), len(states)], dim=1)
-    return Transitions(
-        *as_transitions(x.contiguous(), u.contiguous(), x_next.contiguous()),
-        Q=None,
-        R=None,
-        state_names=tuple(names[at] for at in states),
-        action_names=tuple(names[at] for at in actions),
-    )
+    groups = _columns(names)
+    columns = {column: names[column] for group in groups for column in group}
+    alike = [table for table, row in named if row == names and table.sheet == best.sheet]
+    rows = torch.from_numpy(np.concatenate([_finite_rows(table, columns) for table in alike]))
+    x, u, x_next = (part.contiguous() for part in rows.split(list(map(len, groups)), dim=1))
+    states, actions, _ = (tuple(names[column] for column in group) for group in groups)
+    return Transitions(*as_transitions(x, u, x_next), states, actions)
 
 
-def _columns(names: list[str]) -> tuple[list[int], list[int], list[int]]:
+def _columns(names: list[str]) -> list[list[int]]:
     """Return the positions of the state, action and next-state columns, in the order of their components."""
     found: dict[str, dict[int | str, int]] = {"x": {}, "u": {}, "x_next": {}}
     for column, (role, part) in sorted(_roles(names).items()):
@@ -144,19 +126,14 @@ def _columns(names: list[str]) -> tuple[list[int], list[int], list[int]]:
         # Beside u0, a name such as u_max is something else.
         found["u"] = {part: column for part, column in found["u"].items() if isinstance(part, int)}
     if absent := [role for role, columns in found.items() if not columns]:
-        present = (
-            f"the columns are {listing(filter(None, names), 12)}" if names else "the table has no header"
-        )
-        raise ValueError(f"there is no column for {listing(absent)} ({present}); {_EXAMPLE}.")
+        shown = f"the columns are {listing(filter(None, names), 12)}" if names else "the table has no header"
+        raise ValueError(f"there is no column for {listing(absent)} ({shown}); {_EXAMPLE}.")
     for role, other in (("x", "x_next"), ("x_next", "x")):
         if lone := [names[column] for part, column in found[role].items() if part not in found[other]]:
             raise ValueError(f"there is no {other} column to go with {listing(lone)}; {_EXAMPLE}.")
-    states, actions = _ordered("x", found["x"]), _ordered("u", found["u"])
-    return (
-        [found["x"][p] for p in states],
-        [found["u"][p] for p in actions],
-        [found["x_next"][p] for p in states],
-    )
+    states = _ordered("x", found["x"])
+    parts = {"x": states, "u": _ordered("u", found["u"]), "x_next": states}
+    return [[found[role][part] for part in parts[role]] for role in found]
 
 
 def _ordered(role: str, columns: dict[int | str, int]) -> list[int | str]:

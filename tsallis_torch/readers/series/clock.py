@@ -138,7 +138,7 @@ def named_clock(recording: Recording, wanted: object, rows: int, messages: Messa
 
 def guess_clock(recording: Recording, unused: list[Column], rows: int, messages: Messages) -> Clock | None:
     """Return the unused column that most looks like the time, if any does."""
-    ranked = []
+    ranked: list[tuple[tuple, Clock]] = []
     for column in unused:
         stem = split_unit(column.name)[0].casefold()
         likely, sure = may_be_time(column), _is_surely_time(column)

@@ -37,28 +37,18 @@ _SAMPLE_TIME = re.compile(r"(?i)(?:.*\.)?(?:ts|t_s|dt|sampl(?:e|ing)[ _]?(?:time
 
 @dataclass(frozen=True, eq=False)
 class PlantLog:
-    """A plant's log.
+    """A plant's log. Each signal has one finite float64 array of (rows, channels) for each experiment."""
 
-    Attributes:
-        y: the outputs, as one finite float64 array of (rows, channels) for each experiment.
-        u: the inputs, likewise.
-        disturbances: the measured disturbances likewise, or None if none was chosen.
-        sample_time: the time between rows, if the log tells.
-        time_unit: its unit: "s" for timestamps, else the one in the column's name, or "".
-        notes: how the log was read.
-        warnings: what is doubtful about it.
-    """
-
-    y: list[np.ndarray]
-    u: list[np.ndarray]
-    disturbances: list[np.ndarray] | None
+    y: list[np.ndarray]  # the outputs
+    u: list[np.ndarray]  # the inputs
+    disturbances: list[np.ndarray] | None  # the measured ones, or None if none was chosen
     output_names: tuple[str, ...]
     input_names: tuple[str, ...]
     disturbance_names: tuple[str, ...]
-    sample_time: float | None
-    time_unit: str
-    notes: list[str]
-    warnings: list[str]
+    sample_time: float | None  # the time between rows, if the log tells
+    time_unit: str  # "s" for timestamps, else the unit in the column's name, or ""
+    notes: list[str]  # how the log was read
+    warnings: list[str]  # what is doubtful about it
 
 
 def series_option(keyword: str) -> str:

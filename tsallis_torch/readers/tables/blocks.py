@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 
 from tsallis_torch._common.messages import counted, option
-from tsallis_torch.readers.tables.allowance import Allowance
 from tsallis_torch.readers.tables.cells import clean, is_missing, is_number
 from tsallis_torch.readers.tables.dates import is_date
 from tsallis_torch.readers.tables.delimited import cells_of, check_lengths, parse_columns, spread
+from tsallis_torch.readers.tables.files import Allowance
 from tsallis_torch.readers.tables.table import Table, check_cells, sample_rows
 
 _SHAPE = str.maketrans("023456789", "1" * 9)
@@ -27,6 +27,7 @@ _LONGEST_CELL = 20  # lines
 _LONGEST_NAME = 300  # characters
 _NARROW = 30  # columns, which cost no more than the table itself
 _HABIT = 10  # so many rows of one width are no accident
+_SCRAP = 2  # rows, which are no table by themselves
 _MOST_TORN = 0.05  # of the rows
 _KEY_COLUMNS = 40  # among which the key is looked for
 _ABOVE, _BELOW = 50, 20  # lines of text around a table that are read
@@ -39,6 +40,8 @@ class _Block:
     above: list[int]
     data: list[int] = field(default_factory=list)
     skipped: list[int] = field(default_factory=list)
+    width: int = 0  # the usual number of cells in a row
+    named: int = 0  # the number of cells up to the last that has a heading
 
 
 def _is_value(cell: str) -> bool:
@@ -92,8 +95,7 @@ class Page:
 
     def _scan(self, is_key: Callable[[str], bool]) -> tuple[np.ndarray, np.ndarray]:
         """Return each line's number of cells and whether its key cell holds a value."""
-        lines = self.lines
-        key = self.key
+        lines, key = self.lines, self.key
         by_shape = cache(is_key)
         # Cells that differ only in their digits get one verdict, and a long table repeats each date.
         fits = lru_cache(100_000)(lambda cell: by_shape(cell.translate(_SHAPE)))
@@ -101,12 +103,11 @@ class Page:
         keyed = [False] * len(lines)
         least = max(key + 1, 2 if self.dated and not self.single else 1)
         line = 0
-        reader = csv.reader(iter([*lines, ""]), delimiter=self.separator, skipinitialspace=True)
+        reader = csv.reader([*lines, ""], delimiter=self.separator, skipinitialspace=True)
         try:
-            for row in reader:
+            while line < len(lines):
+                row = next(reader)
                 end = reader.line_num
-                if line == len(lines):
-                    break
                 if end > line + 1:
                     if end > min(line + _LONGEST_CELL, len(lines)):
                         raise csv.Error
@@ -135,11 +136,9 @@ class Page:
             blocks[-1].data += run.tolist()
             end = run[-1] + 1
         blocks[-1].skipped += self._take_tail(blocks[-1], self._filled(range(end, len(self.lines))))
-        headers = {self._last_header(block) for block in blocks if len(block.data) > 2}
-        return [self._table(block) for block in blocks if not headers or self._last_header(block) in headers]
-
-    def _last_header(self, block: _Block) -> str:
-        return self.lines[block.above[-1]] if block.above else ""
+        headed = [(block, self.lines[block.above[-1]] if block.above else "") for block in blocks]
+        headers = {header for block, header in headed if len(block.data) > _SCRAP}
+        return [self._table(block) for block, header in headed if not headers or header in headers]
 
     def _filled(self, lines: range) -> list[int]:
         blank = f' \t\xa0"{self.separator}'
@@ -164,27 +163,24 @@ class Page:
         elif not (rows and titled and spaced) and all(map(self._is_row, rows)):
             for line in filled:
                 (block.data if self._is_row(line) else block.skipped).append(line)
-        elif len(gap) == 1 and len(block.data) > 2 and self.widths[gap[0]] == self.widths[gap[0] - 1]:
+        elif len(gap) == 1 and len(block.data) > _SCRAP and self.widths[gap[0]] == self.widths[gap[0] - 1]:
             block.data += rows  # a spoilt row, which the reader will name
         else:
             blocks.append(self._new_block(self._take_tail(block, filled), below))
 
     def _is_row(self, line: int) -> bool:
         """Return whether a line without a key holds data all the same."""
-        return (
-            self.widths[line] > 1 and self.lines[line][:2] != "# " and any(map(_is_value, self.cells(line)))
-        )
-
-    def _is_comment(self, line: int) -> bool:
-        """A header may also begin with #, as numpy.savetxt writes it, but only at the top."""
-        return self.lines[line].startswith("# ") and line > self.top
+        cells = self.cells(line)
+        return len(cells) > 1 and not self.lines[line].startswith("# ") and any(map(_is_value, cells))
 
     def _spans_table(self, line: int, below: int) -> bool:
         """Return whether a line is wide enough to be a header, or a row, of the table at `below`."""
         cells = self.cells(line)
         if self.single:
             return len(cells) == 1
-        return _used(cells) > 1 and len(cells) >= _used(self.cells(below)) - 1 and not self._is_comment(line)
+        # A header may also begin with #, as numpy.savetxt writes it, but only at the top.
+        comment = self.lines[line].startswith("# ") and line > self.top
+        return _used(cells) > 1 and len(cells) >= _used(self.cells(below)) - 1 and not comment
 
     def _take_tail(self, block: _Block, lines: list[int]) -> list[int]:
         """Give `block` the rows right under it whose key is missing or spoilt; return the other lines."""
@@ -208,18 +204,15 @@ class Page:
 
     def _looks_like_data(self, line: int, below: int) -> bool:
         cells = self.cells(line)
-        if len(cells) != self.widths[below]:
-            return False
         # Under dates, whole numbers may be the tickers in a header row.
-        return any(
-            _is_value(cell) and not (self.dated and (cell.isdigit() or is_date(cell))) for cell in cells
-        )
+        values = (cell for cell in cells if not (self.dated and (cell.isdigit() or is_date(cell))))
+        return len(cells) == self.widths[below] and any(map(_is_value, values))
 
     def _table(self, block: _Block) -> Table:
         data, above = block.data, block.above
         first = self.cells(data[0])
         if not above and len(data) > 1 and len(first) > 1 and first == [str(at) for at in range(len(first))]:
-            above, data = data[:1], data[1:]  # the column numbers that pandas writes for want of names
+            above.append(data.pop(0))  # the column numbers that pandas writes for want of names
         counts = np.bincount(self.widths[data])
         width = int(np.flatnonzero(counts >= min(counts.max(), _HABIT))[-1])
         check_cells(len(data), width)
@@ -229,19 +222,11 @@ class Page:
         rows = [self.cells(data[row]) for row in sample_rows(len(data), width)]
         sample = np.array([(row + [""] * width)[:width] for row in rows], object)
         header, title = self._header(above, sample)
-        parse = partial(self._parse, data, width, max(map(_used, header), default=width))
+        block.width, block.named = width, max(map(_used, header), default=width)
         around = above[: len(above) - len(header)][-_ABOVE:] + block.skipped[-_BELOW:]
         captions = [clean(" ".join(self.cells(line))[:1000]) for line in around]
-        table = Table(
-            header,
-            sample,
-            np.array(data) + 1,
-            parse,
-            title=title,
-            captions=captions,
-            place=self.place,
-            separator=self.separator,
-        )
+        parse = partial(self._parse, block)
+        table = Table(header, sample, np.array(data) + 1, parse, self.place, self.separator, title, captions)
         if skipped := [line for line in block.skipped if self.lines[line].strip("`")]:
             text = clean(" ".join(self.cells(skipped[0])))[:60]
             table.messages.note(
@@ -281,36 +266,26 @@ class Page:
                 f"the header in {self.place} {last + 1} has {counted(_used(names), 'name')}, but the rows "
                 f"under it have {counted(used, 'cell')}; correct it, or set {option('separator', 'MARK')}."
             )
-        if names and used == 2:
-            self._check_two_cells(sample)
-        return {}
-
-    def _check_two_cells(self, sample: np.ndarray) -> None:
-        """Raise ValueError if rows of two cells under one name may be numbers with a decimal comma."""
-        if not self.dated and all(map(str.isdecimal, sample[:, 1])):
+        # Two whole numbers under one name may be one number with a decimal comma.
+        if names and used == 2 and not self.dated and all(map(str.isdecimal, sample[:, 1])):
             raise ValueError(
                 f"{','.join(sample[0])} may be two cells or one number; name both columns in the header, "
                 f"or set {option('separator', 'semicolon')}."
             )
+        return {}
 
     def _parse(
-        self,
-        data: list[int],
-        width: int,
-        named: int,
-        texts: Sequence[int],
-        numbers: Sequence[int],
-        decimal: str,
-        last_needed: int | None = None,
+        self, block: _Block, texts: Sequence[int], numbers: Sequence[int], decimal: str, last_needed: int = -1
     ) -> pd.DataFrame:
-        last_needed = max([*texts, *numbers], default=0) if last_needed is None else last_needed
+        data, width = block.data, block.width
+        last_needed = max([*texts, *numbers], default=0) if last_needed < 0 else last_needed
         widths = self.widths[data]
         # A volume that was not recorded in the early years is left off, which is harmless as it is not read.
         harmless = (np.bincount(widths)[widths] >= _HABIT) & (widths > last_needed)
         # So is the end of the last row, unless spaces stood for its empty cells and the rest has moved left.
         harmless[-1] |= last_needed + 1 < widths[-1] < width and self.separator != "\t"
         odd = np.flatnonzero((widths != width) & ~harmless)
-        torn = [row for row in odd if widths[row] < named or _used(self.cells(data[row])) > width]
+        torn = [row for row in odd if widths[row] < block.named or _used(self.cells(data[row])) > width]
         lines = [self.lines[line] for line in data]
         for row in torn:
             if not self.torn or len(torn) > _MOST_TORN * len(data):

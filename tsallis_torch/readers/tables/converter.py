@@ -1,12 +1,11 @@
 """Write the sheets of a workbook, a Parquet file or a page of markup as tab-separated text.
 
-This is a script, which workbook.py runs in a process of its own. The libraries that read these formats take
+This is a script, which read.py runs in a process of its own. The libraries that read these formats take
 as much memory as a file asks for, and some abort when they cannot have it. Here that costs only an error
 message. So that it starts at once, it imports nothing from the package.
 
-The arguments are a JSON list of more folders to import from, the format, the limits on memory, seconds and
-characters, and maybe a sheet. The file comes on standard input. Each sheet goes to standard output as a form
-feed, its name and its rows.
+Its one argument is a JSON list of those of `main`, and the file comes on standard input. Each sheet goes to
+standard output as a form feed, its name and its rows.
 """
 
 import contextlib
@@ -16,8 +15,7 @@ import io
 import itertools
 import json
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
+from collections.abc import Iterable, Iterator
 from html.parser import HTMLParser
 from typing import Any
 
@@ -28,8 +26,8 @@ _WEEKDAYS = ["SUN", "MON", "TUE", "WED", "THU", "FRI", "SAT"]
 _SECONDS = {"h": 3600, "H": 3600, "min": 60, "T": 60, "s": 1, "S": 1, "ms": 1e-3, "L": 1e-3, "us": 1e-6}
 _DIGITS = {"s": 0, "ms": 3, "us": 6, "ns": 9}
 
-Rows = Iterable[Sequence[object]]
-Sheets = list[tuple[str, Callable[[], Rows]]]  # a sheet is not parsed unless its rows are asked for
+Rows = Iterator[Iterable[object]]  # lazy, so that a sheet is not parsed unless it is wanted
+Sheets = list[tuple[str, Rows]]
 
 
 def spell_float(value: float) -> str:
@@ -45,14 +43,14 @@ def _calamine(data: bytes) -> Sheets:
 
     book = CalamineWorkbook.from_filelike(io.BytesIO(data))
 
-    def rows(name: str) -> Iterator[list[object]]:
+    def rows(name: str) -> Rows:
         sheet = book.get_sheet_by_name(name)
         if sheet.start is not None:
             # With the empty margins kept, rows and columns have the numbers that the user sees.
             margin: list[object] = [""] * sheet.start[1]
             yield from (margin + list(row) if row.count("") < len(row) else [] for row in sheet.iter_rows())
 
-    return [(name, partial(rows, name)) for name in book.sheet_names]
+    return [(name, rows(name)) for name in book.sheet_names]
 
 
 def _xlrd(data: bytes) -> Sheets:
@@ -67,10 +65,7 @@ def _xlrd(data: bytes) -> Sheets:
             return bool(cell.value)
         return "" if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
 
-    def rows(sheet: Any) -> Rows:
-        return ([value(cell) for cell in row] for row in sheet.get_rows())
-
-    return [(sheet.name, partial(rows, sheet)) for sheet in book.sheets()]
+    return [(sheet.name, (map(value, row) for row in sheet.get_rows())) for sheet in book.sheets()]
 
 
 def _parquet(data: bytes) -> Sheets:
@@ -84,16 +79,15 @@ def _parquet(data: bytes) -> Sheets:
     ranges = [level for level in index if isinstance(level, dict) and level["name"]]
     counters = [itertools.count(level["start"], level["step"]) for level in ranges]
 
-    def rows() -> Iterator[Sequence[object]]:
+    def rows() -> Rows:
         names = ["" if schema.names[at].startswith("__index_level_") else schema.names[at] for at in order]
         yield [level["name"] for level in ranges] + names
         for batch in reader:
             counts = [itertools.islice(counter, batch.num_rows) for counter in counters]
-            yield from zip(
-                *counts, *(_cells(batch.column(at), schema.field(at)) for at in order), strict=True
-            )
+            columns = [_cells(batch.column(at), schema.field(at)) for at in order]
+            yield from zip(*counts, *columns, strict=True)
 
-    return [("", rows)]
+    return [("", rows())]
 
 
 def _cells(column: Any, field: Any) -> list[object]:
@@ -214,7 +208,7 @@ def _markup(data: bytes) -> Sheets:
         width = max(map(len, rows), default=0)
         return (row and row + [""] * (width - len(row)) for row in rows)
 
-    return [(name, partial(padded, rows)) for name, rows in _Markup(data).sheets]
+    return [(name, padded(rows)) for name, rows in _Markup(data).sheets]
 
 
 def _spell(value: object) -> str:
@@ -223,13 +217,13 @@ def _spell(value: object) -> str:
     return "" if value is None else " ".join(str(value).split())
 
 
-def _convert(sheets: Sheets, characters: int, wanted: list[str]) -> str:
+def _convert(sheets: Sheets, characters: int, wanted: str | None) -> str:
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
     for number, (name, rows) in enumerate(sheets, 1):
         text.write(f"\f{_spell(name)}\n")
-        if not wanted or wanted[0] in (_spell(name).casefold(), str(number)):
-            for row in rows():
+        if wanted in (None, _spell(name).casefold(), str(number)):
+            for row in rows:
                 writer.writerow(map(_spell, row))
                 if text.tell() > characters:
                     raise MemoryError
@@ -241,25 +235,22 @@ def _limit(memory: int, seconds: int) -> None:
     with contextlib.suppress(ImportError):
         import resource
 
-        for what, most in (
-            (resource.RLIMIT_CORE, 0),
-            (resource.RLIMIT_CPU, seconds),
-            (resource.RLIMIT_DATA, memory),
-        ):
+        limits = {resource.RLIMIT_CORE: 0, resource.RLIMIT_CPU: seconds, resource.RLIMIT_DATA: memory}
+        for what, most in limits.items():
             with contextlib.suppress(ValueError, OSError):  # a lower limit stands
                 resource.setrlimit(what, (most, most))
 
 
-def main(folders: str, form: str, memory: str, seconds: str, characters: str, *wanted: str) -> int:
-    """Convert standard input, and return the exit code."""
-    sys.path += json.loads(folders)
-    _limit(int(memory), int(seconds))
+def main(folders: list[str], form: str, sheet: str | None, memory: int, seconds: int, characters: int) -> int:
+    """Convert one sheet or all within the limits, and return the exit code. `folders` hold libraries."""
+    sys.path += folders
+    _limit(memory, seconds)
     readers = {"zip": [_calamine], "xls": [_calamine, _xlrd], "parquet": [_parquet], "markup": [_markup]}
     data = sys.stdin.buffer.read()
     cause = ""
     for reader in readers[form]:
         try:
-            text = _convert(reader(data), int(characters), list(wanted))
+            text = _convert(reader(data), characters, sheet)
             sys.stdout.buffer.write(text.encode(errors="replace"))
             return 0
         except MemoryError:
@@ -275,4 +266,4 @@ def main(folders: str, form: str, memory: str, seconds: str, characters: str, *w
 
 
 if __name__ == "__main__":
-    sys.exit(main(*sys.argv[1:]))
+    sys.exit(main(*json.loads(sys.argv[1])))

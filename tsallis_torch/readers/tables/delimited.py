@@ -29,9 +29,8 @@ def cells_of(line: str, separator: str) -> list[str]:
 def spread(lines: list[str]) -> list[str]:
     """Return the beginnings of about a hundred lines that hold a digit, from all over the file."""
     picked = (line[:1000] for line in lines[:: len(lines) // 200 + 1])
-    return [line for line in picked if re.search(r"\d", line)] or [
-        line[:1000] for line in lines[:200] if line
-    ]
+    numeric = [line for line in picked if re.search(r"\d", line)]
+    return numeric or [line[:1000] for line in lines[:200] if line]
 
 
 def check_lengths(lines: list[str]) -> None:

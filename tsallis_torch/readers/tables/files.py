@@ -8,27 +8,29 @@ import lzma
 import re
 import zipfile
 import zlib
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
 from tsallis_torch._common.messages import listing
-from tsallis_torch.readers.tables.allowance import Allowance
 
 MAX_BYTES = 300_000_000
+# What any file may hold, and how much for each of its bytes if that is more. Real data packs about 5 to 1.
+_LIMITS = {
+    "bytes": (40_000_000, 50),
+    "lines": (1_200_000, 0.5),  # a sheet has up to 1,048,576
+    "rows of data": (300_000, 0.5),
+    "lines of text": (20_000, 0.05),
+    "cells": (4_000_000, 10),
+    "columns": (3_000, 0.05),
+    "tables": (200, 0.001),
+}
 ZIP = b"PK\x03\x04"
+_UNPACKING_ERRORS = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 # zipfile raises RuntimeError for a password and for a packing method that it lacks.
-DAMAGE = (
-    OSError,
-    EOFError,
-    RuntimeError,
-    OverflowError,
-    UnicodeError,
-    zlib.error,
-    lzma.LZMAError,
-    zipfile.BadZipFile,
-)
+DAMAGE = (*_UNPACKING_ERRORS, OSError, RuntimeError, OverflowError, UnicodeError)
 
 _MAX_LAYERS = 4
 _STREAMS: dict[bytes, Any] = {
@@ -47,6 +49,28 @@ _FOREIGN = {
     rb"Rar!\x1a": "RAR",
     rb"(?s).{257}ustar[\0 ]": "tar",
 }
+
+
+class Allowance:
+    """The amounts that a file of `size` bytes may unfold to, in all its sheets together."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self._spent: Counter[str] = Counter()
+
+    def limit(self, what: str) -> int:
+        """Return the most of `what`, such as "lines", that is allowed."""
+        least, for_each_byte = _LIMITS[what]
+        return int(max(least, for_each_byte * self.size))
+
+    def spend(self, what: str, amount: int) -> None:
+        """Count `amount` more of `what`, and raise ValueError if that is too much."""
+        self._spent[what] += int(amount)
+        if self._spent[what] > self.limit(what):
+            raise ValueError(
+                f"the content is over the limit of {self.limit(what):,} {what} for a file of {self.size:,} "
+                "bytes; remove empty lines and stray cells, and save the table by itself as plain CSV."
+            )
 
 
 def check_size(size: int, what: str = "the file", limit: int | None = None) -> None:
@@ -79,12 +103,7 @@ def read_bytes(path: Path) -> tuple[bytes, Allowance]:
         data = _drain(file, MAX_BYTES)
         check_size(len(data))
         allowance = Allowance(len(data))
-        for _ in range(_MAX_LAYERS + 1):
-            if (inner := _unpack(data, allowance)) is None:
-                break
-            data = inner
-        else:
-            raise ValueError(f"it is packed more than {_MAX_LAYERS} times over; unpack it first.")
+        data = _unpack(data, allowance, layer=0)
     for magic, name in _FOREIGN.items():
         if re.match(magic, data):
             raise ValueError(f"this is a {name} file, which is not read; give the table as CSV or .xlsx.")
@@ -99,30 +118,31 @@ def _drain(stream: IO[bytes] | io.BufferedIOBase, most: int, step: int = 1 << 20
     return content.getvalue()
 
 
-def _unpack(data: bytes, allowance: Allowance) -> bytes | None:
-    """Return the content of a compressed stream or of an archive of one file, and None for anything else."""
+def _unpack(data: bytes, allowance: Allowance, layer: int) -> bytes:
+    """Return what lies inside any compressed streams and archives of one file."""
+    if layer > _MAX_LAYERS:
+        raise ValueError(f"it is packed more than {_MAX_LAYERS} times over; unpack it first.")
     for magic, open_stream in _STREAMS.items():
         if re.match(magic, data):
             content = _drain(open_stream(io.BytesIO(data)), min(MAX_BYTES, allowance.limit("bytes")))
             _check_unpacked(len(content), allowance)
-            return content
+            return _unpack(content, allowance, layer + 1)
     if not data.startswith(ZIP):
-        return None
+        return data
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = [m for m in archive.infolist() if not re.search(r"^__MACOSX|/$|^$", m.filename)]
         _check_unpacked(sum(member.file_size for member in members), allowance)
         names = [member.filename for member in members]
         if "[Content_Types].xml" in names or "content.xml" in names:
-            return None  # a workbook
+            return data  # a workbook
         if len(members) != 1:
             raise ValueError(f"the archive holds {listing(names) or 'nothing'}; unpack it and name one file.")
-        return read_member(archive, members[0])
+        return _unpack(read_member(archive, members[0]), allowance, layer + 1)
 
 
 def _check_unpacked(size: int, allowance: Allowance) -> None:
     check_size(size, "the unpacked content")
-    if size > allowance.limit("bytes"):
-        raise allowance.refusal("bytes")
+    allowance.spend("bytes", size)
 
 
 def read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:

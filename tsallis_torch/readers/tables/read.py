@@ -1,7 +1,12 @@
-"""From a file to the tables in it."""
+"""From a file to the tables in it. Sheets are spelt as text, so that one parser serves every format."""
 
+import io
+import json
 import os
 import re
+import subprocess
+import sys
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -10,39 +15,37 @@ from typing import Any
 
 from tsallis_torch._common.messages import option
 from tsallis_torch._common.warnings import Messages
-from tsallis_torch.readers.tables.allowance import Allowance
+from tsallis_torch.readers.tables import converter
 from tsallis_torch.readers.tables.blocks import Page
+from tsallis_torch.readers.tables.cells import clean, position
 from tsallis_torch.readers.tables.delimited import SEPARATORS, cells_of, check_lengths, split_lines
 from tsallis_torch.readers.tables.encoding import decode
-from tsallis_torch.readers.tables.files import read_bytes
-from tsallis_torch.readers.tables.table import Table
-from tsallis_torch.readers.tables.workbook import binary_format, sheet_texts
+from tsallis_torch.readers.tables.files import DAMAGE, MAX_BYTES, ZIP, Allowance, read_bytes, read_member
+from tsallis_torch.readers.tables.table import Table, check_cells
 
+# Excel's oldest files are a bare stream of records, which begins with a 9.
+_FORMATS = {ZIP: "zip", rb"\xd0\xcf\x11\xe0|\x09[\0\2\4\x08][\4\6\x08\x10]\0": "xls", b"PAR1": "parquet"}
 _MARKUP = re.compile(
     r"(?i)\s*+(<(!doctype|!--|\?xml|(html|head|body|table|meta|style|div|(ss:)?workbook)\b)"
     r"""|\{\s*["']|\[\s*[\[{])"""
 )
 _TABLE = re.compile(r"(?i)<(\w{1,9}:)?table\b")
 _NO_TABLE = "this is a web page, XML or JSON, not a table; download the data again as CSV."
+_NO_NUMBERS = "it has no rows of numbers; if it is a workbook of formulas, open and save it first."
+# What the converter may use for any file, and how much more for each of the file's bytes.
+_LEAST_MEMORY, _MEMORY_PER_BYTE = 450_000_000, 200
+_LEAST_SECONDS, _BYTES_PER_SECOND = 5, 100_000
 
 
 @dataclass
 class Document:
-    """A file as lines of text, before any table is looked for.
+    """A file as lines of text, before any table is looked for."""
 
-    Attributes:
-        sheets: The name and the lines of each sheet. A text file has one, with no name.
-        separator: What stands between the cells.
-        place: What to call a line.
-        allowance: What the rest of the reading may cost.
-        complaint: What to say if it holds no table.
-    """
-
-    sheets: list[tuple[str, list[str]]]
-    separator: str
-    place: str
-    allowance: Allowance
-    complaint: str
+    sheets: list[tuple[str, list[str]]]  # the name and the lines of each. A text file has one, with no name.
+    separator: str  # what stands between the cells
+    place: str  # what to call a line
+    allowance: Allowance  # what the rest of the reading may cost
+    complaint: str  # what to say if it holds no table
 
     def rows(self, lines: list[str]) -> Iterator[list[str]]:
         """Yield the cells of each of a sheet's lines, for a reader that makes out the layout by itself."""
@@ -73,9 +76,8 @@ class Document:
                 if len(self.sheets) == 1:
                     raise
                 if not tables:
-                    raise ValueError(
-                        f"in the sheet {name}, {error} To read another, set {option('sheet', 'NAME')}."
-                    ) from None
+                    remedy = f"To read another, set {option('sheet', 'NAME')}."
+                    raise ValueError(f"in the sheet {name}, {error} {remedy}") from None
                 messages.warn(f"The sheet {name} was skipped, as {error}")
         if not tables:
             raise ValueError(self.complaint)
@@ -112,9 +114,9 @@ def read_document(
             )
     with _memory():
         data, allowance = read_bytes(Path(os.path.expanduser(path)))
-        if form := binary_format(data):
-            complaint = "it has no rows of numbers; if it is a workbook of formulas, open and save it first."
-            return _from_sheets(sheet_texts(data, form, sheet, allowance), allowance, complaint)
+        for magic, form in _FORMATS.items():
+            if re.match(magic, data):
+                return Document(_sheets(data, form, sheet, allowance), "\t", "row", allowance, _NO_NUMBERS)
         text = decode(data, encoding, messages)
         del data
         if not text or text.isspace():
@@ -122,18 +124,76 @@ def read_document(
         if _MARKUP.match(text):
             if not _TABLE.search(text):
                 raise ValueError(_NO_TABLE)
-            sheets = sheet_texts(text.encode(errors="replace"), "markup", sheet, allowance)
-            return _from_sheets(sheets, allowance, _NO_TABLE)
+            sheets = _sheets(text.encode(errors="replace"), "markup", sheet, allowance)
+            return Document(sheets, "\t", "row", allowance, _NO_TABLE)
         allowance.spend("lines", text.count("\n"))
         lines, separator = split_lines(text, separator)
     complaint = f"there are no rows of numbers; the file begins {text[:200].strip()[:80]!r}."
     return Document([("", lines)], separator, "line", allowance, complaint)
 
 
-def _from_sheets(sheets: list[tuple[str, str]], allowance: Allowance, complaint: str) -> Document:
+def _sheets(data: bytes, form: str, sheet: object, allowance: Allowance) -> list[tuple[str, list[str]]]:
+    """Return the name and tab-separated lines of `sheet` (a name, or a number from 1), or of every sheet."""
+    if form == "zip" and sheet is None:
+        _check_extent(data)
+    wanted = None if sheet is None else clean(str(sheet)).casefold()
+    sheets = [part.partition("\n")[::2] for part in _convert(data, form, wanted, allowance).split("\f")[1:]]
+    if sheet is not None:
+        sheets = [sheets[position("sheet", sheet, [name for name, _ in sheets], "sheets")]]
     allowance.spend("tables", len(sheets))
     allowance.spend("lines", sum(text.count("\n") for _, text in sheets))
-    return Document([(name, text.split("\n")) for name, text in sheets], "\t", "row", allowance, complaint)
+    return [(name, text.split("\n")) for name, text in sheets]
+
+
+def _convert(data: bytes, form: str, wanted: str | None, allowance: Allowance) -> str:
+    seconds = _LEAST_SECONDS + allowance.size // _BYTES_PER_SECOND
+    memory = _LEAST_MEMORY + _MEMORY_PER_BYTE * allowance.size
+    characters = min(MAX_BYTES, allowance.limit("bytes"))
+    what = "Parquet file" if form == "parquet" else "workbook"
+    # The child looks for our libraries where we do, but after Python's own, and never in the working folder.
+    folders = [str(folder) for folder in sys.path if os.path.realpath(folder) != os.path.realpath(".")]
+    arguments = json.dumps([folders, form, wanted, memory, seconds, characters])
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    try:
+        done = subprocess.run(
+            [sys.executable, "-P", converter.__file__, arguments],
+            input=data,
+            capture_output=True,
+            timeout=20 * seconds,  # for systems that cannot limit processor time
+            env=environment | {"RUST_BACKTRACE": "0"},
+        )
+    except subprocess.TimeoutExpired:
+        raise ValueError(f"the {what} takes too long to read; save the table by itself as CSV.") from None
+    except OSError as error:
+        raise ValueError(f"no process could start to read the {what} ({error}); save it as CSV.") from None
+    cause = clean(done.stderr.decode(errors="replace").rpartition("\f")[2])[-200:]
+    if done.returncode == 1:
+        raise ValueError(
+            f"the process that reads a {what} failed ({cause}). The file may well be sound: install "
+            "tsallis-torch again, or save the table as CSV."
+        )
+    if done.returncode == converter.UNREADABLE:
+        raise ValueError(f"the {what} cannot be read ({cause}); save it again as .xlsx or CSV.")
+    if done.returncode:
+        raise ValueError(
+            f"the {what} unfolds to far more than its {allowance.size:,} bytes could hold, as when it is "
+            "damaged or a stray cell lies far from the table; save the table by itself as CSV."
+        )
+    return done.stdout.decode()
+
+
+def _check_extent(data: bytes) -> None:
+    """Refuse an .xlsx sheet with a value far out, even where the converter's memory cannot be limited."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            for member in archive.infolist():
+                text = read_member(archive, member) if member.filename.startswith("xl/worksheets/") else b""
+                if cells := re.findall(rb'<c r="([A-Z]{1,3})(\d{1,9})"[^<>/]*>', text):
+                    letters = max({column for column, _ in cells}, key=lambda name: (len(name), name))
+                    width = sum((letter - 64) * 26**place for place, letter in enumerate(letters[::-1]))
+                    check_cells(int(cells[-1][1]), width)
+    except DAMAGE as error:
+        raise ValueError(f"the workbook cannot be read ({error}); save it again as .xlsx or CSV.") from None
 
 
 @contextmanager

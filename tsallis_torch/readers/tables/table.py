@@ -46,32 +46,21 @@ class Columns:
 class Table:
     """A block of rows under some header rows.
 
-    Attributes:
-        header: The rows above the data, each as wide as the table. There may be none, or several.
-        sample: The text of some evenly spread rows, from the first to the last.
-        lines: The line of the file, or row of the sheet, that each data row came from.
-        parse: Given the positions of text and number columns and the decimal mark, returns those columns,
-            labelled by position. With `last_needed=`, rows need only reach that column.
-        title: The text just above the header.
-        captions: All the lines of text above the header and under the table.
-        decimal: The decimal mark, or None to infer it.
-        place: What to call an entry of `lines`.
-        sheet: The name of the sheet, in a workbook.
-        separator: What stood between the cells.
-        messages: What to tell the user if this table is the one read.
+    `parse` takes the positions of text and number columns and the decimal mark, and returns those columns,
+    labelled by position. With `last_needed=`, rows need only reach that column.
     """
 
-    header: list[list[str]]
-    sample: np.ndarray
-    lines: np.ndarray
+    header: list[list[str]]  # the rows above the data, each as wide as the table: none, one or several
+    sample: np.ndarray  # the text of some evenly spread rows, from the first to the last
+    lines: np.ndarray  # the line of the file, or row of the sheet, that each data row came from
     parse: Callable[..., pd.DataFrame]
-    title: str = ""
-    captions: list[str] = field(default_factory=list)
-    decimal: str | None = None
-    place: str = "line"
-    sheet: str = ""
-    separator: str = ""
-    messages: Messages = field(default_factory=Messages)
+    place: str  # what to call an entry of `lines`
+    separator: str = ""  # what stood between the cells
+    title: str = ""  # the text just above the header
+    captions: list[str] = field(default_factory=list)  # all the text above the header and under the table
+    decimal: str | None = None  # the decimal mark, or None to infer it
+    sheet: str = ""  # its name, in a workbook
+    messages: Messages = field(default_factory=Messages)  # what to tell the user if this table is read
 
     @property
     def width(self) -> int:
@@ -158,12 +147,11 @@ class Table:
             values = column.to_numpy(float, na_value=np.nan)
             bad = np.isinf(values)
         else:
-            cells = [
-                cell if type(cell) is str else spell(cell) for cell in column.to_numpy(object, na_value="")
-            ]
+            stored = column.to_numpy(object, na_value="")
+            cells = [cell if type(cell) is str else spell(cell) for cell in stored]
             values, bad = to_numbers(cells, decimal)
             bad |= np.isinf(values)
-            if percent := "%" in "".join(cells):
+            if "%" in "".join(cells):
                 signed = np.array(["%" in cell for cell in cells]) & ~np.isnan(values)
                 unsigned = ~signed & (np.nan_to_num(values) != 0)
                 percent = bool(signed.any())
@@ -177,10 +165,8 @@ class Table:
             row = int(bad.argmax())
             cell = clean(str(column.iloc[row]))
             other = "comma" if decimal == "." else "point"
-            remedy = (
-                f"correct it, or set {option('decimal', other)}" if is_number(cell) else "correct the cell"
-            )
-            raise ValueError(f"{self.where(row)}: {name} is {cell[:60]!r}, not a finite number; {remedy}.")
+            fix = f"correct it, or set {option('decimal', other)}" if is_number(cell) else "correct the cell"
+            raise ValueError(f"{self.where(row)}: {name} is {cell[:60]!r}, not a finite number; {fix}.")
         return values, percent
 
 
@@ -203,15 +189,12 @@ def from_frame(frame: pd.DataFrame, decimal: str | None) -> Table:
     series = [pd.Series(index.get_level_values(level)) for level in levels]
     series += [column.reset_index(drop=True) for _, column in frame.items()]
     body = pd.DataFrame(dict(enumerate(map(_plain_series, series))))
-    header = [
-        [spell(index.names[level]) for level in levels]
-        + [spell(name) for name in frame.columns.get_level_values(row)]
-        for row in range(frame.columns.nlevels)
-    ]
+    labels = [index.names[level] for level in levels]
+    rows = map(frame.columns.get_level_values, range(frame.columns.nlevels))
+    header = [[spell(name) for name in (*labels, *row)] for row in rows]
     picked = body.iloc[sample_rows(*body.shape)].astype(object)
-    sample = picked.where(picked.notna(), None).to_numpy()
-    sample = np.frompyfunc(spell, 1, 1)(sample)
-    return Table(header, sample, np.arange(len(body)), lambda *_, **__: body, decimal=decimal, place="row")
+    sample = np.frompyfunc(spell, 1, 1)(picked.where(picked.notna(), None).to_numpy())
+    return Table(header, sample, np.arange(len(body)), lambda *_, **__: body, "row", decimal=decimal)
 
 
 def _plain_series(column: pd.Series) -> pd.Series:
