@@ -12,8 +12,8 @@ import numpy as np
 import torch
 
 from tsallis_torch import LinearSystem, fit_policy, learn_policy
+from tsallis_torch.learning.linear.agent import variable_names
 from tsallis_torch.learning.linear.estimators.sums import PooledSums
-from tsallis_torch.learning.linear.learner import variable_names
 from tsallis_torch.learning.linear.svec import svec_size
 from tsallis_torch.training.problems import portfolio
 

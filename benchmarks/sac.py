@@ -57,7 +57,7 @@ def race(advance, gain):
 
 def ours(seed):
     experiment = build_experiment(read_settings(compose_config(f"seed={seed}", f"samples={CHECK_EVERY}")))
-    return race(experiment.advance, lambda: experiment.learner.estimate.gain)
+    return race(experiment.advance, lambda: experiment.estimator.estimate.gain)
 
 
 def sac(seed):

@@ -89,12 +89,8 @@ def trained(overrides, seeds):
     settings, scores = read_settings(compose_config(*overrides)), []
     for seed in range(seeds):
         experiment = build_experiment(replace(settings, seed=seed))
-        while experiment.iteration < experiment.iterations:
-            experiment.advance()
-        problem, learner = experiment.problem, experiment.learner
-        scores.append(
-            Scorer(problem.system, problem.Q, problem.R, learner.gamma).suboptimality(learner.estimate.gain)
-        )
+        experiment.run()
+        scores.append(experiment.scorer.suboptimality(experiment.estimator.estimate.gain))
     return scores
 
 

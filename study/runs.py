@@ -61,20 +61,20 @@ def run(settings: Settings) -> np.ndarray:
     """Return one run's rows of `Runs`."""
     experiment = build_experiment(settings)
     experiment.agent.eager = settings.iterations  # The paper refits at every iteration.
-    problem, learner = experiment.problem, experiment.learner
-    gains, extremes = [learner.estimate.gain], []
+    problem, estimator = experiment.problem, experiment.estimator
+    gains, extremes = [estimator.estimate.gain], []
     for _ in range(settings.iterations):
         x, u, *_ = experiment.advance()
         cost = (x @ problem.Q * x).sum(1) + (u @ problem.R * u).sum(1)
-        gains.append(learner.estimate.gain)
-        extremes.append((float(u.norm(dim=1).max()), float(cost.max()), learner.rejected))
+        gains.append(estimator.estimate.gain)
+        extremes.append((float(u.norm(dim=1).max()), float(cost.max()), estimator.rejected))
 
-    optimum = Scorer(problem.system, problem.Q, problem.R, learner.gamma).optimum
+    optimum = Scorer(problem.system, problem.Q, problem.R, estimator.gamma).optimum
     A, B, noise = problem.system.A, problem.system.B, problem.system.noise
     step = torch.stack(gains).diff(dim=0).norm(dim=(1, 2)) / optimum.K.norm()
     K = torch.stack(gains[1:])
-    finite = learner.gamma * stability_radius(K, A, B, noise=noise) < 1
-    P = evaluate_gain(K[finite], A, B, problem.Q, problem.R, noise=noise, gamma=learner.gamma)
+    finite = estimator.gamma * stability_radius(K, A, B, noise=noise) < 1
+    P = evaluate_gain(K[finite], A, B, problem.Q, problem.R, noise=noise, gamma=estimator.gamma)
     suboptimality = torch.full_like(step, torch.inf).masked_scatter(finite, P / optimum.P - 1)
     return np.vstack([suboptimality, step, np.transpose(extremes)])
 

@@ -11,7 +11,7 @@ import pytest
 import torch
 
 from tsallis_torch import load_policy, solve_riccati
-from tsallis_torch.learning.linear.learner import ESTIMATORS
+from tsallis_torch.learning.linear.agent import ESTIMATORS
 from tsallis_torch.portfolio import Market, backtest, plan
 from tsallis_torch.portfolio.strategies.registry import BASELINES
 from tsallis_torch.training import run

@@ -28,7 +28,7 @@ import lightning, torch
 
 class Spy(lightning.Callback):
     def on_train_end(self, trainer, module):
-        torch.save(module.experiment.learner.estimate.theta, f"theta-{trainer.global_rank}.pt")
+        torch.save(module.experiment.estimator.estimate.theta, f"theta-{trainer.global_rank}.pt")
 """
 
 STRICT_HELP = """
@@ -208,6 +208,6 @@ def test_two_workers_agree_with_each_other_and_with_one_fed_the_same_samples(tmp
         shares = [alone.source.collect(request) for request in requests]
         assert shares[0].x[0] != shares[1].x[0]
         alone.agent.learn(Batch.joined(shares), Workers())
-    torch.testing.assert_close(first, alone.learner.estimate.theta, rtol=1e-10, atol=0)
+    torch.testing.assert_close(first, alone.estimator.estimate.theta, rtol=1e-10, atol=0)
     result = json.loads((tmp_path / "result.json").read_text())
     assert (result["samples"], result["theta"]) == (12 * 1201, first.tolist())

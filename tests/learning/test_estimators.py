@@ -5,11 +5,11 @@ import pytest
 import torch
 
 from tsallis_torch.learning.exploration import Exploration, sample_ball
+from tsallis_torch.learning.linear.agent import LinearAgent
 from tsallis_torch.learning.linear.estimators.baselines import Recursive
 from tsallis_torch.learning.linear.estimators.estimator import QEstimate
-from tsallis_torch.learning.linear.learner import Learner
 from tsallis_torch.learning.linear.svec import svec, unsvec
-from tsallis_torch.learning.sources import Batch
+from tsallis_torch.learning.sources import Batch, Rollouts
 from tsallis_torch.learning.workers import ALONE
 from tsallis_torch.training.problems import portfolio
 
@@ -74,24 +74,23 @@ def test_weights_and_control_variate_beat_plain_iv_threefold(plant):
 
 def test_a_gain_that_later_data_disown_is_kept_with_a_warning():
     one = torch.ones(1, 1).double()
-    learner = Learner(one, one, gamma=0.9, exploration=Exploration(), estimator="iv")
+    agent = LinearAgent(Rollouts(None, 1), one, one, 50, gamma=0.9, exploration=Exploration(), estimator="iv")
     x, u = torch.randn(2, 5000, 1, generator=torch.Generator().manual_seed(0)).double()
-    learner.update(Batch(x[:50], u[:50], 0.5 * x[:50] + u[:50]))
-    good = learner.estimate.gain
-    learner.update(Batch(x, u, 2 * x))
+    agent.estimator.update(Batch(x[:50], u[:50], 0.5 * x[:50] + u[:50]))
+    good = agent.estimator.estimate.gain
+    agent.estimator.update(Batch(x, u, 2 * x))
     with pytest.warns(UserWarning, match="no gain of finite cost.*last gain"):
-        fit = learner.result()
-    assert (fit.policy.gain, fit.gain_stderr, learner.rejected) == (good, None, 1)
+        fit = agent.result()
+    assert (fit.policy.gain, fit.gain_stderr, agent.estimator.rejected) == (good, None, 1)
 
 
 def test_a_baseline_that_never_finds_an_update_says_so():
     market, generator = portfolio(), torch.Generator().manual_seed(0)
     x, u = sample_ball(30_000, 1, generator), sample_ball(30_000, 3, generator)
-    learner = Learner(
-        market.Q, market.R, gamma=0.9, exploration=Exploration(), estimator="ols", initial_theta=0.8
-    )
-    learner.update(Batch(x, u, market.system.step(x, u, generator)))
-    assert (learner.accepted, learner.rejected) == (0, 1)
+    options = {"gamma": 0.9, "exploration": Exploration(), "estimator": "ols", "initial_theta": 0.8}
+    agent = LinearAgent(Rollouts(market.system, 1), market.Q, market.R, len(x), **options)
+    agent.estimator.update(Batch(x, u, market.system.step(x, u, generator)))
+    assert (agent.estimator.accepted, agent.estimator.rejected) == (0, 1)
     with pytest.warns(UserWarning, match="still the first gain"):
-        assert torch.equal(learner.result().policy.gain, learner.first.gain)
-    assert learner.first.gain.flatten().tolist() == pytest.approx([0.2929] * 3, abs=1e-4)
+        assert torch.equal(agent.result().policy.gain, agent.estimator.first.gain)
+    assert agent.estimator.first.gain.flatten().tolist() == pytest.approx([0.2929] * 3, abs=1e-4)

@@ -12,16 +12,14 @@ from tsallis_torch import learn_policy
 from tsallis_torch._common import progress
 from tsallis_torch.learning.exploration import Exploration
 from tsallis_torch.learning.linear.agent import LinearAgent
-from tsallis_torch.learning.linear.learner import Learner
 from tsallis_torch.learning.loop import Loop
 from tsallis_torch.learning.sources import Log, Rollouts
 from tsallis_torch.learning.workers import Workers
 
 
-def make_loop(p, iterations, *, samples=60, eager=3, online=True, **options):
-    learner = Learner(p.Q, p.R, gamma=p.gamma, exploration=Exploration(), **options)
+def make_loop(p, iterations, *, samples=60, eager=3, **options):
     source = Rollouts(p.system, p.m, horizon=2, carry_on=True)
-    agent = LinearAgent(learner, source, samples, online=online)
+    agent = LinearAgent(source, p.Q, p.R, samples, gamma=p.gamma, exploration=Exploration(), **options)
     agent.eager = eager
     return Loop(agent, source, iterations, samples)
 
@@ -61,7 +59,7 @@ def test_a_run_that_stops_between_refits_carries_on_as_if_unbroken(plant, option
 def test_late_small_batches_share_refits(plant, options, refits):
     loop = make_loop(plant(m=1, n=1), 25, **options)
     loop.run()
-    assert loop.agent.learner.accepted + loop.agent.learner.rejected == refits + ("samples" in options)
+    assert loop.agent.estimator.accepted + loop.agent.estimator.rejected == refits + ("samples" in options)
 
 
 def test_sharing_refits_costs_no_accuracy(plant):
@@ -126,9 +124,7 @@ def test_two_workers_fit_a_log_under_additive_noise_as_one_does(plant):
 
     def work(workers):
         log = Log(*data)
-        agent = LinearAgent(
-            Learner(p.Q, p.R, gamma=p.gamma, exploration=Exploration(), noise="additive"), log
-        )
+        agent = LinearAgent(log, p.Q, p.R, gamma=p.gamma, exploration=Exploration(), noise="additive")
         Loop(agent, log, workers=workers).advance()
         return agent.result()
 

@@ -54,12 +54,12 @@ def test_each_entropy_and_mode_learns(entropy, mode):
     experiment = build_experiment(read_settings(compose_config(*overrides)))
     for _ in range(60):
         batch = experiment.advance()
-    problem, learner = experiment.problem, experiment.learner
+    problem, estimator = experiment.problem, experiment.estimator
     # The Cramer-Rao bound is near 1e-3, and the first gain scores 0.18.
-    assert Scorer(problem.system, problem.Q, problem.R, 0.9).suboptimality(learner.estimate.gain) < 0.01
+    assert Scorer(problem.system, problem.Q, problem.R, 0.9).suboptimality(estimator.estimate.gain) < 0.01
     acted = -torch.linalg.lstsq(batch.x, batch.u).solution.T
     torch.testing.assert_close(
-        acted, learner.estimate.gain if mode == "online" else learner.first.gain, atol=0.06, rtol=0
+        acted, estimator.estimate.gain if mode == "online" else estimator.first.gain, atol=0.06, rtol=0
     )
 
 
@@ -69,9 +69,10 @@ def test_the_guard_keeps_the_papers_algorithm_at_finite_cost():
         experiment = build_experiment(replace(settings, seed=seed))
         for _ in range(30):
             experiment.advance()
-        problem, learner = experiment.problem, experiment.learner
-        scores.append(Scorer(problem.system, problem.Q, problem.R, 0.9).suboptimality(learner.estimate.gain))
-        rejected += learner.rejected
+        problem, estimator = experiment.problem, experiment.estimator
+        scorer = Scorer(problem.system, problem.Q, problem.R, 0.9)
+        scores.append(scorer.suboptimality(estimator.estimate.gain))
+        rejected += estimator.rejected
     assert rejected > 0
     assert max(scores) < np.inf
     assert np.median(scores) < 0.18 / 2

@@ -17,7 +17,6 @@ from tsallis_torch.identification.linear_plant import LinearPlant
 from tsallis_torch.identification.model import InnovationsModel
 from tsallis_torch.learning.exploration import Exploration
 from tsallis_torch.learning.linear.agent import LinearAgent
-from tsallis_torch.learning.linear.learner import Learner
 from tsallis_torch.learning.loop import Loop
 from tsallis_torch.learning.sources import Log
 
@@ -156,13 +155,13 @@ def _with_learned_noise(base: Design, plant: LinearPlant) -> Design:
     costs = torch.from_numpy(problem.state_cost), torch.from_numpy(problem.R)
     try:
         with collecting():  # Its warnings would speak of states that the user never saw.
-            learner = Learner(*costs, gamma=problem.gamma, exploration=Exploration())
-            Loop(LinearAgent(learner, log), log).run()
+            agent = LinearAgent(log, *costs, gamma=problem.gamma, exploration=Exploration())
+            Loop(agent, log).run()
     except ValueError:
         return base
-    if not learner.accepted:
+    if not agent.estimator.accepted:
         return base
-    learned = _greedy(problem, learner.estimate.theta.numpy(), base.bootstrap_models)
+    learned = _greedy(problem, agent.estimator.estimate.theta.numpy(), base.bootstrap_models)
     return learned if learned and learned.share >= base.share - SHARE_LOSS else base
 
 

@@ -3,8 +3,8 @@
 from importlib import import_module
 from typing import Any
 
+from tsallis_torch.learning.learner import Fit
 from tsallis_torch.learning.linear.fit import fit_policy, learn_policy
-from tsallis_torch.learning.linear.learner import Fit
 from tsallis_torch.learning.neural.fit import fit_dynamics
 from tsallis_torch.learning.neural.learn_actor import learn_actor
 from tsallis_torch.learning.neural.solve_actor import solve_actor

@@ -1,1 +1,1 @@
-"""Learn a linear policy through a quadratic Q-function: the learner, its estimators and checks."""
+"""Learn a linear policy through a quadratic Q-function: the agent, its estimators and its checks."""

@@ -7,8 +7,8 @@ from functools import partial
 from tsallis_torch._common.arguments import TensorLike, as_tensors, check_count, check_positive, cost_matrix
 from tsallis_torch._common.devices import cpu_by_default
 from tsallis_torch.learning.exploration import Exploration
-from tsallis_torch.learning.linear.agent import LinearAgent
-from tsallis_torch.learning.linear.learner import Fit, Learner, check_size
+from tsallis_torch.learning.learner import Fit
+from tsallis_torch.learning.linear.agent import LinearAgent, check_size
 from tsallis_torch.learning.loop import MOST_ITERATIONS, Loop, stream
 from tsallis_torch.learning.sources import Log, Rollouts, Simulator
 
@@ -70,10 +70,9 @@ def fit_policy(
     R = cost_matrix("R", R, n).to(x.device)
     guess = _PAPERS_GUESS if noise == "any" else None
     exploration = Exploration(q, tau)
-    learner = Learner(
-        Q, R, gamma=gamma, exploration=exploration, estimator=estimator, noise=noise, initial_theta=guess
+    agent = LinearAgent(
+        log, Q, R, gamma=gamma, exploration=exploration, estimator=estimator, noise=noise, initial_theta=guess
     )
-    agent = LinearAgent(learner, log)
     Loop(agent, log).run()
     fit = agent.result()
     return replace(
@@ -118,8 +117,7 @@ def learn_policy(
     check_positive("iterations", iterations)
     check_count("iterations", math.ceil(iterations), most=MOST_ITERATIONS)
     Q, R = cost_matrix("Q", Q).cpu(), cost_matrix("R", R).cpu()
-    learner = Learner(Q, R, gamma=gamma, exploration=Exploration(q, tau), noise=noise)
     source = Rollouts(simulator, len(Q))
-    agent = LinearAgent(learner, source, samples)
+    agent = LinearAgent(source, Q, R, samples, gamma=gamma, exploration=Exploration(q, tau), noise=noise)
     Loop(agent, source, iterations, samples, partial(stream, seed)).run()
     return agent.result()

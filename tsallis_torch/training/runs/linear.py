@@ -11,8 +11,7 @@ from tsallis_torch import control
 from tsallis_torch._common.files import finite_or_none
 from tsallis_torch.control.bellman import backup, state_value
 from tsallis_torch.learning.environment import Environment
-from tsallis_torch.learning.linear.agent import EnvironmentAgent, LinearAgent
-from tsallis_torch.learning.linear.learner import Learner, variable_names
+from tsallis_torch.learning.linear.agent import EnvironmentAgent, LinearAgent, variable_names
 from tsallis_torch.modules import QGaussianPolicy
 from tsallis_torch.training.experiment import MAIN, Experiment
 from tsallis_torch.training.problems import TrainingProblem
@@ -79,9 +78,11 @@ class LinearRun(Experiment):
             raise ValueError("This problem has no default for gamma; choose 0 < gamma <= 1.")
         states = problem.state_names or variable_names("x", m)
         actions = problem.action_names or variable_names("u", n)
-        self.learner = Learner(
+        agent = self.agent_class(
+            problem.source,
             problem.Q,
             problem.R,
+            settings.samples,
             gamma=gamma,
             exploration=settings.exploration,
             estimator=settings.estimator,
@@ -89,62 +90,63 @@ class LinearRun(Experiment):
             beta=settings.beta,
             noise=settings.noise,
             names=[*states, *actions],
+            online=settings.mode == "online",
         )
+        self.estimator = agent.estimator
         self.threaded = m + n >= _THREADED_SIZE
         self.scorer = None if problem.system is None else Scorer(problem.system, problem.Q, problem.R, gamma)
-        online = settings.mode == "online"
-        return self.agent_class(self.learner, problem.source, settings.samples, online=online)
+        return agent
 
     def curves(self) -> dict[str, float]:
-        learner = self.learner
+        estimator = self.estimator
         # Late iterations share a refit, and only the residual changes between refits.
-        if (refits := learner.accepted + learner.rejected) != self._measured_refits:
+        if (refits := estimator.accepted + estimator.rejected) != self._measured_refits:
             self._measured_refits = refits
             self._measured = self.agent.metrics() | self._true_scores()
-        return {"learning/sample_bellman_residual": learner.bellman_residual(self.latest)} | self._measured
+        return {"learning/sample_bellman_residual": estimator.bellman_residual(self.latest)} | self._measured
 
     def scores_are_due(self) -> bool:
         return self.iteration.bit_count() == 1
 
     def scores(self) -> dict[str, float]:
-        estimator, estimate = self.learner.estimator, self.learner.estimate
-        if self.scorer or not self.learner.accepted or not estimator.has_finite_cost(estimate.gain, estimate):
+        estimator = self.estimator
+        if self.scorer or not estimator.accepted or not estimator.has_finite_cost(estimator.estimate.gain):
             return {}
-        _, suboptimality = estimator.uncertainty(estimate)
+        _, suboptimality = estimator.uncertainty()
         if suboptimality is None:
             return {}
         return {f"{MAIN}/log10_estimated_suboptimality": _log10(suboptimality)}
 
     def hyperparameters(self) -> dict[str, Any]:
-        return super().hyperparameters() | {"gamma": self.learner.gamma}
+        return super().hyperparameters() | {"gamma": self.estimator.gamma}
 
     def check(self) -> None:
         self.fit = self.agent.result()
 
     def outcome(self) -> dict[str, Any]:
-        learner = self.learner
+        estimator = self.estimator
         fit = self.fit
         result = {
             "format_version": FORMAT_VERSION,
-            "state_names": list(learner.names[: learner.state_dim]),
-            "action_names": list(learner.names[learner.state_dim :]),
-            "gain": learner.estimate.gain.tolist(),
+            "state_names": list(estimator.names[: estimator.state_dim]),
+            "action_names": list(estimator.names[estimator.state_dim :]),
+            "gain": estimator.estimate.gain.tolist(),
             "gain_stderr": None if fit.gain_stderr is None else fit.gain_stderr.tolist(),
             "covariance": fit.policy.covariance.tolist(),
-            "theta": learner.estimate.theta.tolist(),
-            "q": learner.exploration.q,
+            "theta": estimator.estimate.theta.tolist(),
+            "q": self.agent.exploration.q,
             "tau": fit.tau,
-            "gamma": learner.gamma,
+            "gamma": estimator.gamma,
             "samples": fit.samples,
             "iterations": self.iteration,
-            "rejected_updates": learner.rejected,
+            "rejected_updates": estimator.rejected,
             "stability_radius": fit.stability_radius,
             "estimated_suboptimality": finite_or_none(fit.estimated_suboptimality),
             "periods_per_year": self.problem.periods_per_year,
         }
         if self.scorer is not None:
             result["optimal_gain"] = self.scorer.optimum.K.tolist()
-            result["suboptimality"] = finite_or_none(self.scorer.suboptimality(learner.estimate.gain))
+            result["suboptimality"] = finite_or_none(self.scorer.suboptimality(estimator.estimate.gain))
         return result
 
     def summary(self, result: dict[str, Any]) -> list[str]:
@@ -157,7 +159,7 @@ class LinearRun(Experiment):
     def _true_scores(self) -> dict[str, float]:
         if self.scorer is None:
             return {}
-        scores = self.scorer.scores(*self.learner.estimate)
+        scores = self.scorer.scores(*self.estimator.estimate)
         values = {f"score/{name}": value for name, value in scores.items()}
         return values | {f"{MAIN}/log10_suboptimality": _log10(scores["suboptimality"])}
 

@@ -59,7 +59,7 @@ class Additive(Estimator):
         stride = thinning(len(batch.x), size)
         self._test_residuals(self._weighted([part[::stride] for part in batch[:3]]), workers)
 
-    def improve(self, estimate: QEstimate, warm: bool, workers: Workers) -> tuple[QEstimate, bool]:
+    def improve(self, workers: Workers) -> QEstimate | None:
         report("solving the Riccati equation")
         m = self.state_dim
         H = self._H
@@ -67,15 +67,14 @@ class Additive(Estimator):
         try:
             theta = solve_riccati(A, B, H[:m, :m], H[m:, m:], gamma=self.gamma).theta
         except RiccatiError:
-            return estimate, False
-        better = QEstimate.of(theta / self._units, m)
-        return better or estimate, better is not None
+            return None
+        return QEstimate.of(theta / self._units, m)
 
-    def has_finite_cost(self, gain: Tensor, near: QEstimate) -> bool:
+    def has_finite_cost(self, gain: Tensor) -> bool:
         return self.gamma * self._radius(gain) < 1
 
-    def stability_radius(self, estimate: QEstimate) -> float:
-        return self._radius(estimate.gain)
+    def stability_radius(self) -> float:
+        return self._radius(self.estimate.gain)
 
     def conditioning(self) -> float:
         values = torch.linalg.eigvalsh(correlation(self.state["moments"][:, : len(self.H)])[0])
@@ -90,15 +89,18 @@ class Additive(Estimator):
             )
 
     def state_dict(self) -> dict[str, Any]:
-        return {"additive": self.state | {"count": self.count}}
+        return super().state_dict() | {"additive": self.state | {"count": self.count}}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
         self.state = dict(state["additive"])
         self.count = int(self.state.pop("count"))
         if self.count:
             self._fit()
 
     def _choose_units(self, pilot: Batch) -> None:
+        x = pilot.x[:: thinning(*pilot.x.shape)]
+        self.state_moment = x.T @ x / len(x)
         z = pilot.z
         matrix, scale = correlation(robust_scatter(z, self.names))
         sizes = (z[:: thinning(*z.shape)] / scale).norm(dim=1)
@@ -127,7 +129,6 @@ class Additive(Estimator):
         F = torch.cholesky_solve(cross, self._factor).T
         # Left in, round-off would pass for an action's effect, and be answered by an enormous gain.
         self._F = F.masked_fill(F.abs() < 1e-13 * F.abs().amax(1, keepdim=True), 0)
-        self._known_radius: tuple[Tensor, float] | None = None
 
     def _test_residuals(self, rows: Tensor, workers: Workers) -> None:
         """Add what the residuals of these absorbed rows say of the noise."""
@@ -186,11 +187,9 @@ class Additive(Estimator):
         return _root(shape), torch.cholesky_solve(scores, self._factor).T
 
     def _radius(self, gain: Tensor) -> float:
-        if self._known_radius is None or self._known_radius[0] is not gain:
-            report("finding the stability radius")
-            loop = self._F @ lift(gain / self._gain_units)
-            self._known_radius = gain, float(torch.linalg.eigvals(loop).abs().max()) ** 2
-        return self._known_radius[1]
+        report("finding the stability radius")
+        loop = self._F @ lift(gain / self._gain_units)
+        return float(torch.linalg.eigvals(loop).abs().max()) ** 2
 
 
 def _root(covariance: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """The estimators of one gain's Theta, which are here for comparison."""
 
 from abc import abstractmethod
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,13 +11,14 @@ from tsallis_torch.learning.linear.estimators.instrumental import WeightedInstru
 from tsallis_torch.learning.linear.excitation import correlation
 from tsallis_torch.learning.linear.svec import quadratic_sums, svec, svec_congruence, unsvec
 from tsallis_torch.learning.sources import Batch
-from tsallis_torch.learning.workers import Workers
+from tsallis_torch.learning.workers import ALONE, Workers
+
+_SETTLING_STEPS = 100
 
 
 class Baseline(WeightedInstrumental):
     """Evaluates one gain at a time. The weighted sums serve only to refuse a gain of infinite cost."""
 
-    settling_steps = 100
     pools_batches = False
 
     def __post_init__(self) -> None:
@@ -43,26 +43,27 @@ class Baseline(WeightedInstrumental):
         columns = batch.x.new_ones(1, len(batch.x)), batch.z.T.contiguous(), batch.x_next.T.contiguous()
         self.add(workers.sum(quadratic_sums(*columns, square=True))[0])
 
-    def improve(self, estimate: QEstimate, warm: bool, workers: Workers) -> tuple[QEstimate, bool]:
-        start: QEstimate | None = estimate
+    def improve(self, workers: Workers) -> QEstimate | None:
+        start: QEstimate | None = self.estimate
         # Only a gain of finite cost has a Theta.
-        if not self.has_finite_cost(estimate.gain, estimate):
-            if self.has_finite_cost(self.first.gain, estimate):
-                start = estimate = self.first
+        if not self.has_finite_cost(self.estimate.gain):
+            if self.has_finite_cost(self.first.gain):
+                start = self.estimate = self.first
             else:
-                start = self.solve(estimate, warm)
+                start = self.solve(self.estimate, warm=self.accepted > 0)
         better = start and QEstimate.of(self.evaluate(start.gain), self.state_dim)
-        return (better, True) if better and self.has_finite_cost(better.gain, estimate) else (estimate, False)
+        return better if better and self.has_finite_cost(better.gain) else None
 
-    def uncertainty(self, estimate: QEstimate) -> tuple[None, None]:
+    def settle(self) -> None:
+        """Step until the gain stops moving."""
+        for _ in range(_SETTLING_STEPS):
+            previous = self.estimate.gain
+            self._step(ALONE)
+            if torch.allclose(self.estimate.gain, previous, rtol=1e-10, atol=0):
+                break
+
+    def uncertainty(self) -> tuple[None, None]:
         return None, None
-
-    def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"baseline": dict(self.state)}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        super().load_state_dict(state)
-        self.state = dict(state["baseline"])
 
 
 class Recursive(Baseline):

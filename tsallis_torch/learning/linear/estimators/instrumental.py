@@ -20,6 +20,7 @@ class WeightedInstrumental(Estimator):
     def absorb(self, batch: Batch, workers: Workers) -> None:
         if first := not self.count:
             pilot = batch.gathered(workers)
+            self.state_moment = pilot.x.T @ pilot.x / len(pilot.x)
             self._use(PooledSums.from_pilot(pilot.z, pilot.x_next, self.names, weighted=self.weighted))
         self._columns = self.sums.prepare(batch.z, batch.x_next)
         self.sums.absorb(self._columns, workers)
@@ -27,32 +28,39 @@ class WeightedInstrumental(Estimator):
         if first:
             self.sums.check_squares(self.names)
 
-    def improve(self, estimate: QEstimate, warm: bool, workers: Workers) -> tuple[QEstimate, bool]:
-        better = self.solve(estimate, warm)
-        self.sums.audit(self._columns, self._scaled_value(better or estimate), workers)
-        return better or estimate, better is not None
+    def improve(self, workers: Workers) -> QEstimate | None:
+        better = self.solve(self.estimate, warm=self.accepted > 0)
+        self.sums.audit(self._columns, self._scaled_value(better or self.estimate), workers)
+        return better
 
     def solve(self, estimate: QEstimate, warm: bool) -> QEstimate | None:
-        """Return the optimum of the pooled model, or None if it has no gain of finite cost."""
+        """Return the optimum of the pooled model, or None if it has no gain of finite cost.
+
+        `warm` says that `estimate` came from data, and is a good start.
+        """
         theta = self.sums.model.solve(self._H, self.gamma, estimate.theta * self._units if warm else None)
         return QEstimate.of(None if theta is None else theta / self._units, self.state_dim)
 
-    def has_finite_cost(self, gain: Tensor, near: QEstimate) -> bool:
+    def has_finite_cost(self, gain: Tensor) -> bool:
         model = self.sums.model
-        P = self._scaled_value(near)
+        P = self._scaled_value(self.estimate)
         value = model.evaluate(gain / self._gain_units, self._H, self.gamma, P, model.repair(P))
         return value is not None
 
-    def stability_radius(self, estimate: QEstimate) -> float:
-        return float(self.sums.model.radius(estimate.gain / self._gain_units, self._scaled_value(estimate)))
+    def stability_radius(self) -> float:
+        K = self.estimate.gain / self._gain_units
+        return float(self.sums.model.radius(K, self._scaled_value(self.estimate)))
 
     def conditioning(self) -> float:
         return self.sums.conditioning()
 
     def state_dict(self) -> dict[str, Any]:
-        return {"moments": self.sums.state_dict() if self.count else None, "baseline": None}
+        moments = self.sums.state_dict() if self.count else None
+        return super().state_dict() | {"moments": moments, "baseline": dict(self.state) or None}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self.state = dict(state["baseline"] or {})
         if state["moments"]:
             self._use(PooledSums(**state["moments"]))
 
