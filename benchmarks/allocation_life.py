@@ -54,6 +54,17 @@ def forecasts(args: argparse.Namespace) -> Iterator[list[str]]:
         yield [name, *map("{:.1%} ({:.1f})".format, chances, missing)]
 
 
+def caps(args: argparse.Namespace) -> Iterator[list[str]]:
+    """What a cap on stocks costs the retiree, and the share in stocks after 25 years, by wealth."""
+    levels = (1e5, 2e5, 3e5, 4e5)
+    yield ["Cap on stocks", "Chance of a shortfall", "Mean shortfall", *(f"{w / 1e3:.0f}k" for w in levels)]
+    for cap in (1, 0.8, 0.6, 0.4):
+        made = retiree(us(args), max_weight={"stocks": cap})
+        shares = (f"{made.holdings_at(25, wealth)['stocks'] / wealth:.0%}" for wealth in levels)
+        missing = round(made.shortfall_chance * made.shortfall_size, -2)
+        yield [f"{cap:.0%}", f"{made.shortfall_chance:.1%}", f"{missing:,.0f}", *shares]
+
+
 def spending(args: argparse.Namespace) -> Iterator[list[str]]:
     """The worth of flexible spending, and in brackets of the variable-percentage rule, in thousands."""
     yield ["History", "Forecast", "With a pension", "Past episodes", "With a pension"]
@@ -113,7 +124,8 @@ def solved(args: argparse.Namespace) -> Iterator[list[str]]:
 
 
 def main() -> None:
-    measures = {measure.__name__: measure for measure in (forecasts, spending, last_rows, episodes, solved)}
+    tables = (forecasts, caps, spending, last_rows, episodes, solved)
+    measures = {measure.__name__: measure for measure in tables}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", type=Path)
     parser.add_argument(

@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 
 from tsallis_torch._common import progress
-from tsallis_torch.cli import goal_flags
+from tsallis_torch.cli import allocate
 from tsallis_torch.cli.allocate import main
 from tsallis_torch.portfolio.beliefs.history import STEPS_PER_YEAR
-from tsallis_torch.portfolio.report import page
+from tsallis_torch.portfolio.report import files
 from tsallis_torch.portfolio.strategies.registry import OBJECTIVES
 
 
@@ -29,7 +29,7 @@ def prices(tmp_path, monkeypatch):
 @pytest.fixture
 def run(prices, monkeypatch):
     """Return the program's plan.json for some flags, without the time that charts take."""
-    monkeypatch.setattr(page, "render_page", lambda *_: "")
+    monkeypatch.setattr(files, "render_page", lambda *_: "")
 
     def run(flags):
         main(["prices.csv", "--years", "1", *flags.split()])
@@ -174,7 +174,7 @@ def test_a_saver_sees_the_first_payment_and_an_ended_asset_is_left_out(run, caps
 
 
 def test_running_out_of_memory_is_one_line(run, monkeypatch):
-    monkeypatch.setattr(page, "render_page", lambda *_: np.empty(10**15))
+    monkeypatch.setattr(files, "render_page", lambda *_: np.empty(10**15))
     with pytest.raises(SystemExit, match="error: Out of memory"):
         run("--target 2%")
 
@@ -183,7 +183,7 @@ def test_the_flags_are_read_before_anything_heavy_loads():
     code = "import sys, tsallis_torch.cli.allocate as a; a._parser().format_help(); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parents[2], text=True)
     assert not {"torch", "pandas", "numpy"} & set(loaded.split())
-    assert (tuple(OBJECTIVES), tuple(STEPS_PER_YEAR)) == (goal_flags.OBJECTIVES, goal_flags.FREQUENCIES)
+    assert (tuple(OBJECTIVES), tuple(STEPS_PER_YEAR)) == (allocate.OBJECTIVES, allocate.FREQUENCIES)
 
 
 def test_a_missing_file_is_named_and_an_input_is_never_overwritten(prices):
@@ -221,7 +221,7 @@ def test_a_life_from_the_command_line(prices, capsys):
 
 
 def test_flexible_spending_from_the_command_line(prices, capsys, monkeypatch):
-    monkeypatch.setattr(page, "render_page", lambda *_: "")
+    monkeypatch.setattr(files, "render_page", lambda *_: "")
     flags = (
         "--age 85 --wealth 500k --inflation 2% --rebalance yearly --withdrawal flexible@85.. --floor 20k "
         "--life-expectancy 91 --risk-aversion 3 --contribution 12k@85..:nominal --no-backtest"

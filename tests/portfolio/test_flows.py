@@ -152,6 +152,21 @@ def test_a_nominal_flow_meets_the_inflation_of_each_future_and_each_episode(year
     assert made.forecast["std"].iloc[-1] == pytest.approx((200 / prices).std(), rel=0.2)
 
 
+def test_the_safe_amount_beside_a_nominal_pension_empties_a_nominal_ledger(yearly):
+    rises = np.random.default_rng(0).uniform(0, 0.1, 40)
+    market = replace(yearly, returns=yearly.returns.assign(CPI=rises))
+    life = {"flows": [(-9, 0, 4)], "nominal_flows": [(30, 0, 4)], "compare": {"all": {"A0": 1}}}
+    drawn = backtest(plan(market, wealth=100, inflation="CPI", **life), cost=0).safe_amounts["all"]
+    finals = []
+    for start in range(37):
+        wealth, prices = 100, 1
+        for year in range(start, start + 4):
+            prices *= 1 + rises[year]
+            wealth = wealth * (1 + market.returns["A0"].iloc[year]) + 30 - drawn * prices
+        finals.append(wealth)
+    assert min(finals) == pytest.approx(0, abs=1e-9)
+
+
 def test_more_saving_allows_more_and_more_safety_allows_less(yearly):
     def safe(saving, success):
         return plan(yearly, wealth=100, flows=[(saving, 0, 3), ("max", 3, 8)], success=success).solved

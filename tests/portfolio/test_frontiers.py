@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 from tsallis_torch.portfolio.request.limits import Group, Limits
-from tsallis_torch.portfolio.strategies.frontiers import OptimalFrontier
-from tsallis_torch.portfolio.strategies.quadratic import best_weights, highest_mean
+from tsallis_torch.portfolio.strategies.frontiers import OptimalFrontier, best_weights, highest_mean
 
 
 @st.composite

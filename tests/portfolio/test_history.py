@@ -77,7 +77,7 @@ def test_the_rate_follows_a_planted_autoregression():
     for _ in range(20_000):
         level.append(0.04 + 0.7 * (level[-1] - 0.04) + 0.005 * rng.standard_normal())
     cash = Cash(np.expm1(0.08), 0.0, np.column_stack([level, np.zeros(len(level))]), 1)
-    rates = np.log(list(cash.growth(Goal(1, 0, 0, 6, 1), 20_000, rng)))
+    rates = np.log(cash.growth(Goal(1, 0, 0, 6, 1), 20_000))
     years = np.arange(6)
     np.testing.assert_allclose(rates.mean(1), 0.04 + 0.04 * 0.7**years, atol=1e-3)
     np.testing.assert_allclose(rates.std(1), 0.005 * np.sqrt((1 - 0.49**years) / 0.51), atol=3e-4)
@@ -91,7 +91,7 @@ def test_the_rate_and_inflation_follow_a_planted_vector_autoregression():
     today = np.array([0.02, -0.02])
     cash = Cash(*np.expm1(usual + today), usual + past, 1)
     means = usual + [today @ np.linalg.matrix_power(matrix, year) for year in range(7)]
-    growth, rises = np.log(list(cash.futures(Goal(1, 0, 0, 6, 1), 20_000, rng))).mean(2).T
+    growth, rises = np.log(list(cash.futures(Goal(1, 0, 0, 6, 1), 20_000, seed=1))).mean(2).T
     # A year earns the rate at its start, and loses the inflation that is known at its end.
     np.testing.assert_allclose(growth, means[:-1, 0] - means[1:, 1], atol=1e-3)
     np.testing.assert_allclose(cash.log_prices[1:7], rises.cumsum(), atol=1e-3)

@@ -17,7 +17,7 @@ NOMINAL = pd.DataFrame(
 
 def past(table, inflation):
     options = {"risk_free": None, "rebalance": None, "shrink": True, "window": None}
-    return History.of(read_market(table), inflation=inflation, **options)
+    return History(read_market(table), inflation=inflation, **options)
 
 
 def with_real(names):

@@ -11,11 +11,10 @@ import pandas as pd
 import pytest
 
 from tsallis_torch.portfolio import Backtest, backtest, plan, write_report
-from tsallis_torch.portfolio.report import files, page
+from tsallis_torch.portfolio.report import files
 from tsallis_torch.portfolio.report.comparisons import why_history_differs
-from tsallis_torch.portfolio.report.files import output_paths
-from tsallis_torch.portfolio.report.record import record
-from tsallis_torch.portfolio.report.tables import is_wide
+from tsallis_torch.portfolio.report.files import output_paths, record
+from tsallis_torch.portfolio.report.tables import by_date_and_wealth, is_wide
 from tsallis_torch.portfolio.report.terminal import summary
 
 NAMES = ["<script>alert(1)</script>", "=1+1", '$x^{$ & "Żółć", 日本', "@red\x1b[31m"]
@@ -166,7 +165,8 @@ def test_a_flexible_plan_gets_version_3_and_keeps_the_stored_samples_keys(make_m
     assert today["format_version"] == sample["format_version"] == 3
     assert keys(sample) <= keys(today)
     rate, holdings = spending_and_holdings_from(today, 1, 7e4)
-    np.testing.assert_allclose([rate, *holdings], [result.spending_at(1, 7e4), *result.holdings_at(1, 7e4)])
+    exact = [result.spending_at(1, 7e4), *result.holdings_at(1, 7e4)]
+    np.testing.assert_allclose([rate, *holdings], exact, rtol=1e-6)  # The rule is stored to 7 digits.
     text = Page(tmp_path / "report.html").text
     for words in ("What you may spend", "Variable percentage", "What history could pay", "before tax"):
         assert words in text
@@ -178,6 +178,18 @@ def test_a_large_gap_to_history_is_explained(make_market, safe, words):
     trial = Backtest(0, 0, safe_amounts=pd.Series({"mine": safe * result.solved}))
     why = why_history_differs(result, trial)
     assert words in why if words else not why
+
+
+@pytest.mark.parametrize("objective", ["shortfall", "chance", "balanced"])
+def test_the_rules_table_marks_the_wealths_that_cash_would_not_make_safe(make_market, objective):
+    market = make_market(rows=30, assets=1, per_year=1)
+    result = plan(market, wealth=1000, flows=[(-100, 0, 10)], risk_free=0, objective=objective)
+    header, *levels, calmest, _ = by_date_and_wealth(result)
+    for column, heading in enumerate(header[1:], 1):
+        still_to_pay = 100 * (10 - float(heading.removeprefix("Year ")))
+        assert float(calmest[column]) == pytest.approx(still_to_pay, rel=0.06)
+        for row in levels:
+            assert ("behind" in row[column]) == (float(row[0].replace(",", "")) < float(calmest[column]))
 
 
 def test_a_table_too_wide_for_a_phone_is_marked_to_be_stacked():
@@ -195,7 +207,7 @@ def test_a_failure_leaves_the_earlier_report_whole(written, tmp_path, monkeypatc
             raise OSError("No space left on device")
         return write(path)
 
-    monkeypatch.setattr(page, "render_page", lambda *_: "later")
+    monkeypatch.setattr(files, "render_page", lambda *_: "later")
     monkeypatch.setattr(files, "atomic_write", full_disk)
     with pytest.raises(OSError, match="No space"):
         write_report(*written[:2], tmp_path)

@@ -12,7 +12,7 @@ from scipy.integrate import quad
 from scipy.optimize import minimize, minimize_scalar
 
 from tsallis_torch.portfolio import Market, backtest, plan
-from tsallis_torch.portfolio.request.life import Life
+from tsallis_torch.portfolio.request.flows import Life
 
 MOVES = np.array([0.3, 0.08, -0.2])
 TREE = Market(pd.DataFrame({"A": np.tile(MOVES, 4)}), None, 1)

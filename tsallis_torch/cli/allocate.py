@@ -4,26 +4,93 @@ Torch and pandas load only once the flags have been read, so that help and a bad
 """
 
 import argparse
+import inspect
 import os
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn
 
 from tsallis_torch._common.progress import report, showing_status
 from tsallis_torch.cli import values
-from tsallis_torch.cli.goal_flags import add_goal_flags, check_goal_flags, flow_options, netting_warnings
 from tsallis_torch.cli.market_flags import add_market_flags, flag_spelling, inspect_files, market_from_flags
 from tsallis_torch.cli.streams import escape_unprintable
 
-_GOAL_FLAGS = ("target", "final_amount", "years", "objective", "upside", "rebalance")
-_LIFE_FLAGS = ("floor", "risk_aversion", "life_expectancy")
-_MONEY_FLAGS = ("wealth", "age", "success", "risk_free", "inflation", "cost", "tolerance")
-_METHOD_FLAGS = ("allow_shorts", "max_leverage", "shrink", "window", "gain", "samples", "q", "tau", "seed")
-_REPEATED: dict[str, Any] = {"action": "append", "default": []}
+OBJECTIVES = ("track", "shortfall", "chance", "balanced")
+FREQUENCIES = ("daily", "weekly", "monthly", "quarterly", "yearly")
+_LARGEST_UNIT_WEALTH = 100  # With no more than this, a withdrawal below 1 may well be an amount.
 _NO_MEMORY = "Out of memory; use fewer assets, rows or --samples, or rebalance less often."
+
+# Each flag is listed with the placeholder of its value, which says how that is read, and with its help.
+_READERS: dict[str, Callable[[str], Any]] = {
+    "AMOUNT": values.amount,
+    "RATE|COLUMN": values.rate_or_column,
+    "TIMES": values.multiple,
+    **dict.fromkeys(["RATE", "SHARE"], values.share),
+    **dict.fromkeys(["CHANCE", "WEIGHT"], values.chance),
+    **dict.fromkeys(["AGE", "YEARS", "NUMBER", "Q", "TAU"], float),
+    **dict.fromkeys(["N", "ROWS"], int),
+    **dict.fromkeys(["FILE", "SOURCE"], str),
+}
+_REPEATED_READERS: dict[str, Callable[[str], Any]] = {
+    "{AMOUNT,min}[@DATES]": values.contribution,
+    "{AMOUNT,max,flexible}[@DATES]": values.withdrawal,
+    "[NAME:]A=SHARE,B=SHARE": values.mix,
+    "NAME=A,B:LOW..HIGH": values.group,
+    "ASSET=RATE": values.view,
+    **dict.fromkeys(["[ASSET=]RATE", "[ASSET=]SHARE"], values.weight),
+}
+_MONEY_FLAGS = {
+    "--wealth AMOUNT": "today's, as 250000 or 250k (default: 100k)",
+    "--holdings FILE": "what you hold now, as amounts or share counts, to get trades",
+    "--age AGE": "yours today; dates are then ages",
+    "--contribution {AMOUNT,min}[@DATES]": "money paid in; min finds the least needed",
+    "--withdrawal {AMOUNT,max,flexible}[@DATES]": "money taken out; 4% is that share of starting wealth, max "
+    "finds the most that is safe, and flexible chooses each year's spending by how wealth has fared",
+    "--floor AMOUNT": "the least that flexible should spend in a year",
+    "--risk-aversion NUMBER": "from 0.5 to 20; more makes flexible spending steadier and lower (default: 4)",
+    "--life-expectancy AGE": "the age that you reach on average; flows with an open end then last for life",
+    "--success CHANCE": "the chance of no shortfall that max or min must leave (default: 90%)",
+    "--inflation RATE|COLUMN": "a yearly rate, or the file's price index; the target and all amounts are "
+    "then in today's money",
+    "--risk-free RATE": "fix the return on cash (default: the file's)",
+}
+_AIM_FLAGS = {
+    "--target RATE": "yearly return to aim for",
+    "--final-amount AMOUNT": "wealth to aim for at the end",
+}
+_GOAL_FLAGS = {
+    "--years YEARS": "the horizon",
+    "--upside WEIGHT": "of a surplus, in balanced (default: 0.02)",
+}
+_COST_FLAGS = {
+    "--fee [ASSET=]RATE": "yearly fee on every asset (0.3%) or on one (SPY=0.1%)",
+    "--cost SHARE": "cost of each trade, as 0.1% or 10bp (default: 0.1% in the trades and the backtest, and "
+    "none in the forecast)",
+    "--tolerance SHARE": "leave alone a drift below this share of wealth",
+    "--lag ROWS": "rows from a decision to its trade in the backtest (default: 0)",
+    "--compare [NAME:]A=SHARE,B=SHARE": "a fixed mix to set beside the plan, as stocks=60%,bonds=40%",
+}
+_LIMIT_FLAGS = {
+    "--allow-shorts": "allow negative holdings",
+    "--max-leverage TIMES": "cap on longs plus shorts (default: 1)",
+    "--max-weight [ASSET=]SHARE": "cap on every asset (20%) or on one (AAPL=5%)",
+    "--min-weight [ASSET=]SHARE": "least share of every asset, or of one",
+    "--group NAME=A,B:LOW..HIGH": "bounds on the total share of some assets, as stocks=SPY,EFA:20%..60%",
+    "--no-limits": "allow any shorts and any borrowing",
+}
+_METHOD_FLAGS = {
+    "--expected ASSET=RATE": "your own yearly return for an asset",
+    "--window YEARS": "estimate from only this many latest years",
+    "--gain SOURCE": "exact (default), learned, or the path of a saved policy.pt",
+    "--samples N": "simulated trades for --gain learned (default: 1200000)",
+    "--q Q": "turn entropy on and show the band around each holding; 0 <= Q < 1",
+    "--tau TAU": "weight of entropy, which widens the band (default: set from the holdings)",
+    "--no-backtest": "skip the backtest, which takes most of the time",
+    "--seed N": "seeds the forecast and the learner (default: 0)",
+}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -74,30 +141,50 @@ def _run(args: argparse.Namespace) -> str:
             market, notes=(*market.notes, *said.notes), warnings=(*market.warnings, *said.warnings)
         )
         wealth = sum(current.values())
-    options = _plan_options(
-        args, list(market.returns.columns), wealth if args.wealth is None else args.wealth
-    )
+    assets = list(market.returns.columns)
+    options = _typed_for(plan, args) | _repeated(args, assets, wealth if args.wealth is None else args.wealth)
+    if args.no_limits:
+        options.update(allow_shorts=True, max_leverage=None)
     result = plan(market, current=current, **options)
-    result = replace(result, warnings=(*netting_warnings(args), *result.warnings))
-    trial = Backtest(result.cost, 0) if args.no_backtest else backtest(result, **_given(args, ["lag"]))
+    result = replace(result, warnings=(*_netting_warnings(args), *result.warnings))
+    trial = Backtest(result.cost, 0) if args.no_backtest else backtest(result, **_typed_for(backtest, args))
     paths = write_report(result, trial, args.out)
     return f"{summary(result, trial)}\nWrote {', '.join(map(str, paths))}"
 
 
-def _plan_options(args: argparse.Namespace, assets: list[str], wealth: float) -> dict[str, Any]:
-    options = _given(args, (*_GOAL_FLAGS, *_LIFE_FLAGS, *_MONEY_FLAGS, *_METHOD_FLAGS)) | flow_options(
-        args, wealth
-    )
-    options.update(
-        groups=dict(args.group), expected=dict(args.expected), compare=_mixes(args.compare, assets)
-    )
-    if args.no_limits:
-        options.update(allow_shorts=True, max_leverage=None)
+def _typed_for(function: Callable[..., Any], args: argparse.Namespace) -> dict[str, Any]:
+    """Return the typed flags that name an argument of `function`, so that it alone holds the defaults."""
+    names = inspect.signature(function).parameters
+    return {name: value for name, value in vars(args).items() if name in names and value is not None}
+
+
+def _repeated(args: argparse.Namespace, assets: list[str], wealth: float) -> dict[str, Any]:
+    """Return the flags that may be repeated as the arguments of `plan`."""
+    flows = [*args.contribution, *args.withdrawal]
+    options: dict[str, Any] = {
+        "contribution": sum(flow.amount(wealth) for flow in flows if not flow.dates),
+        "flows": [flow.dated(wealth) for flow in flows if flow.dates and not flow.nominal],
+        "nominal_flows": [flow.dated(wealth) for flow in flows if flow.nominal],
+        "groups": dict(args.group),
+        "expected": dict(args.expected),
+        "compare": _mixes(args.compare, assets),
+    }
     by_asset = {"max_weight": args.max_weight, "min_weight": args.min_weight, "fees": args.fee}
     for keyword, typed in by_asset.items():
         shares = dict(typed)
         options[keyword] = (dict.fromkeys(assets, shares.pop(None)) if None in shares else {}) | shares
     return options
+
+
+def _netting_warnings(args: argparse.Namespace) -> list[str]:
+    """Return a warning if saving and spending both lack dates, and so cancel out."""
+    undated = [flow.number for flow in (*args.contribution, *args.withdrawal) if not flow.dates]
+    if not min(undated, default=0) < 0 < max(undated, default=0):
+        return []
+    return [
+        "The contribution and the withdrawal have no dates, so both run from today and only their difference "
+        "is paid. To save first and draw later, date them: --contribution 20k@..20 --withdrawal 40k@20..45."
+    ]
 
 
 def _mixes(typed: list[list[tuple[str, float]]], assets: list[str]) -> dict[str, dict[str, float]]:
@@ -127,13 +214,25 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     if len(dict(args.group)) < len(args.group):
         parser.error("two groups have the same name; give each its own")
     if not args.inspect:
-        check_goal_flags(parser, args)
+        _check_goal(parser, args)
     return args
 
 
-def _given(args: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
-    """Return the flags that were typed, so that the library alone holds the defaults."""
-    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+def _check_goal(parser: argparse.ArgumentParser, args: argparse.Namespace) -> None:
+    """End the program if the flags leave the goal open, or a flow is unlikely to mean what it says."""
+    flows = [*args.contribution, *args.withdrawal]
+    if not any(flow.dates for flow in flows):
+        dated = "unless a flow has dates, as in --withdrawal 40k@0..30"
+        if args.target is None and args.final_amount is None:
+            parser.error(f"one of the arguments --target --final-amount is required, {dated}")
+        if args.years is None and args.life_expectancy is None:
+            parser.error(f"--years is required, {dated}")
+    if args.wealth == 0 and any(flow.is_share for flow in flows):
+        parser.error("a flow in % is a share of starting wealth, which is 0; give an amount")
+    if not 0 < (args.wealth or 0) <= _LARGEST_UNIT_WEALTH:
+        for flow in args.withdrawal:
+            if 0 < (size := -flow.number) < 1 and not flow.is_share:
+                parser.error(f"--withdrawal {size:g} is an amount; for a share, write {100 * size:g}%")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -157,85 +256,50 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("files", nargs="+", metavar="FILE", help="prices or returns, joined by date")
     parser.add_argument("--out", default="plan", metavar="DIR", help="folder for the report (default: plan)")
     parser.add_argument("--inspect", action="store_true", help="only show how each column is read")
-    add_goal_flags(parser)
-    _add_cost_flags(parser)
-    _add_limit_flags(parser)
-    _add_method_flags(parser)
+    money = parser.add_argument_group(
+        "your money",
+        "20k@45..65 is 20,000 a year between two dates, of which either may be left out, and 60k@50 is paid "
+        "once. Dates are years from today, or ages with --age. With no date, an amount is paid every year. "
+        "12k@65..:nominal is not raised with inflation. Flows add up. All amounts are before tax.",
+    )
+    _add(money, _MONEY_FLAGS)
+    goal = parser.add_argument_group(
+        "your goal", "With dated flows, the default is to pay them all and end on 0 at the last date."
+    )
+    _add(goal.add_mutually_exclusive_group(), _AIM_FLAGS)
+    goal.add_argument(
+        "--objective",
+        choices=OBJECTIVES,
+        help="balanced (the default with dated flows) leaves little missing and keeps a surplus invested; "
+        "shortfall leaves the least missing; chance gives the best chance of missing nothing; track (the "
+        "default otherwise) keeps mean wealth on the target path",
+    )
+    _add(goal, _GOAL_FLAGS)
+    goal.add_argument(
+        "--rebalance", choices=FREQUENCIES, help="how often to trade (default: monthly, where possible)"
+    )
+    _add(parser.add_argument_group("costs and comparison"), _COST_FLAGS)
+    _add(parser.add_argument_group("limits (default: long only, no borrowing)"), _LIMIT_FLAGS)
+    method = parser.add_argument_group("method")
+    method.add_argument(
+        "--no-shrink", dest="shrink", action="store_false", help="use the history's own means and covariance"
+    )
+    _add(method, _METHOD_FLAGS)
     add_market_flags(parser)
     return parser
 
 
-def _add_cost_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("costs and comparison").add_argument
-    add(
-        "--fee",
-        **_REPEATED,
-        type=values.weight,
-        metavar="[ASSET=]RATE",
-        help="yearly fee on every asset (0.3%%) or on one (SPY=0.1%%); may be repeated",
-    )
-    add(
-        "--cost",
-        type=values.share,
-        metavar="SHARE",
-        help="cost of each trade, as 0.1%% or 10bp (default: 0.1%% in the trades and the backtest, and none "
-        "in the forecast)",
-    )
-    add(
-        "--tolerance",
-        type=values.share,
-        metavar="SHARE",
-        help="leave alone a drift below this share of wealth",
-    )
-    add(
-        "--lag",
-        type=int,
-        metavar="ROWS",
-        help="rows from a decision to its trade in the backtest (default: 0)",
-    )
-    add(
-        "--compare",
-        **_REPEATED,
-        type=values.mix,
-        metavar="[NAME:]A=SHARE,B=SHARE",
-        help="a fixed mix to set beside the plan, as stocks=60%%,bonds=40%%; may be repeated",
-    )
-
-
-def _add_limit_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("limits (default: long only, no borrowing)").add_argument
-    add("--allow-shorts", action="store_true", help="allow negative holdings")
-    add("--max-leverage", type=values.multiple, metavar="TIMES", help="cap on longs plus shorts (default: 1)")
-    weights: dict[str, Any] = {**_REPEATED, "type": values.weight, "metavar": "[ASSET=]SHARE"}
-    add("--max-weight", **weights, help="cap on every asset (20%%) or on one (AAPL=5%%); may be repeated")
-    add("--min-weight", **weights, help="least share of every asset, or of one; may be repeated")
-    add(
-        "--group",
-        **_REPEATED,
-        type=values.group,
-        metavar="NAME=A,B:LOW..HIGH",
-        help="bounds on the total share of some assets, as stocks=SPY,EFA:20%%..60%%; may be repeated",
-    )
-    add("--no-limits", action="store_true", help="allow any shorts and any borrowing")
-
-
-def _add_method_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("method").add_argument
-    add(
-        "--expected",
-        **_REPEATED,
-        type=values.view,
-        metavar="ASSET=RATE",
-        help="your own yearly return for an asset",
-    )
-    add("--no-shrink", dest="shrink", action="store_false", help="use the history's own means and covariance")
-    add("--window", type=float, metavar="YEARS", help="estimate from only this many latest years")
-    add("--gain", metavar="SOURCE", help="exact (default), learned, or the path of a saved policy.pt")
-    add("--samples", type=int, metavar="N", help="simulated trades for --gain learned (default: 1200000)")
-    add("--q", type=float, help="turn entropy on and show the band around each holding; 0 <= Q < 1")
-    add("--tau", type=float, help="weight of entropy, which widens the band (default: set from the holdings)")
-    add("--no-backtest", action="store_true", help="skip the backtest, which takes most of the time")
-    add("--seed", type=int, metavar="N", help="seeds the forecast and the learner (default: 0)")
+def _add(group: Any, flags: dict[str, str]) -> None:
+    for usage, words in flags.items():
+        flag, _, placeholder = usage.partition(" ")
+        words = words.replace("%", "%%")
+        if read := _REPEATED_READERS.get(placeholder):
+            words += "; may be repeated"
+            group.add_argument(flag, action="append", default=[], type=read, metavar=placeholder, help=words)
+        elif placeholder:
+            group.add_argument(flag, type=_READERS[placeholder], metavar=placeholder, help=words)
+        else:
+            group.add_argument(flag, action="store_true", help=words)
 
 
 def _attach_negative_values(argv: Sequence[str]) -> list[str]:

@@ -24,6 +24,9 @@ class TypedFlow(NamedTuple):
     def amount(self, wealth: float) -> float:
         return self.number * wealth if self.is_share else self.number
 
+    def dated(self, wealth: float) -> tuple[float | str | None, ...]:
+        return self.sought or self.amount(wealth), *self.dates
+
 
 def share(text: str, largest_bare: float = math.nextafter(1, 0)) -> float:
     """Read 8%, 7,5%, 10bp or 0.08. A bare 8 may mean 8% or 800%, so it is refused."""

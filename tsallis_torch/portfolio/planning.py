@@ -14,11 +14,9 @@ from tsallis_torch._common.messages import option
 from tsallis_torch._common.progress import report
 from tsallis_torch._common.warnings import collecting, warn
 from tsallis_torch.modules import QGaussianPolicy
-from tsallis_torch.portfolio.band import band_around
-from tsallis_torch.portfolio.beliefs.gains import learned_gain, saved_gain
+from tsallis_torch.portfolio.beliefs.gains import band_around, learned_gain, saved_gain
 from tsallis_torch.portfolio.beliefs.history import History
 from tsallis_torch.portfolio.beliefs.model import MarketModel
-from tsallis_torch.portfolio.beliefs.views import checked_views, yearly_returns
 from tsallis_torch.portfolio.cautions import (
     check_spending,
     warn_of_flows,
@@ -26,22 +24,24 @@ from tsallis_torch.portfolio.cautions import (
     warn_of_inputs,
     warn_of_reach,
 )
-from tsallis_torch.portfolio.request.flows import Flow, check_age, checked_flows
-from tsallis_torch.portfolio.request.goal import DEFAULT_RISK_AVERSION, DEFAULT_UPSIDE, MAX_YEARS, Goal
-from tsallis_torch.portfolio.request.life import Life
+from tsallis_torch.portfolio.request.flows import Flow, Life, check_age, checked_flows
+from tsallis_torch.portfolio.request.goal import Goal
 from tsallis_torch.portfolio.request.limits import ByAsset, Groups, Limits
 from tsallis_torch.portfolio.request.mixes import checked_mixes, with_current
 from tsallis_torch.portfolio.result import Plan
-from tsallis_torch.portfolio.simulation.forecast import MEAN_TOLERANCE, best_rate, fan
-from tsallis_torch.portfolio.simulation.solving import AmountSearch, checked_success, easiest
-from tsallis_torch.portfolio.strategies.baselines import SPENDING_RULES
-from tsallis_torch.portfolio.strategies.protocol import Today, amounts, spent
-from tsallis_torch.portfolio.strategies.registry import BASELINES, OBJECTIVES, find_objective
-from tsallis_torch.portfolio.trades import DEFAULT_COST, check_cost, check_tolerance, starting_point
+from tsallis_torch.portfolio.simulation.forecast import (
+    MEAN_TOLERANCE,
+    AmountSearch,
+    best_rate,
+    checked_success,
+    easiest,
+    fan,
+)
+from tsallis_torch.portfolio.strategies.protocol import Today, decide
+from tsallis_torch.portfolio.strategies.registry import OBJECTIVES, find_objective, taken_names
+from tsallis_torch.portfolio.trades import DEFAULT_COST, check_trading, starting_point
 from tsallis_torch.portfolio.wording import assumptions
 from tsallis_torch.readers.market import Market, read_market
-
-_LEAST_AVERSION, _MOST_AVERSION = 0.5, 20
 
 
 def plan(
@@ -147,75 +147,34 @@ def plan(
         ('balanced', True, 0.1)
     """
     _check_draws(q, tau, seed)
-    check_cost(cost or 0)
-    check_tolerance(tolerance)
+    check_trading(cost or 0, tolerance)
     check_age(age)
     life = None if life_expectancy is None else Life.checked(age, life_expectancy)
-    dated, years = checked_flows(
-        () if flows is None else flows,
-        () if nominal_flows is None else nominal_flows,
-        age,
-        years,
-        lifetime=None if life is None else min(life.horizon, MAX_YEARS),
-    )
+    dated, years = checked_flows(flows, nominal_flows, age, years, life)
     success = checked_success(success, dated, target)
     name = _objective(objective, dated, target)
-    _check_spending_options(name, floor, risk_aversion)
+    preferences = _preferences(name, upside=upside, floor=floor, risk_aversion=risk_aversion)
     market = market if isinstance(market, Market) else read_market(market)
     with collecting() as messages:
-        past = History.of(
-            market,
-            risk_free=risk_free,
-            inflation=inflation,
-            rebalance=rebalance,
-            shrink=shrink,
-            window=window,
-            fees=fees,
-        )
+        past = History(market, risk_free, inflation, rebalance, shrink, window, fees)
         held, wealth = starting_point(current, wealth, past)
-        taken = ["plan", "target", *OBJECTIVES, *BASELINES]
-        if name == "flexible":
-            taken += [name, *SPENDING_RULES]
-        mixes = checked_mixes(compare or {}, past.assets, taken)
+        mixes = checked_mixes(compare or {}, past.assets, taken_names(name))
         limits = Limits.checked(
-            past.assets,
-            allow_shorts=allow_shorts,
-            max_leverage=max_leverage,
-            max_weight=max_weight,
-            min_weight=min_weight,
-            groups=groups,
-            left_out=past.left_out,
+            past.assets, allow_shorts, max_leverage, max_weight, min_weight, groups, past.left_out
         )
         cash = past.cash_before(len(past.excess), risk_free)
         goal_with = partial(
-            Goal.checked,
-            wealth=wealth,
-            target=target,
-            final_amount=final_amount,
-            contribution=contribution,
-            years=years,
-            steps_per_year=past.steps_per_year,
-            age=age,
-            upside=DEFAULT_UPSIDE if upside is None else upside,
-            floor=floor or 0.0,
-            risk_aversion=risk_aversion or DEFAULT_RISK_AVERSION,
-            life=life,
-            log_prices=cash.log_prices,
+            Goal.checked, wealth, target, final_amount, contribution, years, past.steps_per_year
         )
+        goal_with = partial(goal_with, age=age, life=life, log_prices=cash.log_prices, **preferences)
         goal = goal_with(flows=easiest(dated, wealth, final_amount))
 
         report("estimating the returns")
-        views = checked_views(expected, past)
-        model = MarketModel(
-            estimates=past.estimates(past.recent, cash, views),
-            limits=limits,
-            cash=cash,
-            steps_per_year=past.steps_per_year,
-            seed=seed,
-            cost=cost or 0.0,
-            held=None if held is None else held[past.assets].to_numpy(),
-        )
-        model = _with_gain(model, gain, past.assets, q=q, samples=samples)
+        views = past.checked_views(expected)
+        estimates = past.estimates(past.recent, cash, views)
+        start = None if held is None else held[past.assets].to_numpy()
+        model = MarketModel(estimates, limits, cash, past.steps_per_year, seed, cost=cost or 0.0, held=start)
+        model = _with_gain(model, gain, past.assets, q, samples)
         search = solved = None
         if success is not None:
             solved, search = AmountSearch(model, name, goal_with, dated).solve(success, goal)
@@ -239,7 +198,7 @@ def plan(
             objective_named=objective is not None,
         )
         check_spending(result)
-        band, band_notes = band_around(model, result.holdings, goal.wealth, q, tau)
+        band, band_notes = band_around(model.gain, limits, result.holdings, goal.wealth, q, tau)
         warn_of_reach(result, best)
         warn_of_flows(result)
         warn_of_inputs(result, rate_given=risk_free is not None, upside_given=upside is not None)
@@ -266,24 +225,20 @@ def _objective(named: str | None, flows: tuple[Flow, ...], target: float | None)
     return named
 
 
-def _check_spending_options(objective: str, floor: float | None, risk_aversion: float | None) -> None:
-    for keyword, value in {"floor": floor, "risk_aversion": risk_aversion}.items():
-        if value is not None and objective != "flexible":
+def _preferences(objective: str, **options: float | None) -> dict[str, float]:
+    """Return the options that were given, unless one has no flexible withdrawal to serve."""
+    given = {keyword: value for keyword, value in options.items() if value is not None}
+    for keyword in ("floor", "risk_aversion"):
+        if keyword in given and objective != "flexible":
             raise ValueError(
-                f"{option(keyword, f'{value:g}')} serves only a withdrawal that adapts; give 'flexible' as "
-                "the amount of one."
+                f"{option(keyword, f'{given[keyword]:g}')} serves only a withdrawal that adapts; give "
+                "'flexible' as the amount of one."
             )
-    if floor is not None and not 0 <= floor < math.inf:
-        raise ValueError(f"{option('floor', f'{floor:g}')} is no yearly amount; give 0 or more.")
-    if risk_aversion is not None and not _LEAST_AVERSION <= risk_aversion <= _MOST_AVERSION:
-        raise ValueError(
-            f"{option('risk_aversion', f'{risk_aversion:g}')} is not usable; choose from {_LEAST_AVERSION} "
-            f"to {_MOST_AVERSION}, where {DEFAULT_RISK_AVERSION:g} is usual."
-        )
+    return given
 
 
 def _with_gain(
-    model: MarketModel, gain: Any, assets: list[str], *, q: float | None, samples: int
+    model: MarketModel, gain: Any, assets: list[str], q: float | None, samples: int
 ) -> MarketModel:
     if gain == "exact":
         return model
@@ -300,15 +255,15 @@ def _forecast(
     """Return the plan's rule, its holdings and its forecast."""
     strategy = find_objective(objective).build(model, goal)
     assets = pd.Index(past.assets, name="asset")
-    forecast, spending, lasting, figures = fan(model, strategy, goal)
-    today = Today(goal, 0, model.gross_rate)
-    invested = goal.wealth - spent(strategy, today, np.array([float(goal.wealth)]))[0]
+    forecast, spending, tally = fan(model, strategy, goal)
+    figures = tally.figures()
+    _, holdings = decide(strategy, Today(goal, 0, model.gross_rate), goal.wealth)
     lags = objective == "track" and goal.path[-1] - figures["mean"] > MEAN_TOLERANCE * goal.scale[-1]
     chance = figures["shortfall_chance"]
     stderr = model.gain.stderr
     return Plan(
         objective=objective,
-        holdings=pd.Series(amounts(strategy, today, invested), assets, name="amount"),
+        holdings=pd.Series(holdings, assets, name="amount"),
         wealth=float(goal.wealth),
         target=goal.target,
         years=goal.years,
@@ -320,19 +275,33 @@ def _forecast(
         gain_stderr=None if stderr is None else pd.Series(stderr, assets, name="gain_stderr"),
         band=None,
         forecast=forecast,
-        spending=spending,
-        lasting=lasting,
+        spending=None if spending.empty else spending,
+        lasting=pd.Series(tally.lasting, goal.dates, name="lasting").loc[forecast.index],
         figures=figures,
         shortfall_chance=chance,
         shortfall_size=figures["mean_shortfall"] / chance if chance else 0.0,
         ruin_chance=float(figures["ruin_chance"]),
-        returns=yearly_returns(past, model, views).set_axis(assets),
+        returns=_yearly_returns(past, model, views).set_axis(assets),
         current=None,
         past=past,
         goal=goal,
         model=model,
         strategy=strategy,
     )
+
+
+def _yearly_returns(past: History, model: MarketModel, views: np.ndarray) -> pd.DataFrame:
+    """Return each asset's mean in the sample and in the plan, and its volatility, all before inflation."""
+    per_year = past.market.periods_per_year
+    real_growth = (model.gross_rate + model.estimates.mean) ** past.steps_per_year
+    total = (past.excess * (1 + past.inflation[:, None]) + past.rates[:, None])[past.recent]
+    table = {
+        "sample": (1 + total.mean(0)) ** per_year - 1,
+        "assumed": real_growth * (1 + model.cash.inflation) - 1,
+        "volatility": total.std(0) * per_year**0.5,
+        "given": ~np.isnan(views),
+    }
+    return pd.DataFrame(table)
 
 
 def _check_draws(q: float | None, tau: float | None, seed: int) -> None:

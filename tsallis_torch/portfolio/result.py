@@ -12,15 +12,9 @@ from tsallis_torch.portfolio.beliefs.history import History
 from tsallis_torch.portfolio.beliefs.model import MarketModel
 from tsallis_torch.portfolio.request.goal import Goal
 from tsallis_torch.portfolio.rule import DATE_TOLERANCE, PlanRule
-from tsallis_torch.portfolio.simulation.forecast import frontier, horizon, outcome
-from tsallis_torch.portfolio.simulation.solving import AmountSearch
-from tsallis_torch.portfolio.strategies.baselines import (
-    STOCK_VOLATILITY,
-    FixedMix,
-    spending_as,
-    spending_rules,
-)
-from tsallis_torch.portfolio.strategies.protocol import Rule, Today, amounts, spent
+from tsallis_torch.portfolio.simulation.forecast import AmountSearch, frontier, horizon, outcome
+from tsallis_torch.portfolio.strategies.baselines import STOCK_VOLATILITY, peers, spending_as
+from tsallis_torch.portfolio.strategies.protocol import Rule, Today, decide
 from tsallis_torch.portfolio.strategies.registry import OBJECTIVES
 from tsallis_torch.portfolio.trades import DEFAULT_COST, orders, tolerated
 
@@ -168,11 +162,9 @@ class Plan:
         for name in [self.objective] if self.goal.flexible else OBJECTIVES:
             report(f"forecasting the objective {name}")
             rows[name] = self.figures if name == self.objective else horizon(self.model, name, self.goal)
-        others = spending_rules(self.goal, self.usual_mix)
-        others |= {name: spending_as(self.strategy, FixedMix(mix)) for name, mix in self.mixes.items()}
-        for name, strategy in others.items():
+        for name, peer in peers(self.goal, self.mixes, self.usual_mix).items():
             report(f"forecasting {name}")
-            rows[name] = outcome(self.model, strategy, self.goal)
+            rows[name] = outcome(self.model, spending_as(self.strategy, peer), self.goal)
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("objective")
 
     @cached_property
@@ -192,8 +184,7 @@ class Plan:
     @property
     def payments(self) -> pd.Series:
         """The net amount paid in on each rebalancing date, by year; negative where it is taken out."""
-        years = pd.Index(np.arange(self.goal.steps + 1) / self.goal.steps_per_year, name="year")
-        return pd.Series([self.goal.paid_today, *self.goal.payments[1:]], years, name="payment")
+        return pd.Series([self.goal.paid_today, *self.goal.payments[1:]], self.goal.dates, name="payment")
 
     @property
     def trades(self) -> pd.Series | None:
@@ -237,19 +228,15 @@ class Plan:
 
     def holdings_at(self, year: float, wealth: float) -> pd.Series:
         """Return the amounts to hold `year` years from today, if wealth is then `wealth`."""
-        today = self._today(year, wealth)
-        invested = wealth - self._spent_at(year, wealth)
-        return pd.Series(amounts(self.strategy, today, invested), self.holdings.index, name="amount")
+        _, holdings = decide(self.strategy, self._today(year, wealth), wealth)
+        return pd.Series(holdings, self.holdings.index, name="amount")
 
     def spending_at(self, year: float, wealth: float) -> float:
         """Return the yearly rate of the flexible withdrawal, or without one, that of the fixed ones."""
-        step = self._today(year, wealth).step
-        if years := self.goal.spending_years[step]:
-            return float(self._spent_at(year, wealth) / years)
-        return float(self.goal.fixed_spending[step])
-
-    def _spent_at(self, year: float, wealth: float) -> float:
-        return float(spent(self.strategy, self._today(year, wealth), np.array([wealth], dtype=float))[0])
+        today = self._today(year, wealth)
+        if years := self.goal.spending_years[today.step]:
+            return float(decide(self.strategy, today, wealth)[0] / years)
+        return float(self.goal.fixed_spending[today.step])
 
     def _today(self, year: float, wealth: float) -> Today:
         if not 0 <= year < self.years:

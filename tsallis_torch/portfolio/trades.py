@@ -43,14 +43,11 @@ def starting_point(
     return pd.Series(held, name="current").rename_axis("asset"), total if wealth is None else wealth
 
 
-def check_cost(cost: float) -> None:
+def check_trading(cost: float, tolerance: float = 0.0) -> None:
     if not 0 <= cost < 0.1:
         raise ValueError(
             f"A cost of {cost:g} is {cost:.1%} of each trade; give 0 to under 10%, as 0.001 for 0.1%."
         )
-
-
-def check_tolerance(tolerance: float) -> None:
     if not 0 <= tolerance < 1:
         raise ValueError(
             f"A tolerance of {tolerance:g} is {tolerance:.0%} of wealth; give 0 to under 100%, "
@@ -83,7 +80,7 @@ def orders(
     A position that is closed is sold to the last fraction of a share. Other sales go to the nearest share,
     and purchases are rounded down.
     """
-    check_cost(cost)
+    check_trading(cost)
     prices = prices.reindex(trades.index).where(lambda price: price > 0)
     closed = (current + trades).abs() <= 1e-9 * wealth
     whole = (trades / prices).round() * prices

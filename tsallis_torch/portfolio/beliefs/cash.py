@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsallis_torch.portfolio.request.goal import MAX_YEARS, Goal
+from tsallis_torch.portfolio.request.flows import MAX_YEARS
+from tsallis_torch.portfolio.request.goal import Goal
 
 _FEWEST_ROWS = 6
 _HIGHEST_PERSISTENCE = 0.95
@@ -47,19 +48,19 @@ class Cash:
         past = self.past
         return past is not None and len(past) >= _FEWEST_ROWS and bool(np.ptp(past, axis=0).max() > 1e-9)
 
-    def growth(self, goal: Goal, paths: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        """Yield the gross real return of cash on each path, (paths,), step after step."""
-        return (growth for growth, _ in self.futures(goal, paths, rng))
+    def growth(self, goal: Goal, paths: int) -> np.ndarray:
+        """Return the gross real return of cash in some futures to plan on, (steps, paths)."""
+        return np.array([growth for growth, _ in self.futures(goal, paths, seed=0)])
 
     def futures(
-        self, goal: Goal, paths: int, rng: np.random.Generator
+        self, goal: Goal, paths: int, seed: int | list[int]
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the gross real return of cash and the gross rise of prices in each step, each (paths,)."""
         if not self.varies:
             growth, rise = (np.full(paths, goal.per_step(rate)) for rate in (self.real_rate, self.inflation))
             yield from repeat((growth, rise), goal.steps)
             return
-        spans = pairwise(self._states(paths, rng))
+        spans = pairwise(self._states(paths, np.random.default_rng(seed)))
         reached = -1
         for step in range(goal.steps):
             while (share := step / goal.steps_per_year / self._fitted.span - reached) >= 1:

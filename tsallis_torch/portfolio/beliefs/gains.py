@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import torch
 
 from tsallis_torch._common.arguments import check_count
@@ -17,9 +18,10 @@ from tsallis_torch.learning import learn_policy
 from tsallis_torch.modules import QGaussianPolicy, load_policy
 from tsallis_torch.portfolio.beliefs.estimates import Estimates
 from tsallis_torch.portfolio.beliefs.simulator import ResampledMarket, default_costs
+from tsallis_torch.portfolio.request.limits import Limits
 
-DEFAULT_Q = 0.8
-BAND_RISK = 0.1
+_DEFAULT_Q = 0.8
+_BAND_RISK = 0.1
 """With no tau given, the largest departure from the holdings carries this share of their risk."""
 _LEARNING_ROUNDS = 30
 _MOST_SAMPLES = 60_000_000
@@ -51,7 +53,7 @@ def learned_gain(
 ) -> Gain:
     """Learn the gain from `samples` simulated trades, with no sight of the moments."""
     n = len(estimates.mean)
-    q = DEFAULT_Q if q is None else q
+    q = _DEFAULT_Q if q is None else q
     smallest_round = (n + 1) * (n + 2) + 2  # Twice the learner's unknowns.
     if samples < smallest_round:
         raise ValueError(f"{samples} samples are too few to learn {n} gains; give {smallest_round} or more.")
@@ -93,6 +95,30 @@ def saved_gain(source: QGaussianPolicy | str | os.PathLike[str], assets: list[st
     return Gain("saved", K[:, 0], exact.theta_uu, float(policy.q))
 
 
+def band_around(
+    gain: Gain, limits: Limits, holdings: pd.Series, wealth: float, q: float | None, tau: float | None
+) -> tuple[pd.DataFrame | None, list[str]]:
+    """Return the band and its note if entropy is on: by q, by tau, or by the policy that gave the gain."""
+    q = gain.q if q is None else q
+    if q is None and tau is not None:
+        q = _DEFAULT_Q
+    if q is None or wealth == 0:
+        return None, []
+    if q >= 1:
+        return None, [f"The saved policy has q = {q:g}, whose draws have no bound, so there is no band."]
+    weights = holdings / wealth
+    radii = band_radii(gain.theta_uu, weights.to_numpy(), q, tau)
+    highest = np.minimum(limits.caps, limits.max_leverage)
+    low = np.maximum(weights - radii, np.maximum(limits.lowest, -highest))
+    high = np.minimum(weights + radii, highest)
+    size = f"sized so that a departure has at most {_BAND_RISK:.0%} of the plan's risk"
+    note = (
+        f"No draw from the q-Gaussian policy (q = {q:g}, {f'tau = {tau:g}' if tau else size}) leaves the "
+        "band, which is cut to the limits. The plan holds the policy's mean."
+    )
+    return wealth * pd.DataFrame({"low": low, "high": high}), [note]
+
+
 def band_radii(theta_uu: np.ndarray, weights: np.ndarray, q: float, tau: float | None) -> np.ndarray:
     """Return how far a draw from the optimal q-Gaussian can lie from each weight.
 
@@ -100,7 +126,7 @@ def band_radii(theta_uu: np.ndarray, weights: np.ndarray, q: float, tau: float |
     """
     if tau is None:
         # Sigma* is a multiple of inv(theta_uu) for every tau, so choosing the ellipsoid's size chooses tau.
-        return BAND_RISK * np.sqrt(weights @ theta_uu @ weights * np.linalg.inv(theta_uu).diagonal())
+        return _BAND_RISK * np.sqrt(weights @ theta_uu @ weights * np.linalg.inv(theta_uu).diagonal())
     variances = optimal_covariance(theta_uu, q=q, tau=tau).diagonal().numpy()
     return np.sqrt(kappa(q, len(weights)) / (1 - q) * variances)
 

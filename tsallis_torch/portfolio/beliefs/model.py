@@ -45,10 +45,9 @@ class MarketModel:
         """What cash grows by in the coming step, after inflation."""
         return (1 + self.cash.real_rate) ** (1 / self.steps_per_year)
 
-    @property
-    def certain(self) -> bool:
-        """Whether the means and the cash rate are taken as known."""
-        return not self.estimates.guarded and not self.cash.varies
+    def borrows(self, goal: Goal) -> bool:
+        """Return whether the plan goes on investing, on borrowed money, after wealth has gone."""
+        return self.limits.unlimited and not goal.flexible
 
     def path_count(self, goal: Goal) -> int:
         """Return how many futures to simulate: fewer where each has many steps."""

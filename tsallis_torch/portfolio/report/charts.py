@@ -1,9 +1,12 @@
 """The report's charts, each narrow enough to read on a phone. No name from the file is drawn in them."""
 
+import base64
+import io
 import math
 from dataclasses import replace
 from itertools import cycle
 
+import matplotlib
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -68,15 +71,14 @@ def _flows_beneath(figure: Figure, wealth: Axes, plan: Plan) -> None:
     wealth.label_outer()
     yearly = [flow for flow in goal.flows if flow.end is not None]
     rates = goal.steps_per_year * replace(goal, flows=tuple(yearly)).payments[1:]
-    dates = today + plan.payments.index
+    dates = today + goal.dates
     axes.stairs(rates.clip(min=0), dates, fill=True, color=_GREEN, alpha=0.5)
     axes.stairs(rates.clip(max=0), dates, fill=True, color=_RED, alpha=0.5)
     for flow in goal.flows:
         if flow.end is None:
             colour = _GREEN if flow.amount > 0 else _RED
-            axes.plot(
-                [today + flow.start] * 2, [0, flow.amount], "o-", color=colour, markevery=[1], clip_on=False
-            )
+            stem = [today + flow.start] * 2, [0, flow.amount]
+            axes.plot(*stem, "o-", color=colour, markevery=[1], clip_on=False)
     axes.use_sticky_edges = False
     axes.margins(x=0, y=0.15)
 
@@ -124,9 +126,8 @@ def frontier(plan: Plan) -> Figure:
 
 def final_gaps(backtest: Backtest) -> Figure:
     """Draw how far from its target each strategy ended, by the episode's start."""
-    figure, axes = _by_start(
-        backtest, backtest.episodes["final_gap"].unstack("strategy"), "Ended above target by"
-    )
+    gaps = backtest.episodes["final_gap"].unstack("strategy")
+    figure, axes = _by_start(backtest, gaps, "Ended above target by")
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.axhline(0, color="black", linestyle="--", linewidth=1.2)
     return figure
@@ -166,14 +167,8 @@ def worst_episode(backtest: Backtest) -> Figure:
 def _strategies(axes: Axes, table: pd.DataFrame, marker: str) -> None:
     for number, (name, colour) in enumerate(zip(table, cycle(_COLOURS)), 1):
         width = 2.2 if name == "plan" else 1.2
-        axes.plot(
-            table[name],
-            color=colour,
-            linewidth=width,
-            marker=marker,
-            label=_legend_name(name, number),
-            zorder=1 + width,
-        )
+        label = _legend_name(name, number)
+        axes.plot(table[name], color=colour, linewidth=width, marker=marker, label=label, zorder=1 + width)
 
 
 def _legend_name(strategy: str, column: int) -> str:
@@ -214,3 +209,11 @@ def _finish(figure: Figure) -> Figure:
 def _short_amount(amount: float, _position: float) -> str:
     thousands = sum(abs(amount) >= size for size in (1e3, 1e6, 1e9))
     return f"{amount / 1000**thousands:z.5g}{('', 'k', 'm', 'bn')[thousands]}"
+
+
+def data_url(figure: Figure) -> str:
+    svg = io.BytesIO()
+    # Without a fixed salt and with a date, the same plan would give a different page each time.
+    with matplotlib.rc_context({"svg.hashsalt": "report"}):
+        figure.savefig(svg, format="svg", metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()

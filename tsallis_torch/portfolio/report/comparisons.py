@@ -5,11 +5,12 @@ import pandas as pd
 
 from tsallis_torch._common.messages import counted, listing, option
 from tsallis_torch.portfolio.beliefs.history import date_label
-from tsallis_torch.portfolio.report.tables import Table
+from tsallis_torch.portfolio.report.tables import Table, tabulate
 from tsallis_torch.portfolio.result import Plan
 from tsallis_torch.portfolio.simulation.backtesting import Backtest
-from tsallis_torch.portfolio.simulation.solving import RATE_DOUBT
+from tsallis_torch.portfolio.simulation.forecast import RATE_DOUBT
 from tsallis_torch.portfolio.strategies.baselines import VARIABLE_PERCENTAGE_RATE, fixed_amount
+from tsallis_torch.portfolio.strategies.registry import OBJECTIVES
 from tsallis_torch.portfolio.wording import chance, money
 
 _MEASURES = {
@@ -26,7 +27,19 @@ _MEASURES = {
     "mean_exposure": ("Share invested, mean", "{:,.0%}"),
     "max_exposure": ("Share invested, highest", "{:,.0%}"),
 }
-_SPENDING = {"worth": "Worth", "median_spending": "Typical spending", "low_spending": "Worst year"}
+_OBJECTIVES = {
+    "shortfall_chance": "Chance of a shortfall",
+    "mean_shortfall": "Mean shortfall, over all futures",
+    "p05": "1 future in 20 ends below",
+    "median": "Median final wealth",
+    "mean": "Mean final wealth",
+}
+_SPENDING = {
+    "worth": "Worth",
+    "median_spending": "Typical spending",
+    "low_spending": "Worst year",
+    "median": "Median left",
+}
 _MUCH = 0.1  # A forecast and a history whose amounts differ by this share get a sentence on why.
 _ADVISED_BELOW = 0.8  # The share of the plan's mean shortfall that `balanced` must come under.
 _NOTICEABLE = 1e-4  # A smaller mean shortfall, as a share of the goal's scale, is not worth advice.
@@ -72,14 +85,6 @@ def spending_key(plan: Plan) -> list[str]:
     ]
 
 
-def _spending(plan: Plan, heading: str, figures: pd.DataFrame, left: pd.Series) -> Table:
-    rows = [[heading, *_SPENDING.values(), "Median left", "Below floor"]]
-    for name, row in figures.iterrows():
-        amounts = [money(amount, plan.goal) for amount in (*row[list(_SPENDING)], left[name])]
-        rows.append([label("plan" if name == "flexible" else name), *amounts, chance(row["floor_chance"])])
-    return rows if plan.goal.floor else [row[:-1] for row in rows]
-
-
 def safe_amounts(plan: Plan, backtest: Backtest) -> Table:
     """Return the most that each fixed mix paid from every start year, and the year that set it."""
     rows = [["The most that lasted from every past start", "Amount", "Worst start"]]
@@ -97,7 +102,7 @@ def why_history_differs(plan: Plan, backtest: Backtest) -> str:
         return ""
     assert plan.solved is not None
     best = backtest.safe_amounts.max()
-    usual = float(1 + plan.past.real_rates.mean()) ** plan.past.market.periods_per_year - 1
+    usual = plan.past.mean_real_rate()
     today = plan.model.cash.real_rate
     rate = f"it starts from today's real cash rate of {today:z.1%}, against {usual:z.1%} in the past"
     if plan.solved < (1 - _MUCH) * best:
@@ -119,32 +124,24 @@ def why_history_differs(plan: Plan, backtest: Backtest) -> str:
 
 def objectives(plan: Plan) -> Table:
     """Return the forecast of each objective and each compared mix, one a row."""
-    amounts = {
-        "mean_shortfall": "Mean shortfall, over all futures",
-        "p05": "1 future in 20 ends below",
-        "median": "Median final wealth",
-        "mean": "Mean final wealth",
-    }
-    rows = [["", "Chance of a shortfall", *amounts.values()]]
-    for name, row in plan.objectives.iterrows():
-        cells = [money(row[column], plan.goal) for column in amounts]
-        rows.append([f"{name}{' (yours)' * (name == plan.objective)}", chance(row.shortfall_chance), *cells])
-    return rows
+    figures = plan.objectives.rename({plan.objective: f"{plan.objective} (yours)"})
+    return tabulate(plan, figures, "", **_OBJECTIVES)
+
+
+def _in_brief(plan: Plan, heading: str, figures: pd.DataFrame, short: str) -> Table:
+    """Return what each strategy spent, or else how often and how far it fell short, and where it ended."""
+    columns = {"shortfall_chance": short, "miss": "Mean miss", "median": "Median final wealth"}
+    if "worth" in figures:
+        columns = _SPENDING | ({"floor_chance": "Below floor"} if plan.goal.floor else {})
+    return tabulate(plan, figures.rename(label), heading, **columns)
 
 
 def forecast_in_brief(plan: Plan) -> Table:
-    """Return the forecast of the plan and of each compared mix."""
-    if plan.goal.flexible:
-        return _spending(plan, "Forecast", plan.objectives, plan.objectives["median"])
-    rows = [["Forecast", "Falls short", "Mean miss", "Median final wealth"]]
-    for name in (plan.objective, *plan.mixes):
-        row = plan.objectives.loc[name]
-        miss = row["mean_shortfall"] / (row["shortfall_chance"] or 1)
-        amounts = [money(amount, plan.goal) for amount in (miss, row["median"])]
-        rows.append(
-            [label(name if name in plan.mixes else "plan"), chance(row["shortfall_chance"]), *amounts]
-        )
-    return rows
+    """Return the forecast of the plan, and of each spending rule and compared mix."""
+    figures = plan.objectives.rename({plan.objective: "plan"})
+    figures = figures.drop(index=list(OBJECTIVES), errors="ignore")
+    figures["miss"] = figures["mean_shortfall"] / figures["shortfall_chance"].replace(0, 1)
+    return _in_brief(plan, "Forecast", figures, "Falls short")
 
 
 def median_final_wealth(backtest: Backtest) -> pd.Series:
@@ -156,15 +153,10 @@ def backtest_in_brief(plan: Plan, backtest: Backtest) -> Table:
     """Return how often each strategy fell short, by how much when it did, and where it usually ended."""
     episodes = counted(len(backtest.episodes.loc["plan"]), "episode")
     heading = f"Backtest, {episodes} of {counted(backtest.years, 'year')}"
-    if not backtest.spending.empty:
-        return _spending(plan, heading, backtest.summary, median_final_wealth(backtest))
-    rows = [[heading, "Fell short", "Mean miss", "Median final wealth"]]
     scale = plan.goal.scale[round(backtest.years * plan.goal.steps_per_year)]
-    for name, median in median_final_wealth(backtest).items():
-        row = backtest.summary.loc[name]
-        amounts = [money(amount, plan.goal) for amount in (row["shortfall_gap"] * scale, median)]
-        rows.append([label(name), chance(row["shortfall_chance"]), *amounts])
-    return rows
+    summary = backtest.summary
+    figures = summary.assign(miss=scale * summary["shortfall_gap"], median=median_final_wealth(backtest))
+    return _in_brief(plan, heading, figures, "Fell short")
 
 
 def backtest_in_full(plan: Plan, backtest: Backtest) -> Table:

@@ -1,12 +1,13 @@
 """What was asked, and whether the money is likely to do it, as sentences and rows of text."""
 
 import numpy as np
+import pandas as pd
 
 from tsallis_torch._common.messages import counted, listing
-from tsallis_torch.portfolio.report.tables import Table, date_heading, dates_heading, round_years
+from tsallis_torch.portfolio.report.tables import Table, date_heading, dates_heading, round_years, tabulate
 from tsallis_torch.portfolio.request.flows import Flow, date_name
 from tsallis_torch.portfolio.result import Plan
-from tsallis_torch.portfolio.simulation.solving import RATE_DOUBT
+from tsallis_torch.portfolio.simulation.forecast import RATE_DOUBT
 from tsallis_torch.portfolio.wording import chance, how_often, money
 
 
@@ -110,25 +111,22 @@ def figures(plan: Plan) -> Table:
 def spending(plan: Plan) -> Table:
     """Return the flexible withdrawal's spread at round dates."""
     assert plan.spending is not None
-    goal = plan.goal
-    rows = [[dates_heading(goal), "1 in 20 below", "Median", "1 in 20 above"]]
     first, last = plan.spending.index[[0, -1]]
-    for year in sorted({first, *round_years(goal, first, last)}):
-        spread = plan.spending.loc[plan.spending.index.asof(year + 1e-6), ["p05", "median", "p95"]]
-        rows.append([date_heading(goal, year), *(money(amount, goal) for amount in spread)])
-    return rows
+    years = {first, *round_years(plan.goal, first, last)}
+    return _by_date(plan, plan.spending, years, p05="1 in 20 below", median="Median", p95="1 in 20 above")
 
 
 def lasting(plan: Plan) -> Table:
     """Return the chance that the money lasts to round dates, from the first withdrawal to the horizon."""
     goal = plan.goal
-    first = np.argmax(goal.payments < 0) / goal.steps_per_year
-    rows = [[dates_heading(goal), "Chance that the money lasts", "Median wealth"]]
-    for date in sorted({*round_years(goal, first, goal.years), goal.years}):
-        year = plan.forecast.index.asof(date + 1e-6)
-        median = money(plan.forecast.loc[year, "median"], goal)
-        rows.append([date_heading(goal, date), chance(plan.lasting[year]), median])
-    return rows
+    years = {*round_years(goal, goal.dates[np.argmax(goal.payments < 0)], goal.years), goal.years}
+    figures = plan.forecast.assign(chance=plan.lasting)
+    return _by_date(plan, figures, years, chance="Chance that the money lasts", median="Median wealth")
+
+
+def _by_date(plan: Plan, figures: pd.DataFrame, years: set[float], **headings: str) -> Table:
+    rows = {date_heading(plan.goal, year): figures.asof(year + 1e-6) for year in sorted(years)}
+    return tabulate(plan, pd.DataFrame(rows).T, dates_heading(plan.goal), **headings)
 
 
 def success_by_amount(plan: Plan) -> Table:

@@ -1,6 +1,7 @@
 """The figures of a plan as rows of text, header first, for the page and the terminal alike."""
 
 import math
+from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
@@ -9,14 +10,25 @@ from tsallis_torch._common.messages import counted
 from tsallis_torch.portfolio.beliefs.history import date_label
 from tsallis_torch.portfolio.request.goal import Goal
 from tsallis_torch.portfolio.result import Plan
-from tsallis_torch.portfolio.strategies.dynamic import Induction
+from tsallis_torch.portfolio.strategies.dynamic import DynamicProgram
 from tsallis_torch.portfolio.strategies.tracking import Tracking
-from tsallis_torch.portfolio.wording import money
+from tsallis_torch.portfolio.wording import chance, money
 
 Table = list[list[str]]
 _WEALTH_LEVELS = 9
 _LIKELY_ENOUGH = 0.1  # The chance of living to an age that is worth a column.
 _PHONE_CHARACTERS = 46  # Of a table's row, at 390 pixels.
+
+
+def tabulate(plan: Plan, figures: pd.DataFrame, corner: str, **headings: str) -> Table:
+    """Return the columns of `figures` that are given a heading. Each is an amount, unless it is a chance."""
+    rows = [[corner, *headings.values()]]
+    for name, row in figures.iterrows():
+        cells = (
+            chance(row[key]) if key.endswith("chance") else money(row[key], plan.goal) for key in headings
+        )
+        rows.append([name, *cells])
+    return rows
 
 
 def is_wide(table: Table) -> bool:
@@ -53,37 +65,31 @@ def holdings(plan: Plan, assets: list[str], *, cash: bool = True) -> Table:
     wealth = total or 1
     spent = plan.spending_at(0, plan.wealth) * goal.spending_years[0]
     rest = total - amounts.sum() - spent
-    rows = [["Hold today" if plan.wealth else "Split the first payment", "Amount", "Share"]]
-    rows += [
-        [name, money(amount, goal), f"{amount / wealth:z.1%}"] for name, amount in amounts[assets].items()
-    ]
-    if plan.band is not None:
-        bands = [f"{low:z.1%} to {high:z.1%}" for low, high in plan.band.loc[assets].to_numpy() / wealth]
-        rows = [[*row, band] for row, band in zip(rows, ["Band", *bands], strict=True)]
+    lines = list(amounts[assets].items())
     if cash:
         name = f"Cash, kept in {plan.cash_fund}" if plan.cash_fund else "Cash"
-        if rest < -1e-9 * wealth:
-            name = "Borrowed"
-        rows.append([name, money(rest, goal), f"{rest / wealth:z.1%}", ""][: len(rows[0])])
+        lines.append(("Borrowed" if rest < -1e-9 * wealth else name, rest))
     if cash and spent:
-        name = "To spend until the next rebalancing"
-        rows.append([name, money(spent, goal), f"{spent / wealth:.1%}", ""][: len(rows[0])])
-    return rows
+        lines.append(("To spend until the next rebalancing", spent))
+    rows = [["Hold today" if plan.wealth else "Split the first payment", "Amount", "Share"]]
+    rows += [[name, money(amount, goal), f"{amount / wealth:z.1%}"] for name, amount in lines]
+    if plan.band is None:
+        return rows
+    bands = [f"{low:z.1%} to {high:z.1%}" for low, high in plan.band.loc[assets].to_numpy() / wealth]
+    return [[*row, band] for row, band in zip_longest(rows, ["Band", *bands], fillvalue="")]
 
 
 def trades(plan: Plan, orders: pd.DataFrame, assets: list[str]) -> Table:
     """Return what to buy and sell of `assets`, and the cash before and after."""
-    goal, rows = plan.goal, [["Trade today", "Shares", "Amount", "Held now", "Held after"]]
+    goal = plan.goal
+    rows = [["Trade today", "Shares", "Amount", "Held now", "Held after"]]
     for name, order in orders.loc[assets].iterrows():
         shares = "" if math.isnan(order.shares) else f"{abs(order.shares):,.10g}"
-        amounts = abs(order.trade), order.current, order.current + order.trade
-        rows.append(
-            [f"{'Buy' if order.trade > 0 else 'Sell'} {name}", shares, *(money(one, goal) for one in amounts)]
-        )
+        amounts = (money(one, goal) for one in (abs(order.trade), order.current, order.current + order.trade))
+        rows.append([f"{'Buy' if order.trade > 0 else 'Sell'} {name}", shares, *amounts])
     before = plan.wealth - orders["current"].sum()
-    rows.append(
-        ["Cash", "", "", money(before, goal), money(before - orders[["trade", "cost"]].sum().sum(), goal)]
-    )
+    after = before - orders["trade"].sum() - orders["cost"].sum()
+    rows.append(["Cash", "", "", money(before, goal), money(after, goal)])
     return rows if orders["shares"].notna().any() else [[row[0], *row[2:]] for row in rows]
 
 
@@ -91,10 +97,9 @@ def trading_cost(plan: Plan, orders: pd.DataFrame) -> str:
     """Return what the trades cost, in one sentence."""
     if not orders["trade"].any():
         return "No trade is needed."
-    priced = f", at the prices of {date_label(plan.past.market.returns.index[-1])}"
-    return (
-        f"The trades cost {orders['cost'].sum():,.2f} in fees{priced * bool(orders['shares'].notna().any())}."
-    )
+    date = date_label(plan.past.market.returns.index[-1])
+    priced = f", at the prices of {date}" if orders["shares"].notna().any() else ""
+    return f"The trades cost {orders['cost'].sum():,.2f} in fees{priced}."
 
 
 def returns(plan: Plan, assets: list[str]) -> Table:
@@ -115,24 +120,35 @@ def by_date_and_wealth(plan: Plan) -> Table:
     top = max(1.5 * plan.forecast["median"].max(), goal.scale[-1])
     bottom = max(plan.forecast["p05"].iloc[:-1].min(), 0.1 * goal.scale[-1])
     levels = np.unique([float(f"{level:.2g}") for level in np.geomspace(bottom, top, _WEALTH_LEVELS)])
-    rows = [["Wealth", *(f"{dates_heading(goal)} {date_heading(goal, year)}" for year in years)]]
+    columns = {
+        f"{dates_heading(goal)} {date_heading(goal, year)}": _rule_on(plan, year, levels) for year in years
+    }
+    return [["Wealth", *columns], *pd.DataFrame(columns).reset_index().to_numpy().tolist()]
+
+
+def _rule_on(plan: Plan, year: float, levels: np.ndarray) -> dict[str, str]:
+    """Return one date's cells by the heading of their row."""
+    goal = plan.goal
+    calmest = _calmest_wealth(plan, year)
+    cells = {}
     for level in levels:
-        cells = []
-        for year in years:
-            spending = f"{money(plan.spending_at(year, level), goal)}\n" if goal.flexible else ""
-            cells.append(f"{spending}{plan.holdings_at(year, level) @ plan.stocks / level:z.0%}")
-        rows.append([money(level, goal), *cells])
-    if plan.objective != "track" and not goal.flexible:
-        rows.append(["Least risk at", *(_calmest_wealth(plan, year) for year in years)])
+        spending = f"{money(plan.spending_at(year, level), goal)}\n" if goal.flexible else ""
+        share = plan.holdings_at(year, level) @ plan.stocks / level
+        cells[money(level, goal)] = f"{spending}{share:z.0%}{' (behind)' if level < calmest else ''}"
+    if isinstance(plan.strategy, DynamicProgram):
+        cells["Least risk at"] = money(float(f"{calmest:.3g}"), goal) if calmest else "any"
     if goal.fixed_spending.any():
-        rows.append(["To spend", *(money(plan.spending_at(year, top), goal) for year in years)])
-    return rows
+        cells["To spend"] = money(plan.spending_at(year, levels[0]), goal)
+    return cells
 
 
-def _calmest_wealth(plan: Plan, year: float) -> str:
-    assert isinstance(plan.strategy, Induction)
+def _calmest_wealth(plan: Plan, year: float) -> float:
+    """Return the wealth at which a rule's risk has fallen furthest from that of the poorer; else 0."""
+    if not isinstance(plan.strategy, DynamicProgram):
+        return 0.0
     wealth, mix = plan.strategy.rule(math.floor(year * plan.goal.steps_per_year + 1e-6)).mix
-    return money(float(f"{wealth[mix.argmin()]:.3g}"), plan.goal) if np.ptp(mix) else "any"
+    fall = np.maximum.accumulate(mix) - mix
+    return wealth[fall.argmax()] if fall.any() else 0.0
 
 
 def schedule(plan: Plan) -> Table:
@@ -155,13 +171,8 @@ def later_holdings(plan: Plan, most: int = 15) -> tuple[float, Table]:
     year = step / goal.steps_per_year
     # Dated flows may need next to nothing of today's wealth, so the levels lie around what is likely.
     middle = np.interp(year, plan.forecast.index, plan.forecast["median"]) if goal.flows else goal.path[step]
-    names = [
-        "20% behind",
-        "10% behind",
-        "As forecast" if goal.flows else "On target",
-        "10% ahead",
-        "20% ahead",
-    ]
+    centre = "As forecast" if goal.flows else "On target"
+    names = ["20% behind", "10% behind", centre, "10% ahead", "20% ahead"]
     levels = middle * pd.Series([0.8, 0.9, 1, 1.1, 1.2], names)
     shares = pd.DataFrame({name: plan.holdings_at(year, w) / (w or 1) for name, w in levels.items()})
     held = largest_first(shares.abs().sum(axis=1))
@@ -177,9 +188,6 @@ def later_holdings(plan: Plan, most: int = 15) -> tuple[float, Table]:
 
 def frontier(plan: Plan) -> Table:
     """Return final wealth and its risk at each target."""
-    rows = [["Target a year", "Final target", "Mean", "1 in 20 below", "Shortfall chance"]]
-    for target, row in plan.frontier.iterrows():
-        label = f"{target:.1%}{' (yours)' * (target == plan.target)}"
-        amounts = [money(row[column], plan.goal) for column in ("final_target", "mean", "p05")]
-        rows.append([label, *amounts, f"{row.shortfall_chance:.0%}"])
-    return rows
+    figures = plan.frontier.rename(lambda target: f"{target:.1%}{' (yours)' * (target == plan.target)}")
+    amounts = {"final_target": "Final target", "mean": "Mean", "p05": "1 in 20 below"}
+    return tabulate(plan, figures, "Target a year", **amounts, shortfall_chance="Shortfall chance")

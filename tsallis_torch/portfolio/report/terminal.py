@@ -12,12 +12,8 @@ _MOST_ASSETS = 8
 
 def summary(plan: Plan, backtest: Backtest) -> str:
     """Return the goal, the holdings or trades, the outlook, the backtest and every warning as plain text."""
-    asked = [
-        outlook.answer(plan),
-        outlook.rate_range(plan),
-        outlook.headline(plan),
-        *(f"  {flow}" for flow in outlook.flows(plan)),
-    ]
+    flows = [f"  {flow}" for flow in outlook.flows(plan)]
+    asked = [outlook.answer(plan), outlook.rate_range(plan), outlook.headline(plan), *flows]
     parts = [
         comparisons.advice(plan),
         sentences(filter(None, asked)),

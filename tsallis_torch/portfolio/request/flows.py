@@ -1,4 +1,4 @@
-"""Money paid in or taken out at given dates."""
+"""Money paid in or taken out at given dates, and the life that ends those with an open end."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -10,9 +10,13 @@ import numpy as np
 
 from tsallis_torch._common.messages import listing, option
 
+GivenFlows = Iterable[Sequence[Any]] | None
+MAX_YEARS = 100
 _SIGNS = {"max": -1.0, "min": 1.0}
 _ROUND_OFF = 1e-9
-_OLDEST = 130
+_OLDEST, _HIGHEST_EXPECTANCY = 130, 120
+_DISPERSION = 10.0  # The years in which the rate of death grows e-fold, about as in rich countries' tables.
+_LAST_SURVIVAL = 0.01
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,44 @@ class Flow:
         return f"a year from {date_name(self.start, age)} to {self.end + (age or 0):.4g}"
 
 
+@dataclass(frozen=True)
+class Life:
+    """Gompertz's law: death comes at the age `expectancy` on average, and today at the rate `hazard`."""
+
+    expectancy: float
+    hazard: float
+
+    @classmethod
+    def checked(cls, age: float | None, expectancy: float) -> Self:
+        """Return the law under which someone of `age` dies at `expectancy` on average."""
+        from scipy.optimize import brentq
+        from scipy.special import hyperu
+
+        named = option("life_expectancy", f"{expectancy:g}")
+        if age is None:
+            raise ValueError(f"{named} is an age, so it needs yours today; set {option('age', 'AGE')}.")
+        if not age < expectancy <= _HIGHEST_EXPECTANCY:
+            raise ValueError(
+                f"{named} must be above your age of {age:g}, and at most {_HIGHEST_EXPECTANCY}; give the age "
+                "that someone like you, who has lived until today, reaches on average."
+            )
+
+        def spare_years(log_hazard: float) -> float:
+            """The mean of the years left is b exp(x) E1(x), where b is the dispersion and x = b hazard."""
+            return _DISPERSION * hyperu(1, 1, _DISPERSION * math.exp(log_hazard)) - (expectancy - age)
+
+        return cls(expectancy, math.exp(brentq(spare_years, -40, 40)))
+
+    def survival(self, years: np.ndarray) -> np.ndarray:
+        """Return the chance of being alive after each number of years."""
+        return np.exp(-self.hazard * _DISPERSION * np.expm1(years / _DISPERSION))
+
+    @property
+    def horizon(self) -> int:
+        """The whole years after which hardly anyone is alive."""
+        return math.ceil(_DISPERSION * math.log1p(-math.log(_LAST_SURVIVAL) / (self.hazard * _DISPERSION)))
+
+
 def date_name(year: float, age: float | None) -> str:
     """Return "year 5", or "age 50" for someone who is 45 today."""
     return f"year {year:.4g}" if age is None else f"age {age + year:.4g}"
@@ -80,23 +122,19 @@ def check_age(age: float | None) -> None:
 
 
 def checked_flows(
-    real: Iterable[Sequence[Any]],
-    nominal: Iterable[Sequence[Any]],
-    age: float | None,
-    years: float | None,
-    lifetime: float | None,
+    real: GivenFlows, nominal: GivenFlows, age: float | None, years: float | None, life: Life | None
 ) -> tuple[tuple[Flow, ...], float]:
     """Return the user's flows, in years from today and with no open end, and the horizon.
 
-    Unless `years` is given, an open end lasts for the `lifetime`, if there is one.
+    Unless `years` is given, an open end lasts for the `life`, if there is one.
     """
-    flows = [_read(one, age or 0) for one in real]
-    flows += [replace(_read(one, age or 0), nominal=True) for one in nominal]
+    flows = [_read(one, age or 0) for one in (() if real is None else real)]
+    flows += [replace(_read(one, age or 0), nominal=True) for one in (() if nominal is None else nominal)]
     _check_flexible(flows, age)
     if years is None:
         dates = [date for flow in flows for date in (flow.start, flow.end or 0) if date < math.inf]
-        if lifetime is not None and (not flows or any(flow.end == math.inf for flow in flows)):
-            dates.append(lifetime)
+        if life is not None and (not flows or any(flow.end == math.inf for flow in flows)):
+            dates.append(min(life.horizon, MAX_YEARS))
         years = max(dates, default=0)
         if flows:  # A flow in the past is the likelier fault.
             _check_dates(min(flows, key=lambda flow: flow.start), age, math.inf)

@@ -6,18 +6,16 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from tsallis_torch._common.messages import option
-from tsallis_torch.portfolio.request.flows import Flow, payments, years_covered
-from tsallis_torch.portfolio.request.life import Life
+from tsallis_torch.portfolio.request.flows import MAX_YEARS, Flow, Life, payments, years_covered
 
-MAX_YEARS = 100
-DEFAULT_UPSIDE = 0.02
-DEFAULT_RISK_AVERSION = 4.0
 ROUND_OFF = 1e-9
 """An amount below this share of the goal's scale counts as nothing."""
 _LOWEST_RATE, _HIGHEST_RATE = -0.99, 3.0
 _RATE_TOLERANCE = 1e-15
+_LEAST_AVERSION, _MOST_AVERSION = 0.5, 20
 
 
 @dataclass(frozen=True)
@@ -44,9 +42,9 @@ class Goal:
     flows: tuple[Flow, ...] = ()
     final_amount: float | None = None
     age: float | None = None
-    upside: float = DEFAULT_UPSIDE
+    upside: float = 0.02
     floor: float = 0.0
-    risk_aversion: float = DEFAULT_RISK_AVERSION
+    risk_aversion: float = 4.0
     life: Life | None = None
     log_prices: tuple[float, ...] = (0.0,)
 
@@ -60,9 +58,6 @@ class Goal:
         years: float,
         steps_per_year: float,
         flows: tuple[Flow, ...] = (),
-        *,
-        age: float | None = None,
-        upside: float = DEFAULT_UPSIDE,
         **others: Any,
     ) -> Self:
         """Return the goal for a yearly target or a final amount, or say why there is none."""
@@ -70,14 +65,10 @@ class Goal:
             final_amount = 0.0
         if (target is None) == (final_amount is None):
             raise ValueError("Give either a yearly target or a final amount, and not both.")
-        if not math.isfinite(contribution):
-            raise ValueError(f"The contribution is {contribution}; give a yearly amount.")
-        if not 0 <= upside < math.inf:
-            raise ValueError(f"An upside of {upside:g} is no weight; give 0 or more, as {DEFAULT_UPSIDE}.")
-        steps = _step_count(years, steps_per_year, flows, age)
+        steps = _step_count(years, steps_per_year, flows, others.get("age"))
         today = float(payments(flows, 0, steps_per_year)[0])
-        goal = cls(wealth + today, 0.0, contribution, steps, steps_per_year, flows, age=age, upside=upside)
-        goal = replace(goal, **others)
+        goal = cls(wealth + today, 0.0, contribution, steps, steps_per_year, flows, **others)
+        goal._check_numbers()
         if not 0 <= wealth < 1e18 or (goal.wealth == 0 and goal.payments.max() <= 0):
             raise ValueError(
                 f"Wealth is {goal.wealth if wealth > 0 else wealth:g}; give a positive amount, or 0 with a "
@@ -91,8 +82,7 @@ class Goal:
             assert final_amount is not None
             return goal.ending_at(final_amount)
         goal = replace(goal, target=check_rate("target", target))
-        if not goal.lasts and goal.path[-1] <= 0:
-            assert goal.runs_out is not None
+        if goal.runs_out is not None and goal.path[-1] <= 0:
             which = "the withdrawals" if flows else f"withdrawals of {-contribution:,.10g} a year"
             raise ValueError(
                 f"Even at the target of {goal.target:.2%} a year, {which} use up wealth after "
@@ -100,6 +90,19 @@ class Goal:
                 "see the return that they need."
             )
         return goal
+
+    def _check_numbers(self) -> None:
+        if not math.isfinite(self.contribution):
+            raise ValueError(f"The contribution is {self.contribution}; give a yearly amount.")
+        if not 0 <= self.upside < math.inf:
+            raise ValueError(f"An upside of {self.upside:g} is no weight; give 0 or more, as {Goal.upside}.")
+        if not 0 <= self.floor < math.inf:
+            raise ValueError(f"{option('floor', f'{self.floor:g}')} is no yearly amount; give 0 or more.")
+        if not _LEAST_AVERSION <= self.risk_aversion <= _MOST_AVERSION:
+            raise ValueError(
+                f"{option('risk_aversion', f'{self.risk_aversion:g}')} is not usable; choose from "
+                f"{_LEAST_AVERSION} to {_MOST_AVERSION}, where {Goal.risk_aversion:g} is usual."
+            )
 
     def ending_at(self, amount: float) -> Self:
         """Return this goal at the lowest yearly rate that pays every withdrawal and leaves `amount`.
@@ -138,13 +141,17 @@ class Goal:
         return self.steps / self.steps_per_year
 
     @cached_property
+    def dates(self) -> pd.Index:
+        """The years from today to each of the steps + 1 dates."""
+        return pd.Index(np.arange(self.steps + 1) / self.steps_per_year, name="year")
+
+    @cached_property
     def payments(self) -> np.ndarray:
         """The net amount paid in at each of the steps + 1 dates, with nominal flows at the expected prices.
 
         Today's is 0, as `wealth` includes it. A flexible withdrawal is left out.
         """
-        years = np.arange(self.steps + 1) / self.steps_per_year
-        prices = np.exp(np.interp(years, np.arange(len(self.log_prices)), self.log_prices))
+        prices = np.exp(np.interp(self.dates, np.arange(len(self.log_prices)), self.log_prices))
         return self.due(slice(None), prices)
 
     def due(self, date: int | slice, prices: np.ndarray | float) -> np.ndarray:
@@ -183,8 +190,7 @@ class Goal:
     @cached_property
     def survival(self) -> np.ndarray:
         """The chance of being alive at each of the steps + 1 dates; 1 without a life expectancy."""
-        years = np.arange(self.steps + 1) / self.steps_per_year
-        return np.ones_like(years) if self.life is None else self.life.survival(years)
+        return np.ones(self.steps + 1) if self.life is None else self.life.survival(self.dates.to_numpy())
 
     @cached_property
     def shortfall_weights(self) -> np.ndarray:
@@ -205,7 +211,7 @@ class Goal:
     def runs_out(self) -> float | None:
         """The year in which wealth that earns the target first fails to pay a withdrawal, if it does."""
         short = self.grown(self.per_step(self.target)) < -ROUND_OFF * self.wealth
-        return float(short.argmax() / self.steps_per_year) if short.any() else None
+        return float(self.dates[short.argmax()]) if short.any() else None
 
     @property
     def lasts(self) -> bool:
@@ -227,15 +233,14 @@ class Goal:
         growth = np.append(1, np.broadcast_to(gross_rate, self.steps).cumprod())
         return growth * (self.wealth + (self.payments / growth).cumsum())
 
-    def needed(
-        self, gross_rates: np.ndarray, final_amount: float, spending: np.ndarray | float = 0.0
-    ) -> np.ndarray:
-        """Return the least wealth at each date that pays every later withdrawal and leaves `final_amount`.
+    def needed(self, gross_rates: np.ndarray, spending: np.ndarray | float = 0.0) -> np.ndarray:
+        """Return the least wealth at each date that pays every later withdrawal and meets the goal.
 
         The rates are by step, (steps, cases), and the result is by date, (steps + 1, cases). `spending` is a
         level yearly amount for the flexible withdrawal, (cases,).
         """
-        need = np.full((self.steps + 1, np.broadcast(gross_rates[0], spending).size), float(final_amount))
+        final = self.path[-1] if self.final_amount is None else self.final_amount
+        need = np.full((self.steps + 1, np.broadcast(gross_rates[0], spending).size), float(final))
         for step in reversed(range(self.steps)):
             invested = np.maximum(need[step + 1] - self.payments[step + 1], 0) / gross_rates[step]
             need[step] = invested + self.spending_years[step] * spending
@@ -246,7 +251,7 @@ class Goal:
         """The target wealth d_t at each of the steps + 1 dates."""
         rate = self.per_step(self.target)
         if self.final_amount is not None:
-            return self.needed(np.full((self.steps, 1), rate), self.final_amount)[:, 0]
+            return self.needed(np.full((self.steps, 1), rate))[:, 0]
         return self._never_negative(rate)
 
     @cached_property

@@ -6,14 +6,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
-import daqp
 import numpy as np
 
 from tsallis_torch._common.messages import listing
 
 ByAsset = float | Mapping[str, float] | None
 Groups = Mapping[str, tuple[Sequence[str], float | None, float | None]]
-_NO_BOUND = 1e30  # What DAQP takes for infinity.
 
 
 class Group(NamedTuple):
@@ -113,33 +111,17 @@ class Limits:
         members, low, high = self.sums
         if (low <= 1e-9).all() and (high >= -1e-9).all():
             return self.base
-        # The smallest purchases and sales of the groups' members that bring every group within bounds.
-        n = len(self.caps)
-        grouped = members.any(0)
-        rooms = np.r_[self.room(np.ones(n)), self.room(-np.ones(n))]
-        moves = np.flatnonzero(np.tile(grouped, 2) & (rooms > 0))
-        rows = np.vstack([np.ones(2 * n), np.hstack([members, -members])])[:, moves]
-        if ((low > 1e-9) | (high < -1e-9))[~rows[1:].any(1)].any():
-            return None
-        bounds = np.r_[-math.inf, low], np.r_[max(self.spare_leverage, 0), high]
-        solved = solve_qp(np.eye(len(moves)), np.zeros(len(moves)), rooms[moves], rows, *bounds)
-        if solved is None:
-            return None
-        sizes = np.bincount(moves, solved[0], 2 * n)
-        return self.base + sizes[:n] - sizes[n:]
+        from scipy.optimize import milp
 
-    def allow(self, weights: np.ndarray) -> bool:
-        """Return whether `weights` keep every limit."""
-        if (weights < self.lowest).any() or (weights > self.caps).any():
-            return False
-        members, low, high = self.sums
-        totals = members @ (weights - self.base)
-        return bool(np.abs(weights).sum() <= self.max_leverage and ((low <= totals) & (totals <= high)).all())
-
-    def pay(self, wealth: np.ndarray, flow: np.ndarray) -> np.ndarray:
-        """Return the part of a contribution or withdrawal that is paid: withdrawals end with the money."""
-        floor = -math.inf if self.unlimited else -np.maximum(wealth, 0)
-        return np.maximum(np.broadcast_to(flow, wealth.shape), floor)
+        # The least purchases and sales that bring every group within bounds.
+        ones = np.ones(len(self.caps))
+        room = np.r_[self.room(ones), self.room(-ones)]
+        groups = np.hstack([members, -members]), low, high
+        least = milp(np.ones_like(room), bounds=(0, room), constraints=[groups])
+        if not least.success or least.fun > self.spare_leverage + 1e-9:
+            return None
+        bought, sold = np.split(least.x, 2)
+        return self.base + bought - sold
 
     def _conflict(self, assets: Sequence[str]) -> list[str]:
         """Name limits that cannot all hold, by dropping in turn each one that the conflict does not need."""
@@ -166,36 +148,6 @@ class Limits:
                 named = [f"{assets[i]} {percent(bounds[i])}" for i in part if math.isfinite(bounds[i])]
                 bounds[part] = free_value
                 yield f"{kind} weight {listing(named)}", replace(self, **{field: bounds})
-
-
-def solve_qp(
-    hessian: np.ndarray,
-    pull: np.ndarray,
-    room: np.ndarray,
-    rows: np.ndarray,
-    low: np.ndarray,
-    high: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """Minimise v'Hv / 2 - pull'v over 0 <= v <= room and low <= rows v <= high, with DAQP.
-
-    Returns v and the multiplier of each row, or None if DAQP finds no solution.
-    """
-    n = len(pull)
-    used = rows.any(1)
-    upper = np.minimum(np.concatenate([room, high[used]]), _NO_BOUND)
-    lower = np.maximum(np.concatenate([np.zeros(n), low[used]]), -_NO_BOUND)
-    sizes, _, status, info = daqp.solve(
-        hessian, -pull, np.ascontiguousarray(rows[used]), upper, lower, primal_tol=1e-9, iter_limit=100_000
-    )
-    if status < 1:
-        return None
-    prices = np.zeros(len(rows))
-    bound = info["lam"][:n]
-    prices[used] = info["lam"][n:]
-    # Remove the solver's round-off, so that the bounds hold and an asset not held is exactly 0.
-    sizes = np.where(bound > 0, room, sizes.clip(0, room))
-    sizes[bound < 0] = 0
-    return sizes, prices
 
 
 def by_asset(

@@ -1,9 +1,9 @@
 """Replay a plan's method on rolling episodes of the past, beside simpler strategies."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cache, lru_cache, partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,32 +14,28 @@ from tsallis_torch._common.progress import report
 from tsallis_torch._common.warnings import AccuracyWarning, collecting, warn
 from tsallis_torch.portfolio.beliefs.history import History, date_label
 from tsallis_torch.portfolio.request.goal import Goal
+from tsallis_torch.portfolio.request.limits import percent
 from tsallis_torch.portfolio.request.mixes import CURRENT
 from tsallis_torch.portfolio.result import Plan
-from tsallis_torch.portfolio.simulation.episode import Episode, run_episode
-from tsallis_torch.portfolio.simulation.safe_amounts import drawn_flows, lasting_amounts
-from tsallis_torch.portfolio.simulation.scores import (
-    holdings_table,
-    score,
-    spending_table,
-    summarise,
-    wealth_table,
-)
+from tsallis_torch.portfolio.simulation.episode import Episode
+from tsallis_torch.portfolio.simulation.futures import Paths, Tally
+from tsallis_torch.portfolio.simulation.safe_amounts import lasting_amounts
 from tsallis_torch.portfolio.strategies.baselines import (
     SPENDING_RULES,
-    FixedMix,
+    ShareFunction,
+    UserStrategy,
+    peers,
     spending_as,
-    spending_rules,
 )
-from tsallis_torch.portfolio.strategies.protocol import Strategy, Today, amounts, spent
+from tsallis_torch.portfolio.strategies.protocol import Strategy
 from tsallis_torch.portfolio.strategies.registry import BASELINES, find_objective
-from tsallis_torch.portfolio.strategies.user import ShareFunction, UserStrategy
-from tsallis_torch.portfolio.trades import check_cost, check_tolerance
+from tsallis_torch.portfolio.trades import check_trading
 
 _LONGEST_WINDOW_YEARS = 20
 _SHORTEST_WINDOW_YEARS = 2
 _SHORTEST_WINDOW_ROWS = 8
 _PATHS_PER_REFIT = 1_000
+_SPENDING_FIGURES = ("worth", "median_spending", "low_spending", "floor_chance")
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,114 +109,64 @@ def backtest(
     """
     cost = plan.cost if cost is None else cost
     tolerance = plan.tolerance if tolerance is None else tolerance
-    check_cost(cost)
-    check_tolerance(tolerance)
+    check_trading(cost, tolerance)
     if not (lag >= 0 and lag % 1 == 0):
         raise ValueError(f"A lag of {lag} is no count of rows; give a whole number, 0 or more.")
-    past = plan.past
-    lag = int(lag)
-    goal, window = _fit_to_history(past, plan.goal)
-    offsets = _offsets(past, goal)
-    starts = range(window, len(past.excess) - offsets[-1] + 1, max(past.rows(1), 1))
+    plan = replace(plan, cost=cost, tolerance=tolerance)
+    goal, window = _fit_to_history(plan.past, plan.goal)
+    rows = plan.past.episode_rows(goal.steps, window)
     with collecting() as messages:
-        _warn_if_short(past, plan.goal, goal, window, len(starts))
-    warnings = tuple(messages.warnings)
-    if not starts:
-        return _with_safe_amounts(Backtest(cost, lag, warnings=warnings), plan)
-    if lag >= offsets[-1]:
+        _warn_if_short(plan.past, plan.goal, goal, window, len(rows))
+    found = Backtest(cost, int(lag), warnings=tuple(messages.warnings))
+    if not (safe := lasting_amounts(plan)).empty:
+        found = replace(found, safe_amounts=safe.min(), worst_starts=safe.idxmin())
+    if not len(rows):
+        return found
+    if lag >= (length := rows[0, -1] - window):
         raise ValueError(
-            f"A lag of {lag} rows outlasts an episode of {offsets[-1]} rows; give a shorter one."
+            f"A lag of {found.lag} rows outlasts an episode of {length} rows; give a shorter one."
         )
 
     own = _own_strategies(plan, strategies or {})
-    peers = spending_rules(plan.goal, plan.usual_mix)
-    names = ["plan", *(peers or BASELINES), *own]
     # Overlapping episodes share their refits. Older ones are dropped, as each holds n-by-n matrices.
-    refit = lru_cache(math.ceil(goal.years) + 2)(partial(_fit, plan, goal, window))
+    refit = lru_cache(math.ceil(goal.years) + 2)(partial(_fit, plan, goal, own, window))
+    runs: dict[Any, Episode] = {}
 
-    @cache
-    def gross_rate(row: int) -> float:
-        return goal.per_step(past.cash_before(row).real_rate)
+    def fitted(row: int) -> dict[str, Strategy]:
+        years, rest = divmod(row - window, plan.past.rows_per_year)
+        report(f"backtest episode {len(runs) + 1} of {len(rows)}, year {years - len(runs) + 1}")
+        return refit(row - rest)
 
-    def decide(step: int, row: int, wealth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        year = int(step / goal.steps_per_year) + 1
-        report(f"backtest episode {len(runs) + 1} of {len(starts)}, year {year}")
-        today = Today(goal, step, gross_rate(row), row)
-        fitted = [*refit(row - (row - window) % starts.step), *peers.values()]
-        fitted += [spending_as(fitted[0], one) for one in own.values()]
-        spending = np.concatenate([spent(one, today, wealth[[i]]) for i, one in enumerate(fitted)])
-        invested = zip(fitted, wealth - spending, strict=True)
-        return spending, np.array([amounts(one, today, money) for one, money in invested])
+    def by_start(table: Callable[[Episode], pd.DataFrame]) -> pd.DataFrame:
+        return pd.concat({start: table(run) for start, run in runs.items()}, names=["start"])
 
-    runs: list[Episode] = []
-    for start in starts:
-        runs.append(
-            run_episode(
-                past,
-                goal,
-                plan.model.limits,
-                decide,
-                start + offsets,
-                k=len(names),
-                cost=cost,
-                lag=lag,
-                tolerance=tolerance,
-            )
-        )
-    dates = past.market.returns.index
-
-    def by_start(table: Callable[..., pd.DataFrame], *known: Any) -> pd.DataFrame:
-        tables = {past.start_of(run.rows[0]): table(run, *known, names) for run in runs}
-        return pd.concat(tables, names=["start"])
-
-    episodes = by_start(score, goal).swaplevel().sort_index()
-    found = Backtest(
-        cost=cost,
-        lag=lag,
+    for own_rows in rows:
+        runs[plan.past.start_of(own_rows[0])] = Episode(plan, goal, own_rows, found.lag, fitted)
+    scores = by_start(Episode.scores)
+    return replace(
+        found,
         years=goal.years,
-        summary=summarise(episodes, runs, goal, names),
-        episodes=episodes,
-        wealth=by_start(wealth_table, goal),
-        holdings=by_start(holdings_table, dates, plan.holdings.index).reorder_levels([2, 0, 1]).sort_index(),
-        notes=_method(plan, goal, starts, cost=cost, lag=lag, tolerance=tolerance),
-        warnings=warnings,
-        spending=by_start(spending_table, goal),
+        summary=_summary(scores, runs.values(), goal),
+        episodes=scores.swaplevel().sort_index(),
+        wealth=by_start(Episode.wealth),
+        holdings=by_start(Episode.holdings).reorder_levels([2, 0, 1]).sort_index(),
+        spending=by_start(Episode.spending),
+        notes=tuple(_method(plan, goal, list(runs), window, found.lag)),
     )
-    return _with_safe_amounts(found, plan)
-
-
-def _offsets(past: History, goal: Goal) -> np.ndarray:
-    """Return the rows from an episode's start to each of its dates."""
-    return np.floor(np.arange(goal.steps + 1) * past.rows_per_step + 0.5).astype(int)
-
-
-def _with_safe_amounts(found: Backtest, plan: Plan) -> Backtest:
-    """Add what each fixed mix could pay, if the plan draws a yearly amount and the history is as long."""
-    past = plan.past
-    offsets = _offsets(past, plan.goal)
-    starts = np.arange(0, len(past.excess) - offsets[-1] + 1, max(past.rows(1), 1))
-    if not len(starts) or not drawn_flows(plan.goal):
-        return found
-    equal = np.full(len(plan.assets), 1 / len(plan.assets))
-    mixes = {"equal weight": equal, "60/40": 0.6 * equal, **plan.mixes}
-    rows = starts[:, None] + offsets
-    by_mix = {name: lasting_amounts(past, plan.goal, mix, rows, found.cost) for name, mix in mixes.items()}
-    table = pd.DataFrame(by_mix, [past.start_of(row) for row in starts]).rename_axis(columns="mix")
-    return replace(found, safe_amounts=table.min(), worst_starts=table.idxmin())
 
 
 def _own_strategies(plan: Plan, functions: Mapping[str, ShareFunction]) -> dict[str, Strategy]:
-    """Return the user's mixes and functions. Current holdings were not asked for, so their name gives way."""
+    """Return those that are never refitted. Current holdings were not asked for, so their name gives way."""
     taken = ["target", "plan", *BASELINES, *(name for name in plan.mixes if name != CURRENT)]
     taken += SPENDING_RULES if plan.goal.flexible else ()
     if set(taken) & set(functions):
         raise ValueError(f"The names {taken} are taken; choose another.")
-    own: dict[str, Strategy] = {name: FixedMix(shares) for name, shares in plan.mixes.items()}
-    return own | {name: UserStrategy(name, f, plan.past.market.returns) for name, f in functions.items()}
+    users = {name: UserStrategy(name, f, plan.past.market.returns) for name, f in functions.items()}
+    return peers(plan.goal, plan.mixes, plan.usual_mix) | users
 
 
-def _fit(plan: Plan, goal: Goal, window: int, row: int) -> list[Strategy]:
-    """Return the plan's strategy and the baselines, as fitted on the `window` rows before `row`.
+def _fit(plan: Plan, goal: Goal, own: dict[str, Strategy], window: int, row: int) -> dict[str, Strategy]:
+    """Return every strategy by name, as fitted on the `window` rows before `row`.
 
     Each is solved for the whole goal, as if starting on target, so that every episode can share it.
     """
@@ -234,12 +180,40 @@ def _fit(plan: Plan, goal: Goal, window: int, row: int) -> list[Strategy]:
         paths=_PATHS_PER_REFIT,
         given_gain=None,
         rolling=True,
-        usual_rate=(1 + past.real_rates[rows].mean()) ** past.market.periods_per_year - 1,
+        usual_rate=past.mean_real_rate(rows),
     )
     # An episode that stops early must not spend everything by then.
     goal = replace(plan.goal if goal.flexible else goal, log_prices=cash.log_prices)
-    baselines = () if goal.flexible else BASELINES.values()
-    return [build(model, goal) for build in (find_objective(plan.objective).build, *baselines)]
+    rule = find_objective(plan.objective).build(model, goal)
+    baselines = {} if goal.flexible else {name: build(model, goal) for name, build in BASELINES.items()}
+    return {"plan": rule, **baselines} | {name: spending_as(rule, one) for name, one in own.items()}
+
+
+def _summary(scores: pd.DataFrame, runs: Iterable[Episode], goal: Goal) -> pd.DataFrame:
+    rows = {}
+    dates = np.stack([run.dates for run in runs], axis=-1)
+    for column, (strategy, own) in enumerate(scores.groupby("strategy", sort=False)):
+        tally = Tally(goal, [Paths(*date) for date in dates[:, :, column]])
+        figures = tally.figures()
+        # The worst episode spent the least in some year, or else missed the most.
+        merit = tally.lowest[-1] if tally.lowest else own["final_wealth"] - own["unpaid"]
+        chance = figures["shortfall_chance"]
+        rows[strategy] = {
+            "rms_gap": own["rms_gap"].mean(),
+            "median_final_gap": own["final_gap"].median(),
+            "p10_final_gap": own["final_gap"].quantile(0.1),
+            "worst_final_gap": own["final_gap"].min(),
+            "worst_start": own.index[np.argmin(merit)][0],
+            "shortfall_chance": chance,
+            "shortfall_gap": figures["mean_shortfall"] / (chance or 1) / goal.scale[-1],
+            "ruin_chance": own["ruined"].mean(),
+            "max_drawdown": own["max_drawdown"].max(),
+            "turnover": own["turnover"].mean(),
+            "mean_exposure": own["mean_exposure"].mean(),
+            "max_exposure": own["max_exposure"].max(),
+            **{name: figures[name] for name in _SPENDING_FIGURES if name in figures},
+        }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("strategy")
 
 
 def _fit_to_history(past: History, goal: Goal) -> tuple[Goal, int]:
@@ -277,38 +251,34 @@ def _warn_if_short(past: History, asked: Goal, goal: Goal, window: int, episodes
         )
 
 
-def _method(
-    plan: Plan, goal: Goal, starts: range, *, cost: float, lag: int, tolerance: float
-) -> tuple[str, ...]:
-    market = plan.past.market
-    first, last = (date_label(plan.past.start_of(row)) for row in (starts[0], starts[-1]))
+def _method(plan: Plan, goal: Goal, starts: list[Any], window: int, lag: int) -> Iterator[str]:
+    first, last = date_label(starts[0]), date_label(starts[-1])
     when = f"starting a year apart from {first} to {last}" if len(starts) > 1 else f"starting on {first}"
+    yield (
+        f"{counted(len(starts), 'episode')} of {counted(goal.years, 'year')}, {when}. Estimates are "
+        f"made anew each year from the {counted(window / plan.past.market.periods_per_year, 'year')} before."
+    )
     made = (
         f"{counted(lag, 'row')} of the history after the decision"
         if lag
         else "at the prices that prompted it"
     )
-    notes = [
-        f"{counted(len(starts), 'episode')} of {counted(goal.years, 'year')}, {when}. Estimates are "
-        f"made anew each year from the {counted(starts.start / market.periods_per_year, 'year')} before.",
-        f"Each trade costs {100 * cost:g}% and is made {made}. Holdings drift between trades.",
-    ]
+    yield f"Each trade costs {percent(plan.cost)} and is made {made}. Holdings drift between trades."
     if not goal.flexible:
-        notes.append(
+        yield (
             "All strategies share dates, costs and cash flows. 60/40 is 60% equal weight and 40% cash. "
             "Static Markowitz has the plan's estimates, limits and target, but takes no notice of wealth."
         )
-    if tolerance:
-        notes.append(f"An asset that is off its share by under {100 * tolerance:g}% of wealth is left alone.")
+    if plan.tolerance:
+        yield f"An asset that is off its share by under {percent(plan.tolerance)} of wealth is left alone."
     if len(starts) > 1 and goal.years > 1:
         separate = (len(starts) - 1) // math.ceil(goal.years) + 1
-        notes.append(f"Episodes overlap, so they are worth only {counted(separate, 'separate trial')}.")
+        yield f"Episodes overlap, so they are worth only {counted(separate, 'separate trial')}."
     if (source := plan.model.gain.source) != "exact":
-        notes.append(f"The {source} gain has seen later returns, so the test uses the exact solver.")
+        yield f"The {source} gain has seen later returns, so the test uses the exact solver."
     if plan.returns["given"].any():
-        notes.append("Your expected returns were not known in the past, so the test uses its own estimates.")
+        yield "Your expected returns were not known in the past, so the test uses its own estimates."
     if plan.solved is not None:
-        notes.append("Every episode pays the amount that was solved for today, from the whole history.")
+        yield "Every episode pays the amount that was solved for today, from the whole history."
     if plan.past.in_todays_money:
-        notes.append("Wealth, the target and the flows are in the money of each episode's first day.")
-    return tuple(notes)
+        yield "Wealth, the target and the flows are in the money of each episode's first day."

@@ -1,126 +1,146 @@
 """Walk every strategy through one stretch of history."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 
-from tsallis_torch.portfolio.beliefs.history import History
 from tsallis_torch.portfolio.request.goal import Goal
-from tsallis_torch.portfolio.request.limits import Limits
+from tsallis_torch.portfolio.result import Plan
+from tsallis_torch.portfolio.simulation.futures import Paths, Tally
+from tsallis_torch.portfolio.strategies.protocol import Strategy, Today, decide
 from tsallis_torch.portfolio.trades import tolerated
 
-Decide = Callable[[int, int, np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""From the step, its first row and each strategy's wealth, (k,), to what it spends and wants to hold."""
+_MOST_FEE_ROUNDS = 20
 
 
-@dataclass(frozen=True, eq=False)
 class Episode:
-    """What happened to each of k strategies.
+    """Decides as each step begins, trades `lag` rows later, and lets holdings drift in between.
+
+    Args:
+        rows: The first row of each step, and the row after the last, (steps + 1,).
+        fitted: Gives the strategies by name, the plan's first, as they stand when a row begins.
 
     Attributes:
-        rows: The first row of each step, and the row after the last, (steps + 1,).
-        wealth: Wealth as each of those rows begins, (steps + 1, k).
-        returns: The return of each row, net of costs and leaving out contributions, (rows, k).
-        trade_rows: The rows that begin with a trade, (trades,).
-        holdings: The amounts after each trade, (trades, k, n).
-        exposure: Longs plus shorts over wealth after each trade, (trades, k); 0 where no wealth is left.
-        traded: The total bought and sold, (k,).
-        unpaid: The withdrawals for which no money was left, by each of those rows, (steps + 1, k).
-        spent: The flexible withdrawal of the step that ends on each of those rows, (steps + 1, k).
+        dates: On each of those rows, with one path for each strategy.
     """
 
-    rows: np.ndarray
-    wealth: np.ndarray
-    returns: np.ndarray
-    trade_rows: np.ndarray
-    holdings: np.ndarray
-    exposure: np.ndarray
-    traded: np.ndarray
-    unpaid: np.ndarray
-    spent: np.ndarray
+    def __init__(
+        self,
+        plan: Plan,
+        goal: Goal,
+        rows: np.ndarray,
+        lag: int,
+        fitted: Callable[[int], Mapping[str, Strategy]],
+    ) -> None:
+        self._plan = plan
+        self._goal = goal
+        self._fitted = fitted
+        self._names = list(fitted(rows[0]))
+        self._trade_rows = rows[rows + lag < rows[-1]] + lag
+        self._wealth = np.full(len(self._names), float(goal.wealth))
+        self._held = np.zeros((len(self._names), len(plan.assets)))
+        self._traded = np.zeros(len(self._names))
+        self._holdings: list[np.ndarray] = []
+        self._exposures: list[np.ndarray] = []
+        self._returns: list[np.ndarray] = []  # Of each row, net of costs and leaving out the flows.
+        self.dates = [Paths.at_start(goal, len(self._names))]
+        self._walk(rows, lag)
 
+    def _walk(self, rows: np.ndarray, lag: int) -> None:
+        steps = {row: step for step, row in enumerate(rows.tolist())}
+        prices = (1 + self._plan.past.inflation[rows[0] : rows[-1]]).cumprod()
+        orders = {}
+        for row, following in pairwise(sorted({*steps, *self._trade_rows.tolist()})):
+            if row in steps:
+                spending, wanted = self._decide(steps[row], row)
+                self._wealth = self._wealth - spending
+                orders[row + lag] = wanted, self._wealth
+            opening = self._wealth
+            if row in orders:
+                self._trade(*orders.pop(row))
+            self._drift(slice(row, following), opening)
+            if following in steps:
+                due = self._goal.due(steps[following], prices[following - rows[0] - 1])
+                self.dates.append(self.dates[-1].next(self._wealth, due, spending, self._plan.model.limits))
+                self._wealth = self.dates[-1].wealth
 
-def run_episode(
-    past: History,
-    goal: Goal,
-    limits: Limits,
-    decide: Decide,
-    rows: np.ndarray,
-    *,
-    k: int,
-    cost: float,
-    lag: int,
-    tolerance: float,
-) -> Episode:
-    """Decide as each of `rows` begins, trade `lag` rows later, and let holdings drift in between."""
-    steps = {row: step for step, row in enumerate(rows.tolist())}
-    trade_rows = rows[rows + lag < rows[-1]] + lag
-    # Orders are shares of wealth, so that limits still hold after costs and delay. The plan with no limits
-    # orders amounts, since its wealth may be 0 or less.
-    scales = (np.arange(k) > 0) | (not limits.unlimited or goal.flexible is not None)
-    wealth = np.full(k, float(goal.wealth))
-    held = np.zeros((k, past.excess.shape[1]))
-    orders: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-    wealths = [wealth]
-    unpaid, spent = [np.zeros(k)], [np.zeros(k)]
-    prices = (1 + past.inflation[rows[0] : rows[-1]]).cumprod()
-    opens, closes, holdings, exposure = [], [], [], []
-    traded = np.zeros(k)
+    def _decide(self, step: int, row: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return what each strategy spends, and what it wants to hold of the rest."""
+        today = Today(self._goal, step, self._goal.per_step(self._plan.past.real_rate_before(row)), row)
+        each = zip(self._fitted(row).values(), self._wealth, strict=True)
+        spending, wanted = zip(*(decide(strategy, today, wealth) for strategy, wealth in each), strict=True)
+        return np.array(spending), np.array(wanted)
 
-    def trade(order: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the holdings after an order made at wealth `basis`, and the volume traded."""
-        volume = np.zeros(k)
-        for _ in range(20):  # The fee comes out of the wealth shared out, or it would have to be borrowed.
-            wanted = order * np.where(scales, _ratio((wealth - cost * volume).clip(0), basis), 1)[:, None]
-            if tolerance:
-                left = (wealth - cost * volume).clip(0)
-                wanted = np.array([tolerated(held[i], wanted[i], left[i], tolerance) for i in range(k)])
-            volume, before = np.abs(wanted - held).sum(1), volume
-            if cost * np.abs(volume - before).max() <= 1e-12 * wealth.max():
+    def _trade(self, order: np.ndarray, basis: np.ndarray) -> None:
+        """Carry out an order that was made when wealth was `basis`."""
+        plan = self._plan
+        wealth = self._wealth
+        # Orders are shares of wealth, so that limits still hold after costs and delay. The plan with no
+        # limits orders amounts, since its wealth may be 0 or less.
+        scales = (np.arange(len(wealth)) > 0) | (not plan.model.borrows(self._goal))
+        volume = np.zeros_like(wealth)
+        for _ in range(
+            _MOST_FEE_ROUNDS
+        ):  # The fee comes out of the wealth shared out, or it would be borrowed.
+            left = (wealth - plan.cost * volume).clip(0)
+            wanted = order * np.where(scales, _ratio(left, basis), 1)[:, None]
+            if plan.tolerance:
+                each = zip(self._held, wanted, left, strict=True)
+                wanted = np.array([tolerated(*one, plan.tolerance) for one in each])
+            volume, before = np.abs(wanted - self._held).sum(1), volume
+            if plan.cost * np.abs(volume - before).max() <= 1e-12 * wealth.max():
                 break
-        return wanted, volume
+        self._held = wanted
+        self._wealth = wealth - np.minimum(plan.cost * volume, np.where(scales, wealth.clip(0), np.inf))
+        self._traded += volume
+        self._holdings.append(wanted)
+        self._exposures.append(_ratio(np.abs(wanted).sum(1), self._wealth))
 
-    for row, following in pairwise(sorted({*steps, *trade_rows.tolist()})):
-        if row in steps:
-            spending, wanted = decide(steps[row], row, wealth)
-            spent.append(spending)
-            wealth = wealth - spending
-            orders[row + lag] = wanted, wealth
-        opens.append(wealth[None])
-        if row in orders:
-            held, volume = trade(*orders.pop(row))
-            wealth = wealth - np.minimum(cost * volume, np.where(scales, wealth.clip(0), np.inf))
-            traded = traded + volume
-            holdings.append(held)
-            exposure.append(_ratio(np.abs(held).sum(1), wealth))
-        cash = 1 + past.real_rates[row:following, None]
-        growth = ((cash + past.excess[row:following]) * (1 - past.fees_per_row)).cumprod(0)
-        path = growth @ held.T + cash.cumprod(0) * (wealth - held.sum(1))
-        held = held * growth[-1]
-        opens.append(path[:-1])
-        closes.append(path)
-        wealth = path[-1]
-        if following in steps:
-            due = goal.due(steps[following], prices[following - rows[0] - 1])
-            paid = limits.pay(wealth, due)
-            wealth = wealth + paid
-            unpaid.append(unpaid[-1] + (paid - due))
-            wealths.append(wealth)
+    def _drift(self, rows: slice, opening: np.ndarray) -> None:
+        """Let the holdings and the cash grow. `opening` is the wealth before any fee."""
+        past = self._plan.past
+        growth = past.growth(rows).cumprod(0)
+        path = growth[:, :-1] @ self._held.T + growth[:, -1:] * (self._wealth - self._held.sum(1))
+        before = np.vstack([opening, path[:-1]])
+        self._returns.append(_ratio(path - before, before))
+        self._held = self._held * growth[-1, :-1]
+        self._wealth = path[-1]
 
-    before, after = np.concatenate(opens), np.concatenate(closes)
-    return Episode(
-        rows=rows,
-        wealth=np.array(wealths),
-        returns=_ratio(after - before, before),
-        trade_rows=trade_rows,
-        holdings=np.array(holdings),
-        exposure=np.array(exposure),
-        traded=traded,
-        unpaid=np.array(unpaid),
-        spent=np.array(spent),
-    )
+    def scores(self) -> pd.DataFrame:
+        goal = self._goal
+        wealth = np.array([date.wealth for date in self.dates])
+        gaps = (wealth[1:] - goal.path[1:, None]) / goal.scale[1:, None]
+        index = np.maximum(1 + np.concatenate(self._returns), 0).cumprod(0)
+        scores = {
+            "final_wealth": wealth[-1],
+            "final_gap": gaps[-1],
+            "rms_gap": np.sqrt((gaps**2).mean(0)),
+            "max_drawdown": 1 - (index / np.maximum.accumulate(index.clip(1))).min(0),
+            "turnover": self._traded / np.abs(wealth).mean(0).clip(1e-300) / goal.years,
+            "mean_exposure": np.mean(self._exposures, 0),
+            "max_exposure": np.max(self._exposures, 0),
+            "unpaid": self.dates[-1].unpaid,
+            "ruined": Tally(goal, self.dates).ruined,
+        }
+        return pd.DataFrame(scores, pd.Index(self._names, name="strategy"))
+
+    def wealth(self) -> pd.DataFrame:
+        table = pd.DataFrame([date.wealth for date in self.dates], self._goal.dates, self._names)
+        return table.assign(target=self._goal.path)
+
+    def spending(self) -> pd.DataFrame:
+        steps = np.flatnonzero(self._goal.spending_years)
+        taken = np.array([date.spent for date in self.dates])[steps + 1]
+        return pd.DataFrame(
+            taken / self._goal.spending_years[steps, None], self._goal.dates[steps], self._names
+        )
+
+    def holdings(self) -> pd.DataFrame:
+        dates = self._plan.past.market.returns.index[self._trade_rows]
+        index = pd.MultiIndex.from_product([dates, self._names], names=["date", "strategy"])
+        return pd.DataFrame(np.concatenate(self._holdings), index, self._plan.holdings.index)
 
 
 def _ratio(amount: np.ndarray, wealth: np.ndarray) -> np.ndarray:

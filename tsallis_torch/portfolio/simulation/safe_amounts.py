@@ -3,15 +3,50 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from tsallis_torch.portfolio.beliefs.history import History
 from tsallis_torch.portfolio.request.flows import Flow, payments
 from tsallis_torch.portfolio.request.goal import Goal
+from tsallis_torch.portfolio.result import Plan
 
 _NOTHING = 1e-12  # What is left after a total loss, so that its logarithm is finite.
 
 
-def drawn_flows(goal: Goal) -> list[Flow]:
+def lasting_amounts(plan: Plan) -> pd.DataFrame:
+    """Return the most that the plan's withdrawal could be and still leave the final amount, by start and mix.
+
+    Wealth is linear in the amount, so no search is needed.
+    """
+    past, goal = plan.past, plan.goal
+    rows = past.episode_rows(goal.steps)
+    if not len(rows) or not (drawn := _drawn_flows(goal)):
+        return pd.DataFrame()
+    log_prices = np.append(0, np.log1p(past.inflation).cumsum())[rows]
+    prices = np.exp(log_prices - log_prices[:, :1])
+    others = goal.due(slice(None), prices)
+    others[:, 0] = goal.wealth
+    one_a_year = np.zeros_like(others)
+    for flow in drawn:
+        unit = payments([replace(flow, amount=1.0)], goal.steps, goal.steps_per_year) / prices**flow.nominal
+        others -= flow.amount * unit
+        one_a_year += unit
+
+    def most(shares: np.ndarray) -> np.ndarray:
+        growth = _growth(plan, shares, rows)
+        cost = plan.cost * np.abs(shares).sum()
+        # What the flows up to each date are worth at the start, after the cost of trading them.
+        means = ((others - cost * np.abs(others)) / growth).cumsum(1)
+        means[:, -1] -= goal.path[-1] / growth[:, -1]
+        price = ((1 + cost) * one_a_year / growth).cumsum(1)
+        return np.divide(means, price, out=np.where(means < 0, 0, np.inf), where=price > 0).min(1).clip(0)
+
+    equal = np.full(len(plan.assets), 1 / len(plan.assets))
+    mixes = {"equal weight": equal, "60/40": 0.6 * equal, **plan.mixes}
+    starts = [past.start_of(row) for row in rows[:, 0]]
+    return pd.DataFrame({name: most(mix) for name, mix in mixes.items()}, starts).rename_axis(columns="mix")
+
+
+def _drawn_flows(goal: Goal) -> list[Flow]:
     """Return the withdrawals that one amount replaces: those not fixed by the user, or else the largest."""
     if chosen := [flow for flow in goal.flows if flow.flexible or flow.sought == "max"]:
         return chosen
@@ -20,47 +55,16 @@ def drawn_flows(goal: Goal) -> list[Flow]:
     return [largest] if largest.amount < 0 else []
 
 
-def lasting_amounts(
-    past: History, goal: Goal, shares: np.ndarray, rows: np.ndarray, cost: float
-) -> np.ndarray:
-    """Return the most that the `drawn_flows` could be in each episode, and still leave the final amount.
-
-    `rows` has the first row of each step and the row after the last, (episodes, steps + 1). Wealth is linear
-    in the amount, so no search is needed.
-    """
-    drawn = drawn_flows(goal)
-    growth = _growth(past, shares, rows, cost)
-    log_prices = np.append(0, np.log1p(past.inflation).cumsum())[rows]
-    prices = np.exp(log_prices - log_prices[:, :1])
-
-    def paid(flows: list[Flow]) -> np.ndarray:
-        each = (payments([flow], goal.steps, goal.steps_per_year) / prices**flow.nominal for flow in flows)
-        return sum(each, np.zeros_like(prices))
-
-    def present(amounts: np.ndarray) -> np.ndarray:
-        """What the amounts up to each date are worth at the start, after the cost of trading them."""
-        return ((amounts - cost * np.abs(shares).sum() * np.abs(amounts)) / growth).cumsum(1)
-
-    others = goal.due(slice(None), prices)
-    others[:, 0] = goal.wealth
-    means = present(others - paid(drawn))
-    means[:, -1] -= goal.path[-1] / growth[:, -1]
-    unit = -present(paid([replace(flow, amount=-1.0) for flow in drawn]))
-    unbounded = np.where(means < 0, 0, np.inf)
-    return np.divide(means, unit, out=unbounded, where=unit > 0).min(1).clip(0)
-
-
-def _growth(past: History, shares: np.ndarray, rows: np.ndarray, cost: float) -> np.ndarray:
-    """Return what 1 in the mix has become by each date, after fees and the cost of rebalancing."""
-    cash = 1 + past.real_rates[:, None]
-    gross = np.hstack([(cash + past.excess) * (1 - past.fees_per_row), cash])
+def _growth(plan: Plan, shares: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return what 1 in the mix has become by each of `rows`, after fees and the cost of rebalancing."""
     held = np.flatnonzero(np.append(shares, 1))
     weights = np.append(shares, 1 - shares.sum())[held]
-    logs = np.vstack([np.zeros(len(held)), np.log(gross[:, held].clip(_NOTHING)).cumsum(0)])
+    gross = plan.past.growth(slice(None))[:, held]
+    logs = np.vstack([np.zeros(len(held)), np.log(gross.clip(_NOTHING)).cumsum(0)])
     growth = np.ones(rows.shape)
     for episode, dates in enumerate(rows):
         drifted = weights * np.exp(np.diff(logs[dates], axis=0))
         total = drifted.sum(1)
         traded = np.abs(drifted - weights * total[:, None])[:, :-1].sum(1)
-        growth[episode, 1:] = (total - cost * traded).clip(_NOTHING).cumprod()
+        growth[episode, 1:] = (total - plan.cost * traded).clip(_NOTHING).cumprod()
     return growth.clip(_NOTHING)

@@ -27,6 +27,7 @@ _HIGHEST_BORROWED_VOLATILITY = 0.4  # In one stage. More would often lose everyt
 _LOWEST_WEALTH, _HIGHEST_WEALTH = 0.1, 4.0  # The grid's ends, as multiples of the target.
 _LEAST_SURPLUS, _MOST_SURPLUS = 0.02, 10.0  # Its ends where a surplus counts, as multiples of the scale.
 _TIE = 1e-9
+_STORED_DIGITS = 7
 
 Loss = Callable[[np.ndarray], np.ndarray]
 """Of final wealth less the aim, over the goal's scale."""
@@ -54,6 +55,10 @@ class Curve(NamedTuple):
 
     wealth: np.ndarray
     values: np.ndarray
+
+    def stored(self, name: str) -> dict[str, list[float]]:
+        wealth, values = ([float(f"{number:.{_STORED_DIGITS}g}") for number in column] for column in self)
+        return {"wealth": wealth, name: values}
 
 
 class StageRule(NamedTuple):
@@ -97,9 +102,9 @@ class Induction(ABC):
         dates = []
         for start in self.starts:
             mix, spending = self.rule(start)
-            dates.append({"period": int(start), "wealth": mix.wealth.tolist(), "mix": mix.values.tolist()})
+            dates.append({"period": int(start), **mix.stored("mix")})
             if spending is not None:
-                dates[-1]["spending"] = {"wealth": spending.wealth.tolist(), "rate": spending.values.tolist()}
+                dates[-1]["spending"] = spending.stored("rate")
         return {"mixes": self.frontier.table[1].tolist(), "dates": dates}
 
     def __getstate__(self) -> dict[str, Any]:

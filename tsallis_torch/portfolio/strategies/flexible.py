@@ -60,13 +60,12 @@ class FlexibleSpending(Induction):
     def _solve(self) -> Iterator[StageRule]:
         goal = self._goal
         typical = self._typical
-        final = goal.path[-1]
         unpaid = typical * min(_UNPAID_EQUIVALENT, _UNPAID_WEIGHT ** (-1 / goal.risk_aversion))
         least = min(unpaid, _LEAST_EQUIVALENT * typical)
-        owed = goal.needed(self._moves.growth[:, None], final)[:, 0]
+        owed = goal.needed(self._moves.growth[:, None])[:, 0]
         levels = np.linspace(0, goal.floor, _FLOOR_LEVELS)
-        needs = goal.needed(self._best_growth(1)[:, None], final, levels)
-        later = Curve(np.array([final]), np.array([_MOST_EQUIVALENT * typical]))
+        needs = goal.needed(self._best_growth(1)[:, None], levels)
+        later = Curve(goal.path[-1:], np.array([_MOST_EQUIVALENT * typical]))
         for step in reversed(range(goal.steps)):
             stage = self._moves.stage(step, step + 1)
             # The marginal utility jumps where cash just pays what is owed, so the grid has a point there.

@@ -1,16 +1,19 @@
-"""Frontiers: lines of allowed mixes that run from the safest to the riskiest."""
+"""Frontiers: lines of allowed mixes from the safest to the riskiest, and their quadratic programs (QP)."""
 
-from bisect import bisect_left
+import math
 from functools import cached_property
 from itertools import pairwise
 
+import daqp
 import numpy as np
 
 from tsallis_torch.portfolio.request.limits import Limits
-from tsallis_torch.portfolio.strategies.quadratic import best_weights
 
 _MANY_ASSETS = 100
 FINE, COARSE = 1e-3, 5e-2
+_FIRST_BATCH = 32
+_TOLERANCE = 1e-11
+_NO_BOUND = 1e30  # What DAQP takes for infinity.
 
 
 class Frontier:
@@ -61,8 +64,7 @@ class OptimalFrontier(Frontier):
         # A blend of two solutions is allowed, and its loss is of second order. Large QPs are worth saving.
         self._many = len(reward) > _MANY_ASSETS
         self._tolerance = COARSE if self._many else FINE
-        self._levels = [0.0]
-        self._mixes = [best_weights(self._metric, np.zeros_like(reward), limits, limits.start)]
+        self._mixes = {0.0: best_weights(self._metric, np.zeros_like(reward), limits, limits.start)}
 
     def at(self, risk_tolerance: float) -> np.ndarray:
         if self._many:
@@ -104,26 +106,120 @@ class OptimalFrontier(Frontier):
 
     def _solve(self, risk_tolerance: float) -> np.ndarray:
         """Solve the QP, starting from the kept solution just below."""
-        place = bisect_left(self._levels, risk_tolerance)
-        if place < len(self._levels) and self._levels[place] == risk_tolerance:
-            return self._mixes[place]
+        if risk_tolerance in self._mixes:
+            return self._mixes[risk_tolerance]
+        below = max((level for level in self._mixes if level < risk_tolerance), default=0.0)
         hessian, pull = self._metric, risk_tolerance * self._reward
         if self._penalty is not None:
             size = 1 + risk_tolerance * self._penalty.max()
             hessian, pull = hessian / size, pull / size
             hessian.flat[:: len(pull) + 1] += risk_tolerance * self._penalty / size
-        return best_weights(hessian, pull, self.limits, self._mixes[place - 1])
+        return best_weights(hessian, pull, self.limits, self._mixes[below])
 
     def _kept(self, risk_tolerance: float) -> np.ndarray:
-        mix = self._solve(risk_tolerance)
-        place = bisect_left(self._levels, risk_tolerance)
-        if self._levels[place : place + 1] != [risk_tolerance]:
-            self._levels.insert(place, risk_tolerance)
-            self._mixes.insert(place, mix)
-        return mix
+        return self._mixes.setdefault(risk_tolerance, self._solve(risk_tolerance))
 
     def _is_straight(self, low: float, high: float, tolerance: float) -> bool:
         """The weights are piecewise smooth in the risk tolerance, so only a stretch with a bend is split."""
         start, middle, end = self._kept(low), self._kept((low + high) / 2), self._kept(high)
         error = np.abs(middle - (start + end) / 2).sum()
         return error <= tolerance * np.abs(middle).sum() + 1e-7 or high - low < 1e-9 * self._unit
+
+
+def best_weights(hessian: np.ndarray, pull: np.ndarray, limits: Limits, start: np.ndarray) -> np.ndarray:
+    """Return the allowed x that minimises x'Hx / 2 - pull'x, searching from `start`. H's entries are about 1.
+
+    Weights are counted as moves from `Limits.base`. Each asset is bought or shorted, never both, which makes
+    the cap on leverage linear.
+    """
+    if limits.unlimited:
+        return np.linalg.solve(hessian, pull)
+    moves = _working_set(hessian, pull - _times(hessian, limits.base), limits, start - limits.base)
+    if (total := np.abs(moves).sum()) > max(limits.spare_leverage, 0):  # By round-off alone.
+        moves *= max(limits.spare_leverage, 0) / total
+    return np.clip(limits.base + moves, limits.lowest, limits.caps)
+
+
+def highest_mean(mean: np.ndarray, limits: Limits) -> float:
+    """Return the highest mean'x of any allowed weights, which may be infinite."""
+    assert limits.start is not None
+    # Far enough along its pull, the nearest allowed point solves the linear program.
+    pull = 1e6 * mean / max(np.abs(mean).max(), 1e-100)
+    weights = best_weights(np.eye(len(mean)), pull, limits, limits.start)
+    return math.inf if np.abs(weights).max() > 1e3 else float(weights @ mean)
+
+
+def _times(hessian: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """Return hessian @ moves, reading only the rows of the assets held where those are few."""
+    held = np.flatnonzero(moves)
+    return moves[held] @ hessian[held] if 4 * len(held) < len(moves) else hessian @ moves
+
+
+def _inside(moves: np.ndarray, limits: Limits) -> np.ndarray:
+    """Return which moves lie between 0 and their bound, by more than round-off."""
+    return (moves != 0) & (np.abs(moves) < limits.room(moves) * (1 - 1e-9))
+
+
+def _working_set(hessian: np.ndarray, pull: np.ndarray, limits: Limits, moves: np.ndarray) -> np.ndarray:
+    """Solve on the assets that are between their bounds, and free others until none would improve it."""
+    members, low, high = limits.sums
+    signs = np.sign(moves)
+    tolerance = _TOLERANCE * max(np.abs(pull).max(), 1e-3)
+    chosen = _inside(moves, limits)
+    prices = np.zeros(1 + len(members))
+    slope = pull - _times(hessian, moves)
+    for _ in range(100 + 10 * len(pull)):
+        moved = False
+        if len(index := np.flatnonzero(chosen)):
+            sign, sizes = signs[index], np.abs(moves[index])
+            block = hessian[index[:, None], index] * sign * sign[:, None]
+            rows = np.vstack([np.ones(len(index)), members[:, index] * sign])
+            totals = members @ moves
+            down = np.concatenate([[-math.inf], np.minimum(low - totals, 0)])
+            up = np.concatenate([[limits.spare_leverage - np.abs(moves).sum()], high - totals]).clip(0)
+            room = limits.room(signs)[index]
+            bounds = rows @ sizes + [down, up]
+            solved = _solve_qp(block, sign * slope[index] + block @ sizes, room, rows, bounds)
+            if solved is None:
+                break
+            moved = np.abs(solved[0] - sizes).max() > 1e-7
+            moves[index], prices = sign * solved[0], solved[1]
+            slope = pull - _times(hessian, moves)
+        # What one more unit would bring, at the prices of leverage and of the groups.
+        net = slope - prices[1:] @ members
+        side = np.where(moves == 0, np.sign(net), signs)
+        benefit = (side * net - prices[0]) * np.where(moves == 0, 1, -1)
+        benefit[(chosen & (side == signs)) | (limits.room(side) <= 0)] = 0
+        entering = np.flatnonzero(benefit > tolerance)
+        if not len(entering):
+            return moves
+        if moved:  # Dropping assets while standing still could go round in circles.
+            chosen &= _inside(moves, limits)
+        entering = entering[np.argsort(-benefit[entering])[: max(_FIRST_BATCH, chosen.sum())]]
+        chosen[entering], signs[entering] = True, side[entering]
+    raise ValueError(
+        "The holdings could not be fitted to the limits. Some assets may be copies of others: drop them, "
+        "or leave shrinkage on."
+    )
+
+
+def _solve_qp(
+    hessian: np.ndarray, pull: np.ndarray, room: np.ndarray, rows: np.ndarray, bounds: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Minimise v'Hv / 2 - pull'v over 0 <= v <= room, with rows v between the two rows of `bounds`.
+
+    Returns v and the multiplier of each row, or None if DAQP finds no solution.
+    """
+    n = len(pull)
+    used = rows.any(1)
+    lower, upper = np.hstack([[np.zeros(n), room], bounds[:, used]]).clip(-_NO_BOUND, _NO_BOUND).copy("C")
+    sizes, _, status, info = daqp.solve(
+        hessian, -pull, np.ascontiguousarray(rows[used]), upper, lower, primal_tol=1e-9, iter_limit=100_000
+    )
+    if status < 1:
+        return None
+    prices = np.zeros(len(rows))
+    bound, prices[used] = info["lam"][:n], info["lam"][n:]
+    # Remove the solver's round-off, so that the bounds hold and an asset not held is exactly 0.
+    sizes = np.where(bound > 0, room, sizes.clip(0, room))
+    return np.where(bound < 0, 0, sizes), prices

@@ -62,7 +62,7 @@ class Moves:
 
     def __init__(self, model: MarketModel, goal: Goal, mixes: np.ndarray, stride: int) -> None:
         futures = min(_RATE_FUTURES, _MOST_RATES // goal.steps)
-        rates = np.log(list(model.cash.growth(goal, futures, np.random.default_rng(0))))
+        rates = np.log(model.cash.growth(goal, futures))
         self._exposure = exposure = _exposure(goal)
         # From each step on, the sum of the rates by the money that they work for.
         sums = _from_each_on(exposure[:, None] * rates)

@@ -26,15 +26,10 @@ class Choice(NamedTuple):
 
 
 class Strategy(Protocol):
+    """For a flexible withdrawal, one also needs `spend(today, wealth)`, the yearly rate at each wealth."""
+
     def choose(self, today: Today, wealth: np.ndarray) -> Choice:
-        """Return what to hold at each wealth, (paths,). With no money left, it is minus what is unpaid."""
-
-
-class Spender(Strategy, Protocol):
-    """A strategy for a goal with a flexible withdrawal. `choose` is given the wealth that it leaves."""
-
-    def spend(self, today: Today, wealth: np.ndarray) -> np.ndarray:
-        """Return the yearly rate of spending at each wealth, (paths,)."""
+        """Return what to hold of each wealth that spending leaves, (paths,). Below 0 it is what is unpaid."""
 
 
 class Rule(Strategy, Protocol):
@@ -48,10 +43,11 @@ def spent(strategy: Strategy, today: Today, wealth: np.ndarray) -> np.ndarray:
     """Return the flexible withdrawal that a strategy takes from each wealth as a step begins."""
     if not (years := today.goal.spending_years[today.step]):
         return np.zeros_like(wealth)
-    return np.minimum(years * cast(Spender, strategy).spend(today, wealth), wealth.clip(0))
+    return np.minimum(years * cast(Any, strategy).spend(today, wealth), wealth.clip(0))
 
 
-def amounts(strategy: Strategy, today: Today, wealth: float) -> np.ndarray:
-    """Return what a strategy holds of each asset, with one wealth to invest."""
-    stake, frontier, risk_tolerance = strategy.choose(today, np.array([wealth], dtype=float))
-    return stake[0] * frontier.at(risk_tolerance[0]) + 0.0  # The sum turns -0.0 into 0.0.
+def decide(strategy: Strategy, today: Today, wealth: float) -> tuple[float, np.ndarray]:
+    """Return what a strategy spends of one wealth, and what it holds of each asset."""
+    (spending,) = spent(strategy, today, np.array([wealth], dtype=float))
+    stake, frontier, risk_tolerance = strategy.choose(today, np.array([wealth - spending]))
+    return float(spending), stake[0] * frontier.at(risk_tolerance[0]) + 0.0  # The sum turns -0.0 into 0.0.

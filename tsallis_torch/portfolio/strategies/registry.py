@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from tsallis_torch.portfolio.beliefs.model import MarketModel
 from tsallis_torch.portfolio.request.goal import Goal
-from tsallis_torch.portfolio.strategies.baselines import StaticMarkowitz, equal_weight
+from tsallis_torch.portfolio.strategies.baselines import SPENDING_RULES, StaticMarkowitz, equal_weight
 from tsallis_torch.portfolio.strategies.dynamic import DynamicProgram, amount_missing, balanced, missed
 from tsallis_torch.portfolio.strategies.flexible import FlexibleSpending
 from tsallis_torch.portfolio.strategies.protocol import Rule, Strategy
@@ -39,3 +39,9 @@ BASELINES: dict[str, Callable[[MarketModel, Goal], Strategy]] = {
 
 def find_objective(name: str) -> Objective:
     return FLEXIBLE if name == "flexible" else OBJECTIVES[name]
+
+
+def taken_names(objective: str) -> list[str]:
+    """Return the names that a plan's tables use, which no mix of the user's can take."""
+    flexible = ["flexible", *SPENDING_RULES] if objective == "flexible" else []
+    return ["plan", "target", *OBJECTIVES, *BASELINES, *flexible]

@@ -46,7 +46,7 @@ class Tracking:
             )
         self.aims: list[float] = []
         self.all_in: list[int] = []
-        self._linear = self.unlimited and model.certain
+        self._linear = self.unlimited and not model.estimates.guarded and not model.cash.varies
         if self._linear:
             self.aims = [self._linear_aim(Today(goal, step, model.gross_rate)) for step in range(goal.steps)]
         else:  # `choose` solves each aim when it first meets the step, on the wealth of all the futures.
@@ -120,8 +120,7 @@ def _reserves(model: MarketModel, goal: Goal) -> np.ndarray:
     """Return the wealth at each date from which cash would meet the goal even at a low run of rates."""
     if not model.cash.varies:
         return np.full(goal.steps + 1, -np.inf)
-    rates = model.cash.growth(goal, _RESERVE_FUTURES, np.random.default_rng(0))
-    return np.quantile(goal.needed(np.array(list(rates)), goal.path[-1]), RESERVE_CHANCE, axis=1)
+    return np.quantile(goal.needed(model.cash.growth(goal, _RESERVE_FUTURES)), RESERVE_CHANCE, axis=1)
 
 
 def _root(function: Callable[[float], float], guess: float, slope: float, tolerance: float) -> float:
