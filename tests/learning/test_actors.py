@@ -37,6 +37,20 @@ def test_it_finds_the_best_action_far_from_0_and_leaves_the_random_state_alone()
     assert (idle - ours) / (idle - best) > 0.9
 
 
+class Goal(Slider):
+    """Pays nothing but a prize, for ending the episode beyond x = 1."""
+
+    def step(self, u):
+        self.x, self.age = (self.x + 0.5 * u).clip(-2, 2), self.age + 1
+        reached = bool(self.x[0] > 1)
+        return self.x, 10.0 * reached, reached, self.age == 20, {}
+
+
+def test_it_seeks_an_ending_that_pays_a_prize():
+    actor = learn_actor(Goal(), 520, **SMALL)
+    assert actor(np.linspace(-2, 1, 7)[:, None]).min() > 0.05
+
+
 def test_a_known_reward_and_a_log_replace_the_environments():
     x, u = np.random.default_rng(0).uniform(-1, 1, (2, 500))
     with torch.inference_mode():

@@ -258,7 +258,7 @@ class ActorAgent(Agent):
         self.fitted_steps = self.steps
         self.actor.centre.copy_(self.model.termination.centre)
         self.actor.precision.copy_(self.model.termination.precision)
-        self.trainer.scale(data.reward, float(data.terminated.float().mean()))
+        self.trainer.scale(data.reward, data.terminated)
 
     def _improve(self, tau: float, pace: float) -> None:
         if self.updates % _REFRESH_EVERY == 0:

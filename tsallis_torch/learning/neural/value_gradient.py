@@ -80,7 +80,7 @@ class ValueGradient:
         self.action_size = half_range(torch.tensor(actor.low), torch.tensor(actor.high)).to(actor.centre)
         self.target = copy.deepcopy(actor.critic)
         self.spread = TARGET_SPREAD
-        self.termination_penalty = 0.0
+        self.termination_penalty: float | None = None  # None while no episode has ended.
         self._policy = [*actor.network.parameters(), *actor.head.parameters()]
         self._critic = [weight for weight in actor.critic.parameters() if weight.requires_grad]
         groups = [{"params": self._policy}, {"params": self._critic}]
@@ -91,13 +91,18 @@ class ValueGradient:
         """The unit of the rewards, which `scale` sets."""
         return float(self.actor.value_scale) * (1 - self.gamma) / _VALUE_UNIT
 
-    def scale(self, rewards: Tensor, ending_share: float = 0.0) -> None:
-        """Take the critic's units from typical rewards, and from the share of steps that end an episode."""
+    def scale(self, rewards: Tensor, ended: Tensor | None = None) -> None:
+        """Take the critic's units from typical rewards, and from which of their steps ended an episode."""
+        ending_share = 0.0 if ended is None else float(ended.float().mean())
         spread = float(rewards.std()) or float(rewards.abs().mean()) or 1.0
         self.actor.value_scale.fill_(_VALUE_UNIT * spread / (1 - self.gamma))
         self.actor.value_offset.fill_(rewards.mean() / (1 - self.gamma * (1 - ending_share)))
-        # Discounting hides what an early end costs an episode. So where ending is a loss, it counts twice.
-        self.termination_penalty = max(float(rewards.mean()), 0.0) / (1 - self.gamma)
+        if ended is not None and 0 < ending_share < 1:
+            # Discounting hides what an early end forfeits, and a prize for ending is a jump with no gradient.
+            # So both count once more, by the chance of an ending, which is smooth.
+            usual = float(rewards[~ended].mean())
+            prize = float(rewards[ended].mean()) - usual
+            self.termination_penalty = max(usual, 0.0) / (1 - self.gamma) - prize
 
     def roll_out(self, x: Tensor, steps: int) -> Rollout:
         """Follow the policy on the model from each row of x."""
@@ -175,8 +180,13 @@ class ValueGradient:
         """Return each rollout's discounted sum of reward, tau times entropy, and last value."""
         actor, x = self.actor, rollout.x
         rewards = self.model.rewards(x[:-1].flatten(0, 1), rollout.u.flatten(0, 1), x[1:].flatten(0, 1))
-        rewards = rewards.view_as(rollout.survival) + tau * self._entropy(rollout.std)
-        rewards = rewards - self.gamma * self.termination_penalty * (1 - rollout.survival)
+        rewards = rewards.view_as(rollout.survival)
+        entropy = self._entropy(rollout.std)
+        if self.termination_penalty is not None:
+            # The entropy's usual level would be a reward, or a charge, for merely going on.
+            entropy = entropy - entropy.detach().mean()
+            rewards = rewards - self.gamma * self.termination_penalty * (1 - rollout.survival)
+        rewards = rewards + tau * entropy
         values = self.target(actor.standardise(x[-1]))
         returns = actor.value_offset + actor.value_scale * values.mean(0).lerp(values.amin(0), _PESSIMISM)
         for reward, survival in zip(rewards.unbind()[::-1], rollout.survival.unbind()[::-1], strict=True):
