@@ -92,22 +92,62 @@ def squares(x, u):
     return (x * x).sum(-1) + (u * u).sum(-1)
 
 
-def test_solving_a_linear_problem_comes_within_2_percent_of_scipys_optimum():
+@pytest.mark.parametrize(("unit", "limits"), [(1e3, None), (1e-3, (-1, 1))])
+def test_solving_a_linear_problem_comes_within_2_percent_of_scipys_optimum(unit, limits):
     A, B, gamma = np.array([[1.1, 0.3], [0, 0.9]]), np.array([[0.0], [0.5]]), 0.9
     P = solve_discrete_are(gamma**0.5 * A, gamma**0.5 * B, np.eye(2), np.eye(1))
 
     def dynamics(x, u):
-        return x @ torch.tensor(A.T) + u @ torch.tensor(B.T)
+        return x @ torch.tensor(A.T) + u / unit @ torch.tensor(B.T)
+
+    def cost(x, u):
+        return squares(x, u / unit)
 
     starts, x = torch.tensor(np.random.default_rng(0).normal(size=(2, 200, 2)))
-    actor = solve_actor(dynamics, squares, starts, gamma=gamma, updates=400, hidden=[32])
+    actor = solve_actor(dynamics, cost, starts, limits, gamma=gamma, updates=400, hidden=[32])
     best = (x @ torch.tensor(P) * x).sum(-1)
     assert np.corrcoef(actor.value(x).detach(), best)[0, 1] > 0.98
     total = 0
     for step in range(100):
         u = actor(x).detach()
-        total, x = total + gamma**step * squares(x, u), dynamics(x, u)
+        total, x = total + gamma**step * cost(x, u), dynamics(x, u)
     assert 1 <= total.mean() / best.mean() < 1.02
+
+
+def wheel(x, u):
+    """Turns x[1] by the action, with noise, and moves x[0] by its sine."""
+    angle = x[..., 1] + 0.3 * u[..., 0] + 0.01 * torch.randn_like(x[..., 1])
+    return torch.stack([0.5 * x[..., 0] + x[..., 1].sin(), angle], -1)
+
+
+def wrapped_wheel(x, u):
+    place, angle = wheel(x, u).unbind(-1)
+    return torch.stack([place, angle % (2 * torch.pi)], -1)
+
+
+@pytest.mark.parametrize(
+    ("dynamics", "cost", "offset", "angles"),
+    [
+        (wheel, lambda x, u: squares(x[..., :1], u), 0, [1]),
+        (wrapped_wheel, lambda x, u: squares(x.sin(), u), 0, [1]),
+        (wheel, squares, 0, []),  # The cost counts the turns.
+        (lambda x, u: x + u, lambda x, u: squares(x[..., :1], u), 0, []),  # x[1] matters to nothing.
+        (lambda x, u: x + u, squares, 1e5, []),  # A turn is a small share of these states.
+    ],
+)
+@pytest.mark.filterwarnings("ignore::tsallis_torch.AccuracyWarning")
+def test_solving_finds_the_states_that_are_angles(dynamics, cost, offset, angles):
+    starts = offset + torch.randn(50, 2, generator=torch.Generator().manual_seed(0))
+    assert solve_actor(dynamics, cost, starts, (-1, 1), updates=1).angles == angles
+
+
+def test_an_angle_takes_the_shorter_way_round_after_any_number_of_turns():
+    def cost(x, u):
+        return (1 - x.cos() + u * u).sum(-1)
+
+    actor = solve_actor(torch.add, cost, torch.linspace(0, 3, 20)[:, None], updates=150, hidden=[16])
+    angles = torch.tensor([[1.0], [5.0], [1 + 20 * torch.pi], [-1 - 20 * torch.pi]])
+    assert actor(angles).sign().flatten().tolist() == [-1, 1, -1, 1]
 
 
 def test_solving_warns_of_a_plant_that_the_limits_cannot_hold():

@@ -16,6 +16,7 @@ KINDS = {
     "shannon": {"limits": ([-1, 0.1], [2, 0.3]), "q": 1},
     "one end": {"limits": ([0.1, -math.inf], [math.inf, 0.3])},
     "free": {},
+    "angles": {"limits": (-1, 1), "angles": [2, 1]},
 }
 
 
@@ -26,7 +27,7 @@ def made(kind="boxed", strength=3.0, hidden=(20, 7, 33)):
         for weight in actor.parameters():
             weight.normal_(0, strength / math.sqrt(weight.shape[-1]))
         actor.centre.normal_()
-        actor.precision.uniform_(0.5, 2)
+        actor.precision.mul_(torch.empty(3).uniform_(0.5, 2))
     return actor.eval()
 
 
@@ -61,7 +62,14 @@ def test_a_float64_observation_far_from_0_keeps_its_digits():
     torch.testing.assert_close(far((x + 1e9).numpy()), near(x), atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize("kind", ["boxed", "shannon"])
+def test_whole_turns_of_an_angle_change_nothing():
+    actor, x = made("angles").double(), torch.randn(20, 3).double()
+    turned = x + 2 * math.pi * torch.tensor([0, 3, -50]).double()
+    torch.testing.assert_close(actor(turned), actor(x))
+    torch.testing.assert_close(actor.value(turned), actor.value(x))
+
+
+@pytest.mark.parametrize("kind", ["boxed", "shannon", "angles"])
 def test_it_works_inside_a_model_under_vmap_compile_and_export(kind):
     model = torch.nn.Sequential(torch.nn.Linear(4, 3), made(kind)).eval()
     x = torch.randn(6, 4)
@@ -74,9 +82,10 @@ def test_it_works_inside_a_model_under_vmap_compile_and_export(kind):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_it_exports_to_onnx(tmp_path):
+@pytest.mark.parametrize("kind", ["shannon", "angles"])
+def test_it_exports_to_onnx(kind, tmp_path):
     onnxruntime = pytest.importorskip("onnxruntime")
-    actor, x = made("shannon"), torch.randn(6, 3)
+    actor, x = made(kind), torch.randn(6, 3)
     torch.onnx.export(actor, (x,), tmp_path / "actor.onnx", dynamic_shapes=({0: "batch"},), dynamo=True)
     (u,) = onnxruntime.InferenceSession(tmp_path / "actor.onnx").run(None, {"x": x[:4].numpy()})
     np.testing.assert_allclose(u, actor(x[:4]).detach(), atol=1e-5)
@@ -119,6 +128,7 @@ def test_a_spoilt_actor_is_not_saved(tmp_path):
         ({"value_hidden": [10**8]}, r"value_hidden\[0\]=100000000 is too large"),
         ({"limits": (1, -1)}, "low below high"),
         ({"limits": ([0, 0, 0], 1)}, "each of 2 actions"),
+        ({"angles": [3]}, "indices from 0 to 2"),
         ({"q": 2}, "infinite variance"),
     ],
 )

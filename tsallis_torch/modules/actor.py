@@ -35,6 +35,8 @@ class Actor(nn.Module):
         q: The entropic index. It travels with the `state_dict`, as the limits do.
         hidden: The widths of the policy's hidden layers.
         value_hidden: Those of the two networks behind `value`.
+        angles: The indices of the observations that are angles, in radians. The networks see only their
+            cosines and sines, so a whole turn changes nothing.
 
     Examples:
         >>> import torch
@@ -60,15 +62,20 @@ class Actor(nn.Module):
         q: float = 0.8,
         hidden: Sequence[int] = (128, 128),
         value_hidden: Sequence[int] = (128, 128, 128),
+        angles: Sequence[int] = (),
     ) -> None:
         super().__init__()
         check_dims(state_dim=state_dim, action_dim=action_dim)
         check_count("state_dim + action_dim", state_dim + action_dim, _MOST_VARIABLES)
         self.state_dim, self.action_dim = int(state_dim), int(action_dim)
         self.hidden = layer_sizes("hidden", hidden)
+        if not isinstance(angles, Sequence) or any(index not in range(state_dim) for index in angles):
+            raise ValueError(f"angles={angles} is not usable; list indices from 0 to {state_dim - 1}.")
+        self.angles = [int(index) for index in angles]
         self._configure(q, limits)
+        inputs = state_dim + 2 * len(angles)
         self.network = nn.Sequential()
-        for entering, leaving in pairwise([state_dim, *self.hidden]):
+        for entering, leaving in pairwise([inputs, *self.hidden]):
             self.network.extend([nn.Linear(entering, leaving), nn.ReLU()])
         boxed = all(map(math.isfinite, self.low + self.high))
         self.head = QGaussianHead(
@@ -78,10 +85,11 @@ class Actor(nn.Module):
             low=self.low if boxed else None,
             high=self.high if boxed else None,
         )
-        self.critic = Critic(state_dim, layer_sizes("value_hidden", value_hidden))
+        self.critic = Critic(inputs, layer_sizes("value_hidden", value_hidden))
         self.register_buffer("centre", torch.zeros(state_dim))
         self.register_buffer("centre_residue", torch.zeros(state_dim))
         self.register_buffer("precision", torch.ones(state_dim))
+        self.precision[self.angles] = 0
         self.register_buffer("value_offset", torch.zeros(()))
         self.register_buffer("value_scale", torch.ones(()))
 
@@ -114,7 +122,7 @@ class Actor(nn.Module):
         It is a sum of rewards after `learn_actor`, and of costs after `solve_actor`.
         """
         z = self.standardise(x)
-        values = self.critic(z.reshape(-1, self.state_dim)).mean(0).reshape(z.shape[:-1])
+        values = self.critic(z.reshape(-1, z.shape[-1])).mean(0).reshape(z.shape[:-1])
         return self.value_offset + self.value_scale * values
 
     def standardise(self, x: TensorLike) -> Tensor:
@@ -124,6 +132,9 @@ class Actor(nn.Module):
             x = as_tensors(x=x)[0].to(centre.device)
         check_width("x", x, self.state_dim)
         z = (x - centre - self.centre_residue) * self.precision
+        if self.angles:
+            angles = torch.stack([x[..., index] for index in self.angles], -1)
+            z = torch.cat([z, angles.cos(), angles.sin()], -1)
         return z.clamp(-FARTHEST, FARTHEST).to(centre.dtype)
 
     def clip(self, action: Tensor) -> Tensor:

@@ -107,6 +107,7 @@ def _contents(policy: nn.Module) -> tuple[int, dict[str, Any]]:
                 "action_dim": policy.action_dim,
                 "hidden": list(policy.hidden),
                 "value_hidden": list(policy.critic.hidden),
+                "angles": policy.angles,
             }
             return _ACTOR_VERSION, {"sizes": sizes, "actor": _copied(policy.state_dict())}
         case DynamicsEnsemble():

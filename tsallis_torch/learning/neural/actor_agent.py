@@ -43,7 +43,6 @@ _RANDOM_STEPS = 500
 _RANDOM_SPREAD = 0.5
 _LEAST_SPREAD = 0.1
 _NOISE_CORRELATION = 0.3  # From one step to the next.
-_IMAGINED_NOISE = 0.1
 
 # Every few updates, some logged states are rolled forward. The states that they visit start the rollouts.
 _REFRESH_EVERY = 25
@@ -98,7 +97,7 @@ class ActorAgent(Agent):
         self.actor = new_actor(self.generator, m, n, limits=source.limits, q=exploration.q or 0.0, **sizes)
         self.average = copy.deepcopy(self.actor)
         self.model = WorldModel(m, source.limits, model_hidden, self.generator, reward and self._known_reward)
-        self.trainer = ValueGradient(self.actor, self.model, gamma, self.generator, _IMAGINED_NOISE)
+        self.trainer = ValueGradient(self.actor, self.model, gamma, self.generator, robust=True)
         self.origin = torch.zeros(m, dtype=torch.float64)
         self.data: list[Batch] = []  # Once there is a model, the first batch is all that it was fitted to.
         self.steps = self.fitted_steps = self.updates = 0

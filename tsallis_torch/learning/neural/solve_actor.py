@@ -1,8 +1,9 @@
 """Turn a differentiable model and a cost into an actor."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import islice
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +12,7 @@ from tsallis_torch._common.arguments import TensorLike, check_count, check_posit
 from tsallis_torch._common.devices import ordinary_torch
 from tsallis_torch._common.progress import report
 from tsallis_torch._common.warnings import AccuracyWarning, warn
+from tsallis_torch.control.limits import read_limits
 from tsallis_torch.control.trajectory.checks import check_functions
 from tsallis_torch.control.trajectory.problem import Stage, read_start
 from tsallis_torch.learning.loop import stream
@@ -18,7 +20,6 @@ from tsallis_torch.learning.neural.value_gradient import ValueGradient, new_acto
 from tsallis_torch.modules import Actor
 
 _MOST_UPDATES = 1_000_000
-_SHARPNESS = 4  # Larger first weights let the networks resolve a narrow basin, such as that of a balance.
 _VALUE_HIDDEN = (64, 64, 64)
 _ROLLOUTS = 256
 _ROLLOUT_STEPS = 8
@@ -29,7 +30,9 @@ _FARTHEST = 10  # A state this many standard deviations out has run away, and st
 _RUNAWAY_SHARE = 0.05  # It warns if more of the visited states than this have.
 # Under tau="auto", the entropy's weight over the costs' spread falls from the first of these to the second.
 # With little entropy at first, the actions would stick at their limits, where they have no gradient.
-_ENTROPY_WEIGHTS = (0.3, 3e-3)
+_ENTROPY_WEIGHTS = (0.2, 3e-4)
+_ANGLE_TOLERANCE = 1e-3  # The most that a whole turn of an angle may change, over what one radian changes.
+_ROUNDING = 100  # In units of the dtype's precision.
 _PACE = 2.5  # An exact model allows higher learning rates than a learned one.
 
 
@@ -68,7 +71,8 @@ def solve_actor(
     """Return an `Actor`, in eval mode, that seeks the least discounted cost on a model written in torch.
 
     It covers `starts` and the states that it reaches from them, and knows nothing of others. It trains on the
-    CPU, in the dtype of the dynamics' parameters or else of `starts`.
+    CPU, in the dtype of the dynamics' parameters or else of `starts`. A state in which the dynamics and the
+    cost repeat every 2 pi is taken for an angle, and `actor.angles` lists those.
 
     Args:
         dynamics: takes states (..., m) and actions (..., n) to the next states. It may draw noise from torch.
@@ -99,12 +103,11 @@ def solve_actor(
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(stream(seed, 1).initial_seed())
         n = check_functions(dynamics, cost, starts[:: 1 + len(starts) // 16], limits)
-        actor = new_actor(
-            generator, starts.shape[1], n, limits=limits, q=q, hidden=hidden, value_hidden=_VALUE_HIDDEN
-        )
-        actor.to(starts.dtype)
+        angles = _angles(dynamics, cost, pick(starts, _ROLLOUTS, generator), n, limits)
+        sizes = {"hidden": hidden, "value_hidden": _VALUE_HIDDEN, "angles": angles}
+        actor = new_actor(generator, starts.shape[1], n, limits=limits, q=q, **sizes).to(starts.dtype)
         model = KnownModel(dynamics, cost, (starts.new_tensor(actor.low), starts.new_tensor(actor.high)))
-        trainer = ValueGradient(actor, model, gamma, generator)
+        trainer = ValueGradient(actor, model, gamma, generator, robust=False)
         spread = _set_units(trainer, starts)
         first, last = _ENTROPY_WEIGHTS
         for update in range(updates):
@@ -133,6 +136,31 @@ def solve_actor(
 
 
 @torch.no_grad()
+def _angles(dynamics: Stage, cost: Stage, x: Tensor, n: int, limits: Any) -> list[int]:
+    """Return the states in which the dynamics and the cost repeat with each whole turn, and not sooner."""
+    x = x + torch.randn_like(x) / 10  # Starts may all lie on a line of symmetry.
+    u = torch.randn(len(x), n, dtype=x.dtype).clamp(*read_limits(limits)).to(x.dtype)
+
+    def outcome(index: int, turn: float) -> Tensor:
+        turned = x.clone()
+        turned[:, index] += turn
+        with torch.random.fork_rng(devices=[]):  # Noisy dynamics draw the same noise each time.
+            table = torch.column_stack([dynamics(turned, u), cost(turned, u)])
+        table[:, index] = (table[:, index] - turn).sin()  # The dynamics may wrap the angle, or not.
+        return table
+
+    angles = []
+    for index in range(x.shape[1]):
+        usual = outcome(index, 0)
+        whole, partial = ((outcome(index, turn) - usual).abs().mean(0) for turn in (2 * math.pi, 1))
+        repeats = whole < _ANGLE_TOLERANCE * partial
+        is_unchanged = whole <= _ROUNDING * torch.finfo(x.dtype).eps * usual.abs().mean(0)
+        if repeats.any() and (repeats | is_unchanged).all():
+            angles.append(index)
+    return angles
+
+
+@torch.no_grad()
 def _set_units(trainer: ValueGradient, starts: Tensor) -> Tensor:
     """Scale the actor by the starts and the states that follow them, and return each state's spread."""
     actor = trainer.actor
@@ -141,11 +169,9 @@ def _set_units(trainer: ValueGradient, starts: Tensor) -> Tensor:
     actor.centre.copy_(starts.mean(0))
     # The median, since an unstable plant would stretch the standard deviation.
     spread = (x - actor.centre).abs().nanmedian(0).values.maximum(starts.std(0, correction=0))
-    actor.precision.copy_(torch.where(spread > 0, 1 / spread, 0))
+    actor.precision.mul_(torch.where(spread > 0, 1 / spread, 0))
     near = _is_near(actor, x)
     trainer.scale(trainer.model.rewards(x[near], u[near], x_next[near]))
-    for layer in (*actor.network[0].parameters(), *islice(actor.critic.parameters(), 2)):
-        layer.mul_(_SHARPNESS)
     return spread
 
 

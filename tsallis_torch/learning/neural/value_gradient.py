@@ -23,6 +23,7 @@ _CRITIC_RATE = 2e-3
 _TARGET_RATE = 0.1  # The share of the way that the target critic moves to the critic, in each update.
 _VALUE_UNIT = 0.2  # The critic's unit, as a share of the rewards' spread over 1 - gamma.
 _PESSIMISM = 0.5  # From 0 for the mean of the two critics to 1 for the lower, as a policy seeks out errors.
+_ACTION_NOISE = 0.1  # As a share of half the actions' range.
 _LARGEST_GRADIENT = 2.5  # The most that one rollout's gradient may be, over the mean of all.
 # The entropy is 0 where each action's standard deviation is this share of half its range.
 TARGET_SPREAD = 0.09
@@ -61,14 +62,15 @@ class ValueGradient:
     """Trains an actor and its critic in place, on a model.
 
     Args:
-        action_noise: added to the imagined actions, as a share of half their range, for robustness.
+        robust: whether to guard against the errors of a learned model, by noise on the imagined actions and a
+            cap on each rollout's gradient. On an exact model, both would only bias the policy.
 
     Attributes:
         spread: in the last update, the geometric mean of an action's standard deviation over half its range.
     """
 
     def __init__(
-        self, actor: Actor, model: Model, gamma: float, generator: torch.Generator, action_noise: float = 0.0
+        self, actor: Actor, model: Model, gamma: float, generator: torch.Generator, *, robust: bool
     ) -> None:
         if not 0 < gamma < 1:
             raise ValueError(f"gamma={gamma} is not usable with a learned value; choose 0 < gamma < 1.")
@@ -76,7 +78,7 @@ class ValueGradient:
         self.model = model
         self.gamma = gamma
         self.generator = generator
-        self.action_noise = action_noise
+        self.robust = robust
         self.action_size = half_range(torch.tensor(actor.low), torch.tensor(actor.high)).to(actor.centre)
         self.target = copy.deepcopy(actor.critic)
         self.spread = TARGET_SPREAD
@@ -108,15 +110,14 @@ class ValueGradient:
         """Follow the policy on the model from each row of x."""
         shape = (steps, len(x), self.actor.action_dim)
         draws = standard_sample(self.actor.q, shape, x, self.generator)
-        noise = torch.randn(shape, generator=self.generator, dtype=x.dtype) * (
-            self.action_noise * self.action_size
-        )
+        noise_size = _ACTION_NOISE * self.action_size if self.robust else 0
+        noise = torch.randn(shape, generator=self.generator, dtype=x.dtype) * noise_size
         low, high = self.model.action_limits
         states, actions, means, stds = [x], [], [], []
         for step in range(steps):
             mean, std = self.actor.moments(x)
             u = (mean.addcmul(std, draws[step]) + noise[step]).clamp(low, high)
-            if u.requires_grad:
+            if self.robust and u.requires_grad:
                 u.register_hook(self._clip_rows)
             x = self.model.step(x, u)
             states.append(x)

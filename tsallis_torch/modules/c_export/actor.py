@@ -1,5 +1,7 @@
 """An `Actor` as C: its mean action, with no state."""
 
+from itertools import product
+
 import numpy as np
 from torch import nn
 
@@ -17,7 +19,10 @@ def actor_program(actor: Actor) -> CProgram:
     centre = as_array(actor.centre) + as_array(actor.centre_residue)
     rounded = centre.astype(np.float32)
     tables = {"centre": np.column_stack([rounded, centre - rounded]), "precision": as_array(actor.precision)}
-    calls = []
+    calls = [
+        f"    units[0][{slot}] = {function}(x[{index}]);"
+        for slot, (function, index) in enumerate(product(["cosine", "sine"], actor.angles), actor.state_dim)
+    ]
     linears = [module for module in actor.network if isinstance(module, nn.Linear)]
     for layer, linear in enumerate(linears):
         tables[f"layer{layer}"] = _in_blocks(_with_bias(linear))
@@ -29,7 +34,7 @@ def actor_program(actor: Actor) -> CProgram:
     tables["box"] = np.array(box)[:, :2]
     tables["low"] = -rounded_down(-np.array(actor.low))
     tables["high"] = rounded_down(np.array(actor.high))
-    widest = max(actor.state_dim, *actor.hidden) + _BLOCK
+    widest = max(linears[0].in_features, *actor.hidden) + _BLOCK
     fields = {
         "observations": actor.state_dim,
         "actions": n,
@@ -42,7 +47,8 @@ def actor_program(actor: Actor) -> CProgram:
         "farthest": literal(FARTHEST),
         "layers": "\n".join(calls),
     }
-    return CProgram("actor", ["actor"], tables, fields, {"x": actor.state_dim, "u": n, "disturbance": 0})
+    sources = ["angles", "actor"] if actor.angles else ["actor"]
+    return CProgram("actor", sources, tables, fields, {"x": actor.state_dim, "u": n, "disturbance": 0})
 
 
 def _with_bias(linear: nn.Linear) -> np.ndarray:
