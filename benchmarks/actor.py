@@ -127,12 +127,12 @@ def on_known_models():
     cost, _ = closed_loop(solve_actor(*linear, starts, limits=(-20, 20)), *linear, x, 500, 0.99)
     print(f"A linear plant: {cost / (x @ P * x).sum(-1).mean() - 1:.2%} above the optimum.", flush=True)
 
-    starts, x = ((2 * torch.rand(count, 2) - 1) * torch.tensor([torch.pi, 1]) for count in (1000, 64))
+    starts, x = ((2 * torch.rand(count, 2) - 1) * torch.tensor([torch.pi, 1]) for count in (1000, 256))
     start = time.process_time()
     actor = solve_actor(pendulum, upright, starts, limits=(-2, 2))
     print(f"The pendulum's actor took {time.process_time() - start:.0f} CPU seconds.")
     mpc = MPC(pendulum, upright, steps=12, limits=(-2, 2)).eval()
-    for name, first in {"64 random starts": x, "hanging": torch.tensor([torch.pi, 0])}.items():
+    for name, first in {"256 random starts": x, "hanging": torch.tensor([torch.pi, 0])}.items():
         (ours, fast), (theirs, slow) = (closed_loop(p, pendulum, upright, first, 60) for p in (actor, mpc))
         print(f"{name}: cost {ours:.1f}, the MPC's {theirs:.1f}; {fast * 1e6:.0f} us, {slow / fast:.0f}x.")
 

@@ -138,7 +138,7 @@ def wrapped_wheel(x, u):
 @pytest.mark.filterwarnings("ignore::tsallis_torch.AccuracyWarning")
 def test_solving_finds_the_states_that_are_angles(dynamics, cost, offset, angles):
     starts = offset + torch.randn(50, 2, generator=torch.Generator().manual_seed(0))
-    assert solve_actor(dynamics, cost, starts, (-1, 1), updates=1).angles == angles
+    assert solve_actor(dynamics, cost, starts, ([-1, -1], 1), updates=1).angles == angles
 
 
 def test_an_angle_takes_the_shorter_way_round_after_any_number_of_turns():

@@ -1,9 +1,7 @@
 """Turn a differentiable model and a cost into an actor."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +14,7 @@ from tsallis_torch.control.limits import read_limits
 from tsallis_torch.control.trajectory.checks import check_functions
 from tsallis_torch.control.trajectory.problem import Stage, read_start
 from tsallis_torch.learning.loop import stream
+from tsallis_torch.learning.neural.known_model import KnownModel
 from tsallis_torch.learning.neural.value_gradient import ValueGradient, new_actor, pick
 from tsallis_torch.modules import Actor
 
@@ -31,27 +30,7 @@ _RUNAWAY_SHARE = 0.05  # It warns if more of the visited states than this have.
 # Under tau="auto", the entropy's weight over the costs' spread falls from the first of these to the second.
 # With little entropy at first, the actions would stick at their limits, where they have no gradient.
 _ENTROPY_WEIGHTS = (0.2, 3e-4)
-_ANGLE_TOLERANCE = 1e-3  # The most that a whole turn of an angle may change, over what one radian changes.
-_ROUNDING = 100  # In units of the dtype's precision.
 _PACE = 2.5  # An exact model allows higher learning rates than a learned one.
-
-
-@dataclass
-class KnownModel:
-    """A caller's dynamics and cost, as the model of a `ValueGradient`."""
-
-    dynamics: Stage
-    cost: Stage
-    action_limits: tuple[Tensor, Tensor]
-
-    def step(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.dynamics(x, u)
-
-    def rewards(self, x: Tensor, u: Tensor, x_next: Tensor) -> Tensor:
-        return -self.cost(x, u)
-
-    def survival(self, x_next: Tensor) -> Tensor:
-        return x_next.new_ones(len(x_next))
 
 
 @ordinary_torch()
@@ -103,25 +82,14 @@ def solve_actor(
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(stream(seed, 1).initial_seed())
         n = check_functions(dynamics, cost, starts[:: 1 + len(starts) // 16], limits)
-        angles = _angles(dynamics, cost, pick(starts, _ROLLOUTS, generator), n, limits)
-        sizes = {"hidden": hidden, "value_hidden": _VALUE_HIDDEN, "angles": angles}
+        low, high = (end.to(starts).expand(n) for end in read_limits(limits))
+        model = KnownModel(dynamics, cost, (low, high))
+        some_starts = pick(starts, _ROLLOUTS, generator)
+        sizes = {"hidden": hidden, "value_hidden": _VALUE_HIDDEN, "angles": model.angles(some_starts)}
         actor = new_actor(generator, starts.shape[1], n, limits=limits, q=q, **sizes).to(starts.dtype)
-        model = KnownModel(dynamics, cost, (starts.new_tensor(actor.low), starts.new_tensor(actor.high)))
         trainer = ValueGradient(actor, model, gamma, generator, robust=False)
-        spread = _set_units(trainer, starts)
-        first, last = _ENTROPY_WEIGHTS
-        for update in range(updates):
-            done = update / updates
-            if update % _REFRESH_EVERY == 0:
-                report(f"training the actor {done:.0%}")
-                x = pick(starts, _ROLLOUTS, generator)
-                visited = trainer.visited(x + spread * torch.randn_like(x), _VISIT_STEPS)
-                visited = visited[_is_near(actor, visited)]
-            weight = (
-                trainer.reward_spread * first * (last / first) ** done**2 if tau == "auto" else float(tau)
-            )
-            rows = torch.cat([pick(part, _ROLLOUTS // 2, generator) for part in (starts, visited)])
-            trainer.update(rows, _ROLLOUT_STEPS, weight, _PACE * min(1, 2 * (1 - done)))
+        with _in_action_units(trainer, model.action_units(some_starts, _ROLLOUT_STEPS)):
+            _train(trainer, starts, updates, tau)
         reached = trainer.visited(pick(starts, _ROLLOUTS, generator), 4 * _VISIT_STEPS)
     if (lost := 1 - float(_is_near(actor, reached).float().mean())) > _RUNAWAY_SHARE:
         warn(
@@ -135,44 +103,60 @@ def solve_actor(
     return actor.eval()
 
 
+def _train(trainer: ValueGradient, starts: Tensor, updates: int, tau: float | str) -> None:
+    actor, generator = trainer.actor, trainer.generator
+    spread = _scale_states(trainer, starts)
+    first, last = _ENTROPY_WEIGHTS
+    for update in range(updates):
+        done = update / updates
+        if update in (0, updates // 10, updates // 5):  # The first policy's costs may be far the largest.
+            _scale_costs(trainer, starts)
+        if update % _REFRESH_EVERY == 0:
+            report(f"training the actor {done:.0%}")
+            x = pick(starts, _ROLLOUTS, generator)
+            visited = trainer.visited(x + spread * torch.randn_like(x), _VISIT_STEPS)
+            visited = visited[_is_near(actor, visited)]
+        fading = trainer.reward_spread * first * (last / first) ** done**2
+        rows = torch.cat([pick(part, _ROLLOUTS // 2, generator) for part in (starts, visited)])
+        pace = _PACE * min(1, 2 * (1 - done))
+        trainer.update(rows, _ROLLOUT_STEPS, fading if tau == "auto" else float(tau), pace)
+
+
+@contextmanager
+def _in_action_units(trainer: ValueGradient, units: Tensor) -> Iterator[None]:
+    """Let the head learn the actions in these units, however wide or narrow their limits are."""
+    head = trainer.actor.head
+    gains = units if head.low is None else units / trainer.action_size
+    trainer.action_size = units
+    head.linear.bias.data[len(units) :] = gains.log() - 1  # The noise starts well under one unit.
+    gains = torch.cat([gains, torch.ones_like(gains)])
+    with head.linear.register_forward_hook(lambda layer, inputs, outputs: gains * outputs):
+        yield
+    head.linear.weight.data *= gains[:, None]
+    head.linear.bias.data *= gains
+
+
 @torch.no_grad()
-def _angles(dynamics: Stage, cost: Stage, x: Tensor, n: int, limits: Any) -> list[int]:
-    """Return the states in which the dynamics and the cost repeat with each whole turn, and not sooner."""
-    x = x + torch.randn_like(x) / 10  # Starts may all lie on a line of symmetry.
-    u = torch.randn(len(x), n, dtype=x.dtype).clamp(*read_limits(limits)).to(x.dtype)
-
-    def outcome(index: int, turn: float) -> Tensor:
-        turned = x.clone()
-        turned[:, index] += turn
-        with torch.random.fork_rng(devices=[]):  # Noisy dynamics draw the same noise each time.
-            table = torch.column_stack([dynamics(turned, u), cost(turned, u)])
-        table[:, index] = (table[:, index] - turn).sin()  # The dynamics may wrap the angle, or not.
-        return table
-
-    angles = []
-    for index in range(x.shape[1]):
-        usual = outcome(index, 0)
-        whole, partial = ((outcome(index, turn) - usual).abs().mean(0) for turn in (2 * math.pi, 1))
-        repeats = whole < _ANGLE_TOLERANCE * partial
-        is_unchanged = whole <= _ROUNDING * torch.finfo(x.dtype).eps * usual.abs().mean(0)
-        if repeats.any() and (repeats | is_unchanged).all():
-            angles.append(index)
-    return angles
-
-
-@torch.no_grad()
-def _set_units(trainer: ValueGradient, starts: Tensor) -> Tensor:
+def _scale_states(trainer: ValueGradient, starts: Tensor) -> Tensor:
     """Scale the actor by the starts and the states that follow them, and return each state's spread."""
     actor = trainer.actor
-    rollout = trainer.roll_out(pick(starts, 4 * _ROLLOUTS, trainer.generator), _ROLLOUT_STEPS)
-    x, u, x_next = (part.flatten(0, 1) for part in (rollout.x[:-1], rollout.u, rollout.x[1:]))
     actor.centre.copy_(starts.mean(0))
+    # The policy is blind until it has a scale, so that the states' units cannot sway these rollouts.
+    is_used = actor.precision > 0
+    actor.precision.zero_()
+    x = trainer.visited(pick(starts, 4 * _ROLLOUTS, trainer.generator), _ROLLOUT_STEPS - 1)
     # The median, since an unstable plant would stretch the standard deviation.
     spread = (x - actor.centre).abs().nanmedian(0).values.maximum(starts.std(0, correction=0))
-    actor.precision.mul_(torch.where(spread > 0, 1 / spread, 0))
-    near = _is_near(actor, x)
-    trainer.scale(trainer.model.rewards(x[near], u[near], x_next[near]))
+    actor.precision.copy_(torch.where(is_used & (spread > 0), 1 / spread, 0))
     return spread
+
+
+@torch.no_grad()
+def _scale_costs(trainer: ValueGradient, starts: Tensor) -> None:
+    rollout = trainer.roll_out(pick(starts, 4 * _ROLLOUTS, trainer.generator), _ROLLOUT_STEPS)
+    x, u, x_next = (part.flatten(0, 1) for part in (rollout.x[:-1], rollout.u, rollout.x[1:]))
+    near = _is_near(trainer.actor, x)
+    trainer.scale(trainer.model.rewards(x[near], u[near], x_next[near]))
 
 
 def _is_near(actor: Actor, x: Tensor) -> Tensor:
