@@ -146,6 +146,11 @@ def test_evaluate_takes_every_kind_of_stored_policy(train, tmp_path, version):
     assert train(tmp_path, "problem=gym", f"data=Sized-v{version}", f"evaluate={path}")["episode_return"] == 3
 
 
+def test_a_model_alone_is_refused(train, tmp_path):
+    with pytest.raises(ValueError, match="holds a model, which cannot act"):
+        train(tmp_path, *POINT, f"evaluate={SAMPLES}/policy-v6.pt")
+
+
 @pytest.mark.parametrize("gain", [[[1.0, 1.0]], [[1.0], [1.0]]])
 def test_a_policy_of_another_size_is_refused(train, tmp_path, gain):
     with pytest.raises(ValueError, match="does not fit data=Point-v0"):

@@ -1,9 +1,12 @@
-"""Gather transitions from a Gymnasium environment."""
+"""Gather transitions from a Gymnasium environment. Gymnasium is imported only when one is asked for."""
 
 import math
-from collections.abc import Sequence
+import pkgutil
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from numbers import Real
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,10 +16,17 @@ from tsallis_torch._common.arguments import check_count
 from tsallis_torch._common.progress import report
 from tsallis_torch._common.warnings import AccuracyWarning, warn
 from tsallis_torch.learning.sources import Batch, Request, Source
-from tsallis_torch.learning.spaces import Wrapper, action_limits, make_environment, observation_size
 
 _RESETS = 2000
 _MOST_REPEATS = 10_000
+# An observation with several axes and this many entries is taken for a picture.
+_PICTURE_SIZE = 1024
+# What environments write for no bound: MuJoCo's largest value, the largest integers, and any larger float.
+_NO_BOUND = (1e10, 2**31 - 1, 2**31, 2**63)
+_LARGEST_FLOAT32 = 3.4e38
+
+Wrapper = str | Callable[[Any], Any]
+"""Takes an environment to another. A name is looked up in `gymnasium.wrappers`, unless it has a dot."""
 
 
 class Transition(NamedTuple):
@@ -29,7 +39,7 @@ class Transition(NamedTuple):
     steps: int
 
 
-class Environment(Source):
+class Environment(Source, AbstractContextManager):
     """A Gymnasium environment whose state is its flattened observation, or a part of it.
 
     Args:
@@ -71,9 +81,6 @@ class Environment(Source):
             self.close()
             raise
 
-    def __enter__(self) -> Self:
-        return self
-
     def __exit__(self, *_: object) -> None:
         self.close()
 
@@ -84,7 +91,15 @@ class Environment(Source):
 
     def make(self, **arguments: Any) -> Any:
         """Return another copy of the environment, for the caller to close."""
-        return make_environment(self.name, self.arguments | arguments, self.wrappers)
+        env = _make(self.name, self.arguments | arguments)
+        for wrapper in self.wrappers:
+            try:
+                env = _look_up(wrapper)(env)
+            except Exception as error:  # Wrappers check their arguments in many ways, such as by `assert`.
+                if env is not self.name:
+                    env.close()
+                raise ValueError(f"problem.wrappers holds {wrapper}, which failed: {error}") from error
+        return env
 
     def random_action(self) -> Tensor:
         """Return a sample of `random_actions`, which each episode of `collect` seeds."""
@@ -161,7 +176,7 @@ class Environment(Source):
     def _read_spaces(self, states: Any, region: Any) -> None:
         from gymnasium.spaces import Box
 
-        ends = action_limits(self.env.action_space)
+        ends = _action_limits(self.env.action_space)
         low, high = torch.from_numpy(ends)
         self.limits = low, high
         # The middle of each action's range or, if it has none, the allowed action nearest to 0.
@@ -169,7 +184,7 @@ class Environment(Source):
         bounded = np.isfinite(ends).all()
         self.random_actions = self.env.action_space if bounded else Box(*ends, dtype=np.float64)
         self.action_dim = len(low)
-        self.observation_dim = observation_size(self.env.observation_space, allow_pictures=states is not None)
+        self.observation_dim = _flat_size(self.env.observation_space, allow_pictures=states is not None)
         self.picked = _picked(states, self.observation_dim)
         self.state_dim = len(self.picked)
         self.region = _region(region, self.state_dim)
@@ -229,6 +244,79 @@ class Environment(Source):
             f"None of {_RESETS:,} episodes started inside problem.region={self.region.tolist()}. The states "
             f"start at sizes near [{usual}]; widen the region, or leave a state out of problem.states."
         )
+
+
+def _make(name: Any, arguments: dict[str, Any]) -> Any:
+    """Return the environment of an id or an `EnvSpec`, or `name` itself if it is one."""
+    try:
+        import gymnasium
+    except ImportError:
+        raise ValueError('An environment needs Gymnasium: pip install ".[gym]" in the checkout.') from None
+    if isinstance(name, gymnasium.Env):
+        return name
+    if not isinstance(name, str | gymnasium.envs.registration.EnvSpec):
+        raise ValueError(f"{name!r} is no environment; pass an id such as Pendulum-v1, or one gymnasium.Env.")
+    if isinstance(name, str) and name.startswith("dm_control/"):
+        _register_dm_control()
+        arguments = {"render_kwargs": {"camera_id": 0}} | arguments  # The camera that follows the body.
+    try:
+        return gymnasium.make(name, **arguments)
+    except (gymnasium.error.Error, ImportError, TypeError) as error:
+        raise ValueError(f"Gymnasium cannot make {name}: {error}") from None
+
+
+def _register_dm_control() -> None:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # It warns if there is no display.
+            import dm_control.suite  # noqa: F401
+            import shimmy  # noqa: F401
+    except ImportError:
+        raise ValueError('dm_control needs Shimmy: pip install ".[dm-control]" in the checkout.') from None
+
+
+def _look_up(wrapper: Wrapper) -> Any:
+    if not isinstance(wrapper, str):
+        return wrapper
+    return pkgutil.resolve_name(wrapper if "." in wrapper else f"gymnasium.wrappers.{wrapper}")
+
+
+def _flat_size(space: Any, *, allow_pictures: bool) -> int:
+    """Return the length of a flattened observation, or raise ValueError if it is no vector of states."""
+    from gymnasium.spaces import flatdim
+
+    if not space.is_np_flattenable:
+        raise ValueError(f"The observations are {space}; use a wrapper that gives numbers of a fixed count.")
+    for part in _parts(space):
+        if len(part.shape) > 1 and math.prod(part.shape) >= _PICTURE_SIZE and not allow_pictures:
+            raise ValueError(
+                f"The observations hold a picture of shape {part.shape}, and this library learns from "
+                "states. Use a version of the task that gives its state, or a wrapper that extracts one."
+            )
+    return flatdim(space)
+
+
+def _parts(space: Any) -> Iterator[Any]:
+    inner = getattr(space, "spaces", None)
+    if inner is None:
+        yield space
+        return
+    for part in inner.values() if isinstance(inner, dict) else inner:
+        yield from _parts(part)
+
+
+def _action_limits(space: Any) -> np.ndarray:
+    """Return the low and the high ends as two rows, with an infinity for no bound."""
+    from gymnasium.spaces import Box
+
+    if not isinstance(space, Box):
+        raise ValueError(
+            f"The actions are {space}, and they must be Box: this library learns continuous control. Use a "
+            "continuous version of the task, as Pendulum-v1 or InvertedPendulum-v5 is, or a method for "
+            "discrete actions, such as Stable-Baselines3's DQN."
+        )
+    ends = np.array([space.low.ravel(), space.high.ravel()], float)
+    unbounded = np.isin(abs(ends), _NO_BOUND) | (abs(ends) >= _LARGEST_FLOAT32)
+    return np.where(unbounded, np.copysign(np.inf, ends), ends)
 
 
 def _as_array(value: Any) -> np.ndarray:

@@ -24,14 +24,6 @@ _NEWEST_VERSION = 4
 # The keys that a resumed run may change. It keeps every other, or it would not be the same run.
 _FREE = ("iterations", "checkpoint_every", "trainer", "resume", "data")
 _SCORING_KEYS = ("problem.episodes", "problem.video")
-_LATER_GYM_KEYS: dict[str, Any] = {
-    "states": None,
-    "region": None,
-    "episodes": 10,
-    "repeat": 1,
-    "wrappers": [],
-    "video": False,
-}
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
@@ -51,8 +43,9 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
             f"{_NEWEST_VERSION}; upgrade tsallis-torch."
         )
     problem = checkpoint["settings"]["problem"]
-    if problem.get("_target_") == GYM:
-        checkpoint["settings"]["problem"] = _LATER_GYM_KEYS | problem
+    if problem.get("_target_") == GYM:  # Keys that came later take their defaults.
+        config: Any = OmegaConf.to_container(OmegaConf.load(CONFIG_FOLDER / "problem/gym.yaml"))
+        checkpoint["settings"]["problem"] = config["problem"] | problem
     checkpoint.setdefault("curve_step", checkpoint["experiment"]["iteration"])
     return checkpoint
 

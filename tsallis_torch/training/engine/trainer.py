@@ -30,6 +30,10 @@ from tsallis_torch.training.engine.curves import Curves, Events
 from tsallis_torch.training.engine.saving import Saving
 from tsallis_torch.training.experiment import Experiment
 
+# On import, so that spawned workers are quiet too.
+logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
+
 
 class PolicyIteration(LightningModule):
     """Lets a Trainer drive an experiment, on one process or on many. `global_step` counts the iterations."""
@@ -88,8 +92,6 @@ class Run:
     def __init__(self, experiment: Experiment, folder: Path, checkpoint: dict[str, Any] | None) -> None:
         self.experiment = experiment
         self.settings = settings = experiment.settings
-        for name in ("lightning.pytorch", "lightning.fabric"):
-            logging.getLogger(name).setLevel(logging.WARNING)
         arguments = instantiate(settings.trainer, _convert_="all")
         if arguments["accelerator"] != "cpu":
             raise ValueError(

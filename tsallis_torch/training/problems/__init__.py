@@ -14,9 +14,8 @@ from torch import Tensor
 
 from tsallis_torch._common.arguments import TensorLike, cost_matrix
 from tsallis_torch.control import LinearSystem
-from tsallis_torch.learning.environment import Environment
+from tsallis_torch.learning.environment import Environment, Wrapper
 from tsallis_torch.learning.sources import Log, Rollouts, Source
-from tsallis_torch.learning.spaces import Wrapper
 from tsallis_torch.training.settings import GYM, Settings
 
 _MOST_EPISODES = 100_000

@@ -14,7 +14,7 @@ from torch import nn
 from tsallis_torch._common.progress import showing_status
 from tsallis_torch._common.warnings import ControllerWarning, collecting, warn
 from tsallis_torch.learning.environment import Environment
-from tsallis_torch.modules import QGaussianPolicy, load_policy
+from tsallis_torch.modules import DynamicsEnsemble, QGaussianPolicy, load_policy
 from tsallis_torch.training.folder import VIDEO, announce_saved, claimed, write_result
 from tsallis_torch.training.problems import TrainingProblem, build_problem
 from tsallis_torch.training.runs import facts_table
@@ -35,6 +35,8 @@ def evaluate(settings: Settings, folder: Path, config: DictConfig) -> float:
     if path.parent.resolve() == folder.resolve():
         raise ValueError(f"The scores would displace the run in {folder}; choose another hydra.run.dir.")
     policy = load_policy(path).eval()
+    if isinstance(policy, DynamicsEnsemble):
+        raise ValueError(f"{path} holds a model, which cannot act; save an MPC that plans on it.")
     if "OMP_NUM_THREADS" not in os.environ:
         torch.set_num_threads(1)  # As in training: one action at a time gains nothing from threads.
     problem = build_problem(settings)
