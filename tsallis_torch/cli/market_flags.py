@@ -3,7 +3,7 @@
 import argparse
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 from unicodedata import east_asian_width
 
 from tsallis_torch._common.messages import spelling
@@ -11,7 +11,6 @@ from tsallis_torch.readers.market_choices import CHOICES, Role, role_named
 
 if TYPE_CHECKING:
     from tsallis_torch.readers.market import Market
-    from tsallis_torch.readers.market.reading import Reading
 
 # Each keyword of read_market, with a placeholder for its value (unless it has choices) and its help.
 _FLAGS = {
@@ -51,22 +50,11 @@ def _role(text: str) -> tuple[str, Role]:
 def add_market_flags(parser: argparse.ArgumentParser) -> None:
     """Add a group with one flag for each keyword of `read_market`."""
     group = parser.add_argument_group("reading the files", "Each of these is worked out unless you give it.")
-    group.add_argument(
-        "--role",
-        dest="roles",
-        action="append",
-        type=_role,
-        metavar="NAME=ROLE",
-        help=f"the role of a column, by heading or number: {', '.join(Role)}; may be repeated",
-    )
-    for keyword, (placeholder, text) in _FLAGS.items():
-        group.add_argument(
-            _flag(keyword),
-            type=float if keyword == "periods_per_year" else str,
-            choices=CHOICES.get(keyword),
-            metavar=placeholder,
-            help=text,
-        )
+    text = f"the role of a column, by heading or number: {', '.join(Role)}; may be repeated"
+    group.add_argument("--role", dest="roles", action="append", type=_role, metavar="NAME=ROLE", help=text)
+    for keyword, (shape, text) in _FLAGS.items():
+        kind = float if keyword == "periods_per_year" else str
+        group.add_argument(_flag(keyword), type=kind, choices=CHOICES.get(keyword), metavar=shape, help=text)
 
 
 def flag_spelling() -> AbstractContextManager[None]:
@@ -74,30 +62,23 @@ def flag_spelling() -> AbstractContextManager[None]:
     return spelling(lambda keyword: f"{_flag(keyword)} ")
 
 
-def market_from_flags(
-    files: Sequence[str],
-    args: argparse.Namespace,
-    *,
-    complete: bool = True,
-    readings: "list[Reading] | None" = None,
-) -> "Market":
-    """Return the history in `files`, read with the overrides in `args`. Messages name flags.
-
-    A column that `args.inflation` names is no asset. Unless `complete`, the history keeps its gaps.
-    """
-    from tsallis_torch.readers.market.options import Options
-    from tsallis_torch.readers.market.read import read_sources
-
+def _overrides(args: argparse.Namespace) -> dict[str, Any]:
+    """Return the reader's options. A column that `args.inflation` names is no asset."""
     seen: dict[str, Role] = {}
     for name, role in args.roles or ():
         if seen.setdefault(name.casefold(), role) != role:
             raise ValueError(f"--role gives {name} two roles; give it one.")
-    overrides = {keyword: getattr(args, keyword) for keyword in _FLAGS}
-    if isinstance(getattr(args, "inflation", None), str):
-        overrides["price_index"] = args.inflation
+    overrides = {keyword: getattr(args, keyword) for keyword in _FLAGS} | {"roles": dict(args.roles or ())}
+    index = getattr(args, "inflation", None)
+    return overrides | {"price_index": index if isinstance(index, str) else None}
+
+
+def market_from_flags(files: Sequence[str], args: argparse.Namespace, *, complete: bool = True) -> "Market":
+    """Return the history in `files`, read as `args` say. Unless `complete`, it keeps its gaps."""
+    from tsallis_torch.readers.market.read import read_sources
+
     with flag_spelling():
-        options = Options(roles=dict(args.roles or ()), **overrides)
-        market = read_sources(files, options, [] if readings is None else readings)
+        market = read_sources(files, _overrides(args), [])
         return market.complete() if complete else market
 
 
@@ -105,10 +86,12 @@ def inspect_files(files: Sequence[str], args: argparse.Namespace) -> None:
     """Print each column's role, and the notes and warnings. If a file is refused, print the roles so far."""
     from tsallis_torch.readers.market.assemble import list_roles
     from tsallis_torch.readers.market.market import column_rows, role_table
+    from tsallis_torch.readers.market.read import read_sources
 
-    readings: list[Reading] = []
+    readings: list[Any] = []
     try:
-        market = market_from_flags(files, args, complete=False, readings=readings)
+        with flag_spelling():
+            market = read_sources(files, _overrides(args), readings)
     except ValueError:
         if roles := list_roles(readings):
             _print([row[:3] for row in column_rows(role_table(roles))], [])

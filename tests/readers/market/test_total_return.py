@@ -194,3 +194,11 @@ def test_a_dividend_yield_gets_a_warning(stock, check):
     market = read_market(stock[["Close"]][:290].assign(**{"Dividend Yield": 3.6}))
     check(market, prices=stock["Close"][:290], names=False)
     assert "leave those dividends out" in market.warnings[0]
+
+
+def test_a_spoilt_dividend_in_a_long_table_is_a_warning(prices, check, warned):
+    long = prices.rename_axis(columns="symbol").stack().rename("close").reset_index().assign(dividend="0")
+    long.loc[50, "dividend"] = "0.5x"
+    market = read_market(long)
+    check(market, prices=prices)
+    assert warned(market, "dividend was not used", "'0.5x'")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.holdings import vocabulary
-from tsallis_torch.readers.holdings.sections import Row, Section, number
+from tsallis_torch.readers.holdings.sections import Row, Section
 from tsallis_torch.readers.holdings.vocabulary import currency_in, fold, role_of
 from tsallis_torch.readers.tables.cells import is_number
 
@@ -24,9 +24,9 @@ def read_positions(section: Section, messages: Messages) -> list["Position"]:
     """Return the rows of a table that are no title or remark. Totals are still among them."""
     if not section.values and section.quantity is None:
         section.values = [_unheaded_values(section, messages)]
-    decimal = section.decimal(messages)
-    found = (Position(row, section, decimal, messages) for row in section.rows)
-    return [position for position in found if position.settle()]
+    section.decimal = section.find_decimal(messages)
+    found = (Position(row, section, messages) for row in section.rows)
+    return [position for position in found if not position.is_title]
 
 
 def _unheaded_values(section: Section, messages: Messages) -> int:
@@ -36,11 +36,8 @@ def _unheaded_values(section: Section, messages: Messages) -> int:
         remedy = "if they count shares, head the column 'shares'"
         messages.warn(f"The numbers are taken as amounts of money today; {remedy}.")
         return columns[0]
-    decimal = section.decimal(Messages())
-    rows = section.data[:_MOST_ROWS]
-    numbers = {
-        at: np.array([number(row.cell(at), decimal) for row in rows]) for at in columns[:_MOST_COLUMNS]
-    }
+    rows, columns = section.data[:_MOST_ROWS], columns[:_MOST_COLUMNS]
+    numbers = {at: np.array([section.number(row.cell(at)) for row in rows]) for at in columns}
     products = set()
     for product, count, price in itertools.permutations(numbers, 3):
         errors = abs(numbers[count] * numbers[price] - numbers[product]) - _ROUNDING * abs(numbers[product])
@@ -58,29 +55,25 @@ def _unheaded_values(section: Section, messages: Messages) -> int:
 class Position:
     """A row's holding. `asset` is None if the history lacks it, and a number is NaN if the row lacks it."""
 
-    def __init__(self, row: Row, section: Section, decimal: str, messages: Messages) -> None:
+    def __init__(self, row: Row, section: Section, messages: Messages) -> None:
         self.row = row
         self.section = section
-        self.decimal = decimal
         self.messages = messages
         self.labels = section.labels(row)
         self.label = next(iter(self.labels), "")
         self.asset = section.asset_in(row)
-        self.filled = [column for column in section.values if row.cell(column)]
-        self.column = next(iter(self.filled or section.values), None)  # of the value
+        filled = [column for column in section.values if row.cell(column)]
+        self.column = next(iter(filled or section.values), None)  # of the value
         self.cells = row.cell(self.column), row.cell(section.quantity)
-        self.value, self.quantity = (number(cell, decimal) for cell in self.cells)
-        self.price = number(row.cell(section.price), decimal)
-
-    def settle(self) -> bool:
-        """Check the row, and find its sign and whether it is cash. Return False for a title or a remark."""
-        row, section = self.row, self.section
-        if not row.numbers and self._is_title():
-            return False
+        self.value, self.quantity = map(section.number, self.cells)
+        self.price = section.number(row.cell(section.price))
+        self.is_title = not row.numbers and self._is_title()
+        if self.is_title:
+            return
         if self.asset and "%" in "".join(self.cells):
             raise ValueError("it gives percentages; give amounts of money or share counts.")
-        if any(row.cell(other) != self.cells[0] for other in self.filled):
-            first, second = map(section.heading, self.filled[:2])
+        if any(row.cell(other) != self.cells[0] for other in filled):
+            first, second = map(section.heading, filled[:2])
             self.messages.warn(f"Values are from {first} and not {second}; if that is wrong, delete {first}.")
         if self.quantity < 0 or any(fold(row.cell(at)) == "short" for at in section.headed(vocabulary.SIDE)):
             self.value = -abs(self.value)
@@ -91,10 +84,9 @@ class Position:
             self._find_misplaced_cash()
         if self.asset and math.isnan(self.value):
             self._check_count()
-        return True
 
     def _is_title(self) -> bool:
-        """Return whether a row with no number is a title, and not a position whose number is spoilt."""
+        """Return whether a row with no number is a title or a remark, and no position that lacks one."""
         row = self.row
         alone = len(row.texts) == 1 and (len(row.cells) == 1 or len(self.section.headings) > _SHORT_LIST)
         if self.asset and alone:
@@ -131,12 +123,12 @@ class Position:
         """Cash has no description or price, so downloads tend to put its amount in another column."""
         row = self.row
         if self._is_shifted() and len(row.numbers) > 1:
-            self.value = number(row.cell(self.section.values[0] - 1), self.decimal)
+            self.value = self.section.number(row.cell(self.section.values[0] - 1))
             self.quantity = math.nan
         elif math.isnan(self.quantity):
             # A number before the name is that of the account.
             amounts = [c for c in row.cells[row.cells.index(self.label) :] if is_number(c) and "%" not in c]
-            self.value = number(amounts[0], self.decimal) if len(amounts) == 1 else math.nan
+            self.value = self.section.number(amounts[0]) if len(amounts) == 1 else math.nan
         if not math.isnan(self.value):
             self.messages.warn(
                 f"The cells of {self.label} in {row.where} are shifted from under their headings. Its "
@@ -146,11 +138,8 @@ class Position:
     def _check_count(self) -> None:
         """Raise ValueError for a holding with no value, unless a share count stands in for it."""
         where = f"{self.row.where}: {self.label}"
-        for cell in self.cells:
-            if cell and math.isnan(number(cell, self.decimal)):
-                raise ValueError(
-                    f"{where} has {cell[:60]!r}, which is not a finite number; correct the cell."
-                )
+        if spoilt := [c[:60] for c in self.cells if c and math.isnan(self.section.number(c))]:
+            raise ValueError(f"{where} has {spoilt[0]!r}, which is not a finite number; correct the cell.")
         if math.isnan(self.quantity):
             raise ValueError(f"{where} has no amount or share count; give one, or 0.")
         if self._is_shifted() and self.asset != CASH:
@@ -170,11 +159,6 @@ class Position:
         if not any(found) and math.isclose(self.quantity * self.price, self.value, rel_tol=_ROUNDING):
             return currency_in(row.cell(section.price))
         return min(filter(None, found), key=vocabulary.SHARED_SIGNS.__contains__, default="")
-
-    def stated_total(self) -> float:
-        """Return a total of values. In a footer, it need not lie under them."""
-        astray = math.isnan(self.value) and math.isnan(self.quantity) and len(self.row.numbers) == 1
-        return number(self.row.numbers[0], self.decimal) if astray else self.value
 
     def is_held(self) -> bool:
         """Return whether a row that is no total must be counted, and tell of one that is not."""

@@ -3,25 +3,18 @@
 import math
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import NamedTuple
 
 from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.holdings import vocabulary
 from tsallis_torch.readers.holdings.vocabulary import VALUES, currency_in, fold, role_of
 from tsallis_torch.readers.tables import Document
-from tsallis_torch.readers.tables.cells import (
-    clean,
-    currency_of,
-    decimal_votes,
-    is_missing,
-    is_number,
-    to_numbers,
-)
+from tsallis_torch.readers.tables.cells import clean, decimal_votes, is_missing, is_number, to_numbers
 from tsallis_torch.readers.tables.dates import parse_dates
 
 _FOOTNOTE = re.compile(r" ?(?:[*†‡§¹²³⁴-⁹]+|(?<=.)[(\[]\w[)\]])$")
+_LARGEST = 1e100  # Products of smaller numbers are finite.
+_CELLS_A_LINE = 20  # that cost as much to read as a line does
+_BELOW = 3  # rows under a header, in which its numbers must begin
 
 
 class Assets:
@@ -45,24 +38,19 @@ def _letters(text: str) -> str:
     return re.sub(r"[./ -]", "-", text.casefold())
 
 
-class Row(NamedTuple):
+class Row:
     """A line that is not blank, with "" for a missing cell, and the currency that a title above it names."""
 
-    line: int
-    where: str
-    cells: list[str]
-    currency: str
+    def __init__(self, line: int, where: str, cells: list[str], currency: str) -> None:
+        self.line = line
+        self.where = where
+        self.cells = cells
+        self.currency = currency
+        self.numbers = [cell for cell in cells if cell and is_number(cell)]
+        self.texts = [cell for cell in cells if cell and not is_number(cell)]
 
     def cell(self, column: int | None) -> str:
         return self.cells[column] if column is not None and column < len(self.cells) else ""
-
-    @property
-    def numbers(self) -> list[str]:
-        return [cell for cell in self.cells if is_number(cell)]
-
-    @property
-    def texts(self) -> list[str]:
-        return [cell for cell in self.cells if cell and not is_number(cell)]
 
 
 def _read_rows(document: Document, sheet: str, lines: list[str]) -> Iterator[Row]:
@@ -72,9 +60,9 @@ def _read_rows(document: Document, sheet: str, lines: list[str]) -> Iterator[Row
     for line, written in enumerate(document.rows(lines), 1):
         cells = [cell and _plain(cell) for cell in written]
         if filled := list(filter(None, cells)):
-            document.allowance.spend("lines of text", 1 + len(cells) // 20)
-            if len(filled) == 1 and not is_number(filled[0]) and currency_of(filled[0]):
-                currency = currency_in(filled[0])
+            document.allowance.spend("lines of text", 1 + len(cells) // _CELLS_A_LINE)
+            if len(filled) == 1 and not is_number(filled[0]):
+                currency = currency_in(filled[0], any_case=False) or currency
             yield Row(line, f"{document.place} {line}{suffix}", cells, currency)
 
 
@@ -87,35 +75,37 @@ def _plain(cell: str) -> str:
     return "" if is_missing(cell) else cell
 
 
-def number(cell: str, decimal: str) -> float:
-    """Return a cell's number, or NaN if it has none that can be added and multiplied."""
-    value = float(to_numbers([cell], decimal)[0][0]) if cell else math.nan
-    return value if abs(value) < 1e100 else math.nan
-
-
-@dataclass(eq=False)
 class Section:
-    """The rows under one header, or those above the first. Its columns are judged once it is complete."""
+    """The rows under one header, or those above the first, and what its columns hold."""
 
-    assets: Assets
-    separator: str
-    headings: list[str] = field(default_factory=list)
-    rows: list[Row] = field(default_factory=list)
-
-    @cached_property
-    def data(self) -> list[Row]:
-        """The rows that hold a number."""
-        return [row for row in self.rows if row.numbers]
-
-    @cached_property
-    def columns(self) -> range:
-        return range(max([len(self.headings), *(len(row.cells) for row in self.data)]))
+    def __init__(self, headings: list[str], rows: list[Row], assets: Assets, separator: str) -> None:
+        self.headings = headings
+        self.rows = rows
+        self.assets = assets
+        self.separator = separator
+        self.data = [row for row in rows if row.numbers]
+        width = max(len(headings), *(len(row.cells) for row in self.data))
+        self.cells = {at: [row.cell(at) for row in self.data if row.cell(at)] for at in range(width)}
+        filled = {at: cells for at, cells in self.cells.items() if cells}
+        # A few cells in a column of numbers may be spoilt.
+        self.numeric = [at for at, cells in filled.items() if 2 * sum(map(is_number, cells)) >= len(cells)]
+        self.price = next((at for at in self.headed(vocabulary.PRICE) if at in self.numeric), None)
+        self.quantity = next((at for at in self.with_role("quantity") if at in self.numeric), None)
+        self.values = self._find_values()
+        self.names = self._find_names()
+        self.decimal = self.find_decimal(Messages())
+        others = {at: cells for at, cells in filled.items() if at not in self.names}
+        self.currency = self._find_currency(others)
+        self.held = set(filter(None, map(self.asset_in, self.data)))  # the assets that it names
+        self.lists_cash = any(vocabulary.CASH.match(fold(t)) for row in self.data for t in self.labels(row))
+        self.lists_trades = self._lists_trades(others)
+        # A history has rows of different days, and a list of dividends has dates and mere amounts.
+        self.is_dated = any(len(set(self.cells[at])) > 1 for at in self.headed(vocabulary.PLAIN_DATE))
+        mere_amounts = self.with_role(*VALUES) == self.with_role("amount") != []
+        self.lists_payments = mere_amounts and bool(self.with_role("date"))
 
     def heading(self, column: int) -> str:
         return self.headings[column] if column < len(self.headings) else ""
-
-    def cells(self, column: int | None) -> list[str]:
-        return [cell for row in self.data if (cell := row.cell(column))]
 
     def with_role(self, *roles: str) -> list[int]:
         return [at for at, heading in enumerate(self.headings) if role_of(heading) in roles]
@@ -123,99 +113,55 @@ class Section:
     def headed(self, words: re.Pattern[str]) -> list[int]:
         return [at for at, heading in enumerate(self.headings) if words.search(fold(heading))]
 
-    @cached_property
-    def numeric(self) -> list[int]:
-        """The columns of numbers, of which a few may be spoilt."""
-        cells = {at: self.cells(at) for at in self.columns}
-        return [at for at in cells if 2 * sum(map(is_number, cells[at])) >= len(cells[at]) > 0]
-
-    @cached_property
-    def names(self) -> list[int]:
-        """The column that names the most assets, and then the others that are headed as names are."""
+    def _find_names(self) -> list[int]:
+        """Return the column that names the most assets, and then the others that are headed as names are."""
         headed = self.with_role("name")
         amounts = {*self.with_role(*VALUES, "quantity", "other")} & {*self.numeric}
-
-        def rank(column: int) -> tuple[int, bool, int]:
-            cells = self.cells(column)
-            known = sum(self.assets.find(cell) is not None for cell in cells)
-            return known, column in headed, len({cell for cell in cells if not is_number(cell)})
-
-        ranks = {column: rank(column) for column in self.columns if column not in amounts}
+        ranks = {}
+        for at in sorted(self.cells.keys() - amounts):
+            known = sum(self.assets.find(cell) is not None for cell in self.cells[at])
+            ranks[at] = known, at in headed, len({cell for cell in self.cells[at] if not is_number(cell)})
         best = max(ranks, key=ranks.__getitem__, default=None)
         return [] if best is None or not any(ranks[best]) else list(dict.fromkeys([best, *headed]))
 
-    @cached_property
-    def values(self) -> list[int]:
-        """The columns that best give the current value: more than one only if their headings are as good."""
-
-        def rank(column: int) -> tuple[bool, bool, bool, int]:
-            heading = self.heading(column)
+    def _find_values(self) -> list[int]:
+        """Return the columns that best give the current value: several only if their headings are as good."""
+        ranks = {}
+        for at in sorted({*self.with_role(*VALUES)} & {*self.numeric}):
+            heading = self.headings[at]
             sureness = VALUES.index(role_of(heading))
             converted = bool(currency_in(heading) or vocabulary.BASE.search(fold(heading)))
-            return not vocabulary.LOCAL.search(fold(heading)), sureness > 0, converted, sureness
-
-        ranks = {column: rank(column) for column in self.with_role(*VALUES) if column in self.numeric}
-        best = [column for column in ranks if ranks[column] == max(ranks.values())]
-        days = [re.search(r"\d+[-./]\d+[-./]\d+|\d{4}", self.heading(column)) for column in best]
-        if len(best) > 1 and all(days):
-            cells = [day[0] for day in days if day]
-            readings = [parse_dates(cells, order, Messages()) for order in ("dmy", "mdy")]
+            ranks[at] = not vocabulary.LOCAL.search(fold(heading)), sureness > 0, converted, sureness
+        best = [at for at in ranks if ranks[at] == max(ranks.values())]
+        days = [day[0] for at in best if (day := re.search(r"\d+[-./]\d+[-./]\d+|\d{4}", self.headings[at]))]
+        if len(days) == len(best) > 1:
+            readings = [parse_dates(days, order, Messages()) for order in ("dmy", "mdy")]
             latest = {int(dates.argmax()) for dates in readings if dates.notna().all() and dates.is_unique}
             return [best[at] for at in sorted(latest)] or best
         return best
 
-    @cached_property
-    def price(self) -> int | None:
-        """The column of today's prices."""
-        return next((at for at in self.headed(vocabulary.PRICE) if at in self.numeric), None)
-
-    @cached_property
-    def quantity(self) -> int | None:
-        """The column of share counts."""
-        return next((column for column in self.with_role("quantity") if column in self.numeric), None)
-
-    @cached_property
-    def currency(self) -> int | None:
-        """The column that gives the currency of the values, if their heading leaves that open."""
+    def _find_currency(self, others: dict[int, list[str]]) -> int | None:
+        """Return the column that gives the currency of the values, if their heading leaves that open."""
         value = self.values[0] if self.values else 0
         local = {*self.with_role(*VALUES)} & {*self.headed(vocabulary.LOCAL)}
         # Beside a local value, any other is in the account's own currency.
         if value in self.headed(vocabulary.BASE) or (local and value not in local):
             return None
-        codes = [
-            at for at in self.columns if all(cell == currency_in(cell) for cell in self.cells(at) or ["?"])
-        ]
-        found = sorted({*self.with_role("currency"), *(at for at in codes if at not in self.names)})
+        codes = [at for at, cells in others.items() if all(cell == currency_in(cell) for cell in cells)]
+        found = sorted(self.with_role("currency") + codes)
         return min(found, key=lambda at: ("price" in fold(self.heading(at)), abs(at - value)), default=None)
 
-    @cached_property
-    def is_dated(self) -> bool:
-        """Whether its rows are of different days, as those of a history are."""
-        return any(len(set(self.cells(at))) > 1 for at in self.headed(vocabulary.PLAIN_DATE))
-
-    @cached_property
-    def lists_trades(self) -> bool:
-        """Whether it lists transactions. Tax lots have trade dates too, but also today's prices or values."""
-        if any(re.search(r"(market|mkt|current) (val|price)|unreali", fold(text)) for text in self.headings):
-            return False
-        kinds = [list(map(fold, self.cells(at))) for at in self.columns if at not in self.names]
+    def _lists_trades(self, others: dict[int, list[str]]) -> bool:
+        """Tax lots have trade dates as transactions do, but also today's prices or values."""
+        kinds = [list(map(fold, cells)) for cells in others.values()]
         worded = any(2 * len(list(filter(vocabulary.TRADE.search, cells))) > len(cells) for cells in kinds)
-        timed = any(re.search("dat[aeuo]|time|fecha|日", fold(text)) for text in self.headings)
-        return len(self.with_role("trade")) + worded + timed > 1
+        signs = len(self.with_role("trade")) + worded + bool(self.headed(vocabulary.TIME))
+        return signs > 1 and not self.headed(vocabulary.CURRENT)
 
-    @cached_property
-    def lists_payments(self) -> bool:
-        """Whether it has dates and mere amounts, as a list of dividends does."""
-        return bool(self.with_role("date")) and self.with_role(*VALUES) == self.with_role("amount") != []
-
-    @cached_property
-    def held(self) -> set[str]:
-        """The assets that it names."""
-        return set(filter(None, map(self.asset_in, self.data)))
-
-    @cached_property
-    def lists_cash(self) -> bool:
-        return any(vocabulary.CASH.match(fold(text)) for row in self.data for text in self.labels(row))
+    def number(self, cell: str) -> float:
+        """Return a cell's number, or NaN if it has none that can be added and multiplied."""
+        value = float(to_numbers([cell], self.decimal)[0][0]) if cell else math.nan
+        return value if abs(value) < _LARGEST else math.nan
 
     def labels(self, row: Row) -> list[str]:
         """Return the names that a row goes by, the best first."""
@@ -227,31 +173,26 @@ class Section:
         plain = labels[:1] + [text for text in labels[1:] if not text.endswith(")")]
         return next(filter(None, map(self.assets.find, plain)), None)
 
-    def repeats(self, other: "Section") -> bool:
-        """Return whether it has as many shares of each of its assets as another table, as one of lots has."""
-        return bool(self.held) and self._counts().items() <= other._counts().items()
-
-    def _counts(self) -> dict[str, float]:
-        decimal = self.decimal(Messages())
+    def counts(self) -> set[tuple[str, float]]:
+        """Return each of its assets with the number of shares."""
         counts = dict.fromkeys(self.held, 0.0)
         for row in self.data:
             if asset := self.asset_in(row):
-                counts[asset] = round(counts[asset] + number(row.cell(self.quantity), decimal), 6)
-        return counts
+                counts[asset] += self.number(row.cell(self.quantity))
+        return {(asset, round(count, 6)) for asset, count in counts.items()}
 
     def stated_amounts(self) -> list[tuple[Row, float]]:
         """Return the money in a table that is not read: its values, or else what its labels call totals."""
-        decimal = self.decimal(Messages())
         if self.values:
             cells = [(row, row.cell(self.values[0])) for row in self.data]
         else:
             pairs = [row for row in self.data if len(row.texts) == 1 and len(row.numbers) == 1]
             cells = [(row, row.numbers[0]) for row in pairs if role_of(row.texts[0]) in VALUES]
-        return [(row, number(cell, decimal)) for row, cell in cells if is_number(cell) and "%" not in cell]
+        return [(row, self.number(cell)) for row, cell in cells if is_number(cell) and "%" not in cell]
 
-    def decimal(self, messages: Messages) -> str:
+    def find_decimal(self, messages: Messages) -> str:
         """Return the decimal mark of the values and the share counts."""
-        own = [cell for column in [*self.values, self.quantity] for cell in self.cells(column)]
+        own = [cell for at in [*self.values, self.quantity] if at is not None for cell in self.cells[at]]
         if votes := decimal_votes(own) or decimal_votes(cell for row in self.data for cell in row.numbers):
             return votes.most_common(1)[0][0]
         marked = next((cell for cell in own if re.search(r"[.,]\d{3}(?![\deE])", cell)), "")
@@ -267,21 +208,23 @@ class Section:
 
 def find_sections(document: Document, assets: Assets) -> list[Section]:
     """Return the sections that hold a number, in the order of the file."""
-    sections = []
+    blocks: list[tuple[list[str], list[Row]]] = []
     for sheet, lines in document.sheets:
         rows = list(_read_rows(document, sheet, lines))
-        sections.append(Section(assets, document.separator))
+        blocks.append(([], []))
         begun = False  # whether an asset has been named
         header: Row | None = None
         for at, row in enumerate(rows):
-            if _is_header(row, rows[at + 1 : at + 4], assets, begun):
+            if _is_header(row, rows[at + 1 : at + 1 + _BELOW], assets, begun):
                 above = header.cells if header and header.line == row.line - 1 else []
-                sections.append(Section(assets, document.separator, _headings(above, row.cells)))
+                headings = list(map(_joined, above, row.cells)) if len(above) == len(row.cells) else row.cells
+                blocks.append((headings, []))
                 header = row
             else:
-                sections[-1].rows.append(row)
+                blocks[-1][1].append(row)
                 begun = begun or any(map(assets.find, row.texts))
-    return [section for section in sections if section.data]
+    tables = [(headings, rows) for headings, rows in blocks if any(row.numbers for row in rows)]
+    return [Section(headings, rows, assets, document.separator) for headings, rows in tables]
 
 
 def _is_header(row: Row, below: list[Row], assets: Assets, begun: bool) -> bool:
@@ -297,11 +240,6 @@ def _is_header(row: Row, below: list[Row], assets: Assets, begun: bool) -> bool:
     return over_numbers and (len(row.texts) > 2 or not begun)
 
 
-def _headings(above: list[str], cells: list[str]) -> list[str]:
-    """Join a header of two rows, such as Cost over Value. A lower row that says shares stands alone."""
-    if len(above) != len(cells):
-        return cells
-    return [
-        lower if role_of(lower) in ("quantity", "name") else f"{upper} {lower}".strip()
-        for upper, lower in zip(above, cells, strict=True)
-    ]
+def _joined(upper: str, lower: str) -> str:
+    """Join a heading of two rows, such as Cost over Value. A lower one that says shares stands alone."""
+    return lower if role_of(lower) in ("quantity", "name") else f"{upper} {lower}".strip()

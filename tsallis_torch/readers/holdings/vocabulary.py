@@ -54,6 +54,8 @@ VALUES = ("amount", "value", "market value")
 LOCAL = _words(r"local|lo[ck]ale?|lokal\w+|native|trading|fremdwahrung")
 BASE = _words(r"base|account currency|reporting")
 PLAIN_DATE = _words(r"^(date|datum|data|fecha|dato|as of|as of date|date/time|日付|日期)$")
+TIME = re.compile("dat[aeuo]|time|fecha|日")
+CURRENT = re.compile("(market|mkt|current) (val|price)|unreali")
 SIDE = _words(r"side|direction|long ?/ ?short|^position( type)?$")
 TRADE = _words(r"^(buy|bought|sell|sold|dividend|reinvest\w*|deposit|withdrawal|kauf|verkauf|achat|vente)")
 TOTAL = _words(
@@ -96,7 +98,7 @@ def role_of(heading: str) -> str:
     return next((role for role, words in _ROLES.items() if words.search(text)), "")
 
 
-def currency_in(text: str) -> str:
+def currency_in(text: str, any_case: bool = True) -> str:
     """Return the code of the currency that a number or a heading names, or its sign if many share it."""
-    found = currency_of(text) or currency_of(text.upper())
+    found = currency_of(text) or currency_of(text.upper() if any_case else "")
     return _SIGNS.get(found, found)

@@ -7,10 +7,12 @@ import numpy as np
 from tsallis_torch.readers.market import vocabulary as words
 from tsallis_torch.readers.market.evidence import FEW, like_inflation, median, share, shared, spread
 from tsallis_torch.readers.market.reading import Column, candidates, undecided
-from tsallis_torch.readers.market.vocabulary import Field
 from tsallis_torch.readers.market_choices import Role
 
 _MOST_COMPARED = 100  # columns, each with every other
+_FEWEST_ROWS, _NEAR = 6, 3  # to compare by, and the columns between a part and its whole
+_CLOSE, _EXACT = 0.55, 0.1  # the shares of their moves by which twins differ, with and without inflation
+_LOSSES, _CORRELATED = 0.05, 0.9  # the share of the rows in which income may be negative, and a correlation
 
 
 def find_workings(columns: list[Column]) -> None:
@@ -44,9 +46,9 @@ def find_real_twins(columns: list[Column]) -> None:
             namesake = words.without_terms(twin.heading) == words.without_terms(real.heading)
             price = real.surely_price and twin.field is None and twin.owner == real.owner
             if (namesake or price) and _take_twin(real, twin, columns, namesake):
-                twin.details.append((real, real.numbers.values))
+                twin.details.append(real)
                 if price:  # a real price shows which of the other columns is the price
-                    twin.field = Field.PRICE
+                    twin.field = words.Field.PRICE
                     twin.asset = twin.asset or twin.heading
                 break
 
@@ -54,12 +56,12 @@ def find_real_twins(columns: list[Column]) -> None:
 def _take_twin(real: Column, twin: Column, columns: list[Column], namesake: bool) -> bool:
     """Ignore `real` and return True if it seems to be `twin` less inflation."""
     own, nominal = shared(real.numbers.moves, twin.numbers.moves)
-    close = len(own) > 5 and spread(nominal - own) < 0.55 * spread(own)
+    close = len(own) >= _FEWEST_ROWS and spread(nominal - own) < _CLOSE * spread(own)
     rising = close and share(nominal < own) < 0.5 - 2 / len(own) ** 0.5
     sure = len(own) >= 2 * FEW and (close or namesake) and (rising or like_inflation(nominal - own))
     for index in [column for column in columns if words.names_price_index(*column.cells)]:
         own, nominal, rises = shared(real.numbers.moves, twin.numbers.moves, index.numbers.moves)
-        if len(own) > 2 and spread(nominal - own - rises) < 0.1 * spread(own):
+        if len(own) > 2 and spread(nominal - own - rises) < _EXACT * spread(own):
             sure = True
             index.decide(index.role or Role.INDEX, index.why or f"named so, and deflates {real.heading}")
     # "Gold (real)" says more than "Real assets" does.
@@ -88,7 +90,7 @@ def find_parts(columns: list[Column]) -> None:
 
 def _is_income(column: Column) -> bool:
     """Income is no loss, whereas the returns of a fund called "Income" often are."""
-    return len(column.numbers.known) > 0 and share(column.numbers.known < 0) < 0.05
+    return len(column.numbers.known) > 0 and share(column.numbers.known < 0) < _LOSSES
 
 
 def _take_part(part: Column, namesake: Column | None, wholes: list[Column]) -> None:
@@ -100,7 +102,7 @@ def _take_part(part: Column, namesake: Column | None, wholes: list[Column]) -> N
     for whole in [namesake] if namesake else wholes:
         moves = shared(part.numbers.moves, whole.numbers.moves)
         # Rows too few to show that the total is always ahead must at least rise and fall together.
-        alike = namesake and 2 < moves.shape[1] < FEW and np.corrcoef(moves)[0, 1] > 0.9
+        alike = namesake and 2 < moves.shape[1] < FEW and np.corrcoef(moves)[0, 1] > _CORRELATED
         if alike or part.numbers.follows(whole.numbers):
             part.ignore(f"a part of {whole.asset}: its change in price", doubtful=not namesake)
             return
@@ -112,9 +114,10 @@ def _find_sums(series: list[Column]) -> None:
     for at, income in enumerate(series if returns else []):
         if income in returns or income.role or words.CASH_FUND.search(income.heading):
             continue
-        near = [column for column in series[max(at - 3, 0) : at + 4] if column in returns]
+        near = [column for column in series[max(at - _NEAR, 0) : at + _NEAR + 1] if column in returns]
         for whole, rest in permutations(near, 2):
             total, change, paid = shared(whole.numbers.values, rest.numbers.values, income.numbers.values)
-            if not rest.role and len(paid) > 5 and median(abs(total - change - paid)) < 0.1 * median(paid):
+            adds_up = len(paid) >= _FEWEST_ROWS and median(abs(total - change - paid)) < _EXACT * median(paid)
+            if adds_up and not rest.role:
                 for part in (income, rest):
                     part.ignore(f"a part of {whole.asset}, which is their sum", doubtful=True)

@@ -10,7 +10,18 @@ from tsallis_torch.readers.market.calendar import NAMES, days, frequency, is_dat
 
 FEW = 12  # rows, which are too few to tell a random walk
 ROUNDING = 1e-9  # Numbers that differ by less than this share are the same.
-_HIGHEST_MEDIAN_RETURN = 0.3  # in a year
+_DEVIATION = 1.48  # A normal standard deviation, in median absolute deviations.
+_FEWEST_ROWS, _MOST_ROWS = 5, 500  # on which two columns are compared
+_HARDLY_EVER, _SELDOM, _SOMETIMES, _OFTEN = 0.05, 0.1, 0.2, 0.25  # shares of the rows
+_SMALL_RETURN, _LARGE_RETURN, _LARGEST_PRICE = 0.3, 0.75, 1e6  # usual sizes
+_ROUGH, _VERY_ROUGH = 0.35, 0.5  # relative changes from row to row
+_STILL, _CALM, _WILD = 0.002, 0.01, 2  # yearly volatilities
+_REVERTING, _TRENDING = -4, 4.5  # autocorrelations of the moves, in standard errors
+_LOWEST_LEVEL, _HIGHEST_RATE, _HIGHEST_GROWTH = 0.9, 25, 0.3  # of cash; the last is yearly
+_CORRELATED, _WANDERING = 0.9, 0.45  # a correlation of two series, and an autocorrelation of their gap
+_TRACKING, _PAYING_TRACKING, _HOVERING, _WIDEST_BAR = 0.12, 0.7, 3, 8  # gaps between two series, in moves
+_NO_GAP, _NOISE_BOUNDS, _LARGEST_PAYOUT = 1e-4, (5e-4, 1.5e-3), 0.2  # log differences
+_MISFIT = 0.02  # the share of a return, or of the rows, by which a rule of arithmetic may fail
 # A random walk of n rows has an autocorrelation of about 1 - 6 / n, and very seldom under 1 - 30 / n.
 _WALK_ROWS, _AUTOCORRELATION_BOUNDS = 30, (0.4, 0.7)
 _GAP_TOLERANCE = 0.15  # of the median gap between dates. Months differ by less.
@@ -31,12 +42,12 @@ def share(mask: np.ndarray) -> float:
 def size(values: np.ndarray) -> float:
     """Return the typical magnitude: for returns, a standard deviation that a few wild rows do not move."""
     sizes = abs(values[values != 0])
-    return 1.48 * median(sizes) if len(sizes) else 0.0
+    return _DEVIATION * median(sizes) if len(sizes) else 0.0
 
 
 def spread(values: np.ndarray) -> float:
     """Return a standard deviation that a few wild rows do not move."""
-    return 1.48 * median(abs(values - median(values)))
+    return _DEVIATION * median(abs(values - median(values)))
 
 
 def roughness(values: np.ndarray) -> float:
@@ -62,7 +73,7 @@ def shared(*series: np.ndarray) -> np.ndarray:
 
 def like_inflation(rises: np.ndarray) -> bool:
     """Return whether rises are seldom negative, or follow on from each other, as no risky returns do."""
-    return share(rises < 0) < 0.2 or persistence(rises, FEW) > 0.1 + 2.5 / len(rises) ** 0.5
+    return share(rises < 0) < _SOMETIMES or persistence(rises, FEW) > 0.1 + 2.5 / len(rises) ** 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,13 +101,12 @@ class Numbers:
         """Whether it jumps about. Prices stay near their last value, even if a few are negative."""
         known = self.known
         negative = share(known < 0)
-        if self.percent or not negative:
-            return self.percent or (
-                known.min(initial=1) < 0.3 and size(known) < 0.3 and roughness(known) > 0.5
-            )
-        if negative >= 0.25 and (known < 0).sum() > 1:
+        if self.percent or (negative >= _OFTEN and (known < 0).sum() > 1):
             return True
-        return roughness(known) > 0.35 or (negative >= 0.1 and size(known) < 0.75)
+        if not negative:
+            small = known.min(initial=1) < _SMALL_RETURN and size(known) < _SMALL_RETURN
+            return small and roughness(known) > _VERY_ROUGH
+        return roughness(known) > _ROUGH or (negative >= _SELDOM and size(known) < _LARGE_RETURN)
 
     @cached_property
     def moves(self) -> np.ndarray:
@@ -124,32 +134,33 @@ class Numbers:
     @cached_property
     def like_asset(self) -> bool:
         """Whether it could be an asset's history: it is not constant, mostly 0, or wild as a volume is."""
-        if len(self.steps) < max(2, 0.5 * len(self.known)) or share(abs(self.steps) > 1e-9) <= 0.5:
+        if len(self.steps) < max(2, 0.5 * len(self.known)) or share(abs(self.steps) > ROUNDING) <= 0.5:
             return False
         if self.like_returns:
-            return share(self.known < 0) > 0.1
-        return size(self.known) < 1e6 and self.volatility < 2 and not self._memory < -4
+            return share(self.known < 0) > _SELDOM
+        return size(self.known) < _LARGEST_PRICE and self.volatility < _WILD and not self._memory < _REVERTING
 
     @property
     def walks(self) -> bool:
         """Whether it is like an asset, with rows enough to see that no move foretells the next."""
-        return self.like_asset and self._memory < 4.5 and self.volatility > 0.002
+        return self.like_asset and self._memory < _TRENDING and self.volatility > _STILL
 
     @property
     def accrues(self) -> bool:
         """Whether it is a level that grows as cash does. A rate does not compound."""
-        if self.like_returns or len(self.steps) < 2 or self.known.min() < 0.9:
+        if self.like_returns or len(self.steps) < 2 or self.known.min() < _LOWEST_LEVEL:
             return False
-        rebased = median(self.known) > 25 or (self.known[0] in (1, 10) and self.like_asset)
-        if rebased and self.volatility < 0.01:
+        rebased = median(self.known) > _HIGHEST_RATE or (self.known[0] in (1, 10) and self.like_asset)
+        if rebased and self.volatility < _CALM:
             return True  # though it may fall, while rates are negative
         # A rate may climb for a year or two as well.
         lasting = rebased or len(self.steps) > 3 * self.periods
-        return lasting and share(self.steps < 0) < 0.1 and 0 < median(self.steps) * self.periods < 0.3
+        growth = median(self.steps) * self.periods
+        return lasting and share(self.steps < 0) < _SELDOM and 0 < growth < _HIGHEST_GROWTH
 
     @property
     def is_near_one(self) -> bool:
-        tolerance = _HIGHEST_MEDIAN_RETURN / self.periods + spread(self.known) / 2
+        tolerance = _HIGHEST_GROWTH / self.periods + spread(self.known) / 2
         return not self.percent and abs(median(self.known) - 1) < tolerance and self.known.min() > 0
 
     @property
@@ -171,43 +182,44 @@ class Numbers:
         if len(own) < 2:
             return False
         if self.like_returns != other.like_returns:
-            return bool(np.corrcoef(own, others)[0, 1] > 0.9)
+            return bool(np.corrcoef(own, others)[0, 1] > _CORRELATED)
         gaps = own - others
-        one_sided = len(gaps) >= FEW and min(share(gaps > 1e-4), share(gaps < -1e-4)) < 0.05
-        return spread(gaps) <= (0.7 if one_sided else 0.12) * spread(others)
+        one_sided = len(gaps) >= FEW and min(share(gaps > _NO_GAP), share(gaps < -_NO_GAP)) < _HARDLY_EVER
+        return spread(gaps) <= (_PAYING_TRACKING if one_sided else _TRACKING) * spread(others)
 
     def hovers(self, other: "Numbers") -> bool:
         """Return whether a price stays around another, as a high does, and does not wander off."""
         gaps = np.subtract(*shared(np.log(self.values), np.log(other.values)))
-        return median(abs(gaps)) < 3 * size(other.steps) and not persistence(gaps, FEW) > 0.45
+        return median(abs(gaps)) < _HOVERING * size(other.steps) and not persistence(gaps, FEW) > _WANDERING
 
     def reinvests(self, other: "Numbers") -> bool:
         """Return whether a level starts or ends at a price, and parts from it only by a few steps up."""
         gaps = np.subtract(*shared(np.log(self.values), np.log(other.values)))
         steps = np.diff(gaps)
-        if len(steps) < 3 or abs(gaps[[0, -1]]).min() > 1e-4:
+        if len(steps) < 3 or abs(gaps[[0, -1]]).min() > _NO_GAP:
             return False
-        noise = np.clip(0.3 * spread(other.steps), 5e-4, 1.5e-3)  # from rounding
-        return bool(steps.min() > -noise and 1.5 * noise < steps.max() < 0.2 and self.follows(other))
+        noise = np.clip(0.3 * spread(other.steps), *_NOISE_BOUNDS)  # from rounding
+        return steps.min() > -noise and 1.5 * noise < steps.max() < _LARGEST_PAYOUT and self.follows(other)
 
     def compounds(self, returns: "Numbers") -> bool:
         """Return whether a level grows by the returns beside it, in either unit."""
-        growth, stated = shared(np.expm1(self.moves[:500]), returns.values)
+        growth, stated = shared(np.expm1(self.moves[:_MOST_ROWS]), returns.values)
         ratios = (growth / stated)[stated != 0]
-        return len(ratios) >= 5 and any(median(abs(ratios * scale - 1)) < 0.02 for scale in (1, 100))
+        return len(ratios) >= _FEWEST_ROWS and any(median(abs(ratios * k - 1)) < _MISFIT for k in (1, 100))
 
 
 def close_of_bars(four: list[Numbers]) -> int | None:
     """Return which is the close, if the series are one asset's open, high, low and close in some order."""
     bars = shared(*(numbers.values for numbers in four))
-    if bars.shape[1] < 5:
+    if bars.shape[1] < _FEWEST_ROWS:
         return None
     order = bars.mean(axis=1).argsort()
     low, first, second, high = bars[order]
     bounded = (low > 0) & (low <= np.minimum(first, second)) & (np.maximum(first, second) <= high)
     # Four separate assets can keep their order, but then the middle two do not keep changing places.
-    swapping = share(np.diff(first > second)) > 0.2
-    if share(bounded) <= 0.98 or not swapping or median(high - low) >= 8 * median(abs(np.diff(first))):
+    swapping = share(np.diff(first > second)) > _SOMETIMES
+    narrow = median(high - low) < _WIDEST_BAR * median(abs(np.diff(first)))
+    if not (share(bounded) > 1 - _MISFIT and swapping and narrow):
         return None
     # Each period opens near the last close.
     return order[2 if abs(first[1:] - second[:-1]).sum() < abs(second[1:] - first[:-1]).sum() else 1]

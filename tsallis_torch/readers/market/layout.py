@@ -1,25 +1,40 @@
-"""Read a table's header: which columns hold dates, tickers or text, and what each of the rest is called."""
+"""Make out a table's layout: which columns hold dates, tickers or text, and what the rest are called.
+
+A grid of years by months, as a fund's fact sheet has, first becomes a table with one row a month.
+"""
 
 import re
 from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import filterfalse, islice
 
 import numpy as np
+import pandas as pd
 
-from tsallis_torch._common.messages import listing
+from tsallis_torch._common.messages import listing, option
 from tsallis_torch.readers.market import vocabulary as words
 from tsallis_torch.readers.market.reading import Column, Reading
 from tsallis_torch.readers.market.vocabulary import ASSET_WORDS, DATE_PARTS, DATE_WORDS, Field, field_of, fold
+from tsallis_torch.readers.market_choices import Role
 from tsallis_torch.readers.tables import Table
-from tsallis_torch.readers.tables.cells import is_missing, position, to_numbers
+from tsallis_torch.readers.tables.cells import currency_of, is_missing, position, spell, to_numbers
 from tsallis_torch.readers.tables.dates import from_numbers, is_date, month_of, plain_count
+from tsallis_torch.readers.tables.table import from_frame
 
-DATE_COLUMNS = 40  # Dates and their parts are looked for in so many columns from the left.
+_DATE_COLUMNS = 40  # Dates and their parts are looked for in so many columns from the left.
+_FIRST_CELLS = 9  # of a column, which show whether it spells dates
+_DATED_SHARE, _FEWEST_DATES = 0.9, 10  # for numbers to be dates, though their heading does not say so
+_MOST_ROWS = 10_000  # of a grid whose months run across
+_MOST_YEARS, _ROWS = 600, range(12, 20)  # of one whose months run down
+_YEAR_SUFFIX = r"(\*|[.,]0+)?$"  # a footnote's star, or a spreadsheet's decimals
+_is_year = re.compile(rf"(1[7-9]|2[0-2])\d\d{_YEAR_SUFFIX}").match
 
 
-def find_layout(reading: Reading) -> None:
+def find_layout(table: Table, reading: Reading) -> None:
     """Sort the columns by their headings and a sample of their cells."""
-    table, options = reading.table, reading.options
+    table = reading.table = _by_month(table, reading)
+    options = reading.options
     fields, names = _header_rows(table)
     headings = _headings(table.header, table.width)
     reading.names = names
@@ -27,9 +42,8 @@ def find_layout(reading: Reading) -> None:
     reading.date_parts = _date_parts(table, dates[0], names) if dates else []
     reading.dates = dates[:1] if reading.date_parts else dates
     used = [at for at in range(table.width) if headings[at] or table.examples(at)]
-    rest = {
-        at: Column(at, names[at], headings[at]) for at in used if at not in reading.dates + reading.date_parts
-    }
+    taken = reading.dates + reading.date_parts
+    rest = {at: Column(at, names[at], headings[at]) for at in used if at not in taken}
     texts = [at for at in rest if table.holds_text(at)]
     reading.tickers = _ticker_column(texts if fields else list(rest), reading)
     # A column of text that the user asks for is read, so that what is wrong with it is said.
@@ -50,21 +64,20 @@ def find_layout(reading: Reading) -> None:
     for column in columns:
         column.field = field_of(column.quantity)
         column.counts = _counts(table, column, len(columns))
-        column.currency = words.currency_in(" ".join([table.sample[-1, column.position], *column.cells]))
+        text = " ".join([table.sample[-1, column.position], *column.cells])
+        # The commonest currencies may be in lower case.
+        column.currency = currency_of(re.sub("usd|eur|gbp|jpy|chf", lambda code: code[0].upper(), text))
 
 
 def _headings(rows: list[list[str]], width: int) -> list[tuple[str, ...]]:
     """Return each column's cells in the header. Those that would repeat get the merged cells above them."""
-    own, merged = (
-        [tuple(row[at] for row in header if row[at]) for at in range(width)]
-        for header in (rows, [_filled(row, rows) for row in rows])
-    )
+    filled = [_filled(row, rows) for row in rows]
+    own = [tuple(row[at] for row in rows if row[at]) for at in range(width)]
+    merged = [tuple(row[at] for row in filled if row[at]) for at in range(width)]
     uses = Counter(cells[-1] for cells in own if cells)
     whole = Counter(own)
-    return [
-        merged[at] if whole[cells] > 1 or len(cells) == 1 < uses[cells[0]] else cells
-        for at, cells in enumerate(own)
-    ]
+    repeats = [whole[cells] > 1 or len(cells) == 1 < uses[cells[0]] for cells in own]
+    return [merged[at] if repeats[at] else own[at] for at in range(width)]
 
 
 def _counts(table: Table, column: Column, count: int) -> bool:
@@ -75,10 +88,9 @@ def _counts(table: Table, column: Column, count: int) -> bool:
     if any(fold(cell) in words.COUNTER_WORDS for cell in column.cells):
         return True
     numbers = [int(cell) for cell in cells]
-    steps = (
-        numbers[0] <= 1 and numbers[-1] - numbers[0] == len(table.lines) - 1 and numbers == sorted(numbers)
-    )
-    return steps or bool(table.header and not column.cells and count > 1)
+    spans_rows = numbers[0] <= 1 and numbers[-1] - numbers[0] == len(table.lines) - 1
+    unheaded = bool(table.header) and not column.cells and count > 1
+    return unheaded or (spans_rows and numbers == sorted(numbers))
 
 
 def _name_columns(columns: list[Column]) -> None:
@@ -137,9 +149,7 @@ def _names_fields(row: list[str]) -> bool:
     known = [field for field in map(field_of, cells) if field is not None]
     if min(known, default=Field.OTHER) > Field.RETURN or not any(row[1:6]):
         return False
-    parts = [
-        cell for cell in cells if field_of(cell) is None and fold(words.PART.sub("", cell)) in ("", "yield")
-    ]
+    parts = [c for c in cells if field_of(c) is None and fold(words.PART.sub("", c)) in ("", "yield")]
     return 2 * (len(known) + len(parts)) > len(cells)
 
 
@@ -148,9 +158,7 @@ def _names_tickers(row: list[str], fields: list[str], unfilled: list[str]) -> bo
     pairs = [pair for pair in zip(row[1:], fields[1:], strict=True) if field_of(pair[1]) is not None]
     tickers = {ticker for ticker, _ in pairs}
     # "Real" over "Price" is one heading in two rows.
-    if any(is_missing(ticker) or fold(ticker) == "real" for ticker in tickers) or len(set(pairs)) < len(
-        pairs
-    ):
+    if len(set(pairs)) < len(pairs) or any(is_missing(name) or fold(name) == "real" for name in tickers):
         return False
     if len({field for _, field in pairs}) < len(pairs):
         return True
@@ -167,15 +175,16 @@ def _filled(row: list[str], rows: list[list[str]]) -> list[str]:
     return filled
 
 
+def has_dates(table: Table) -> bool:
+    return any(map(is_date, table.sample[-1, :_DATE_COLUMNS])) or from_numbers(table.examples(0)) is not None
+
+
 def _date_columns(headings: list[tuple[str, ...]], reading: Reading) -> list[int]:
     """Return the columns that hold dates, the one to go by first."""
     table = reading.table
-    ranks = {
-        column: min(DATE_WORDS.index(word) for word in found)
-        for column, heading in enumerate(headings)
-        if (found := set(map(fold, heading)).intersection(DATE_WORDS))
-    }
-    starts = [list(islice(filterfalse(is_missing, cells), 9)) for cells in table.sample.T]
+    dated = [set(map(fold, heading)).intersection(DATE_WORDS) for heading in headings]
+    ranks = {at: min(map(DATE_WORDS.index, found)) for at, found in enumerate(dated) if found}
+    starts = [list(islice(filterfalse(is_missing, cells), _FIRST_CELLS)) for cells in table.sample.T]
     spelled = [column for column, cells in enumerate(starts) if 2 * sum(map(is_date, cells)) > len(cells)]
     counted = [at for at in ranks if at not in spelled and from_numbers(table.examples(at))]
     if spelled:  # a fund may be called Period
@@ -183,7 +192,7 @@ def _date_columns(headings: list[tuple[str, ...]], reading: Reading) -> list[int
     if not spelled and not counted:
         edges = sorted({*range(min(3, table.width)), table.width - 1})
         counted = [column for column in edges if _codes_dates(table.examples(column), bool(headings[column]))]
-    dates = [at for group in (spelled, counted) for at in sorted(group, key=lambda at: ranks.get(at, 999))]
+    dates = [at for group in (spelled, counted) for at in sorted(group, key=lambda at: ranks.get(at, np.inf))]
     if reading.options.date_column is not None:
         chosen = position("date_column", reading.options.date_column, reading.names, "columns")
         return [chosen, *(column for column in dates if column != chosen)]
@@ -196,11 +205,10 @@ def _codes_dates(cells: list[str], named: bool) -> bool:
     numbers = to_numbers(cells, ".")[0]
     whole = [str(int(number)) for number in numbers if number.is_integer()]
     found = from_numbers(whole)
-    if found is None or whole[0] in ("0", "1") or found[0].notna().sum() < 0.9 * len(cells):
+    if found is None or whole[0] in ("0", "1") or found[0].notna().sum() < _DATED_SHARE * len(cells):
         return False
-    return (
-        not named or "YYYY" in found[1] or (_in_order(cells) and len(cells) >= 10 and cells[0] != cells[-1])
-    )
+    running = _in_order(cells) and len(cells) >= _FEWEST_DATES and cells[0] != cells[-1]
+    return not named or "YYYY" in found[1] or running
 
 
 def _in_order(cells: list[str]) -> bool:
@@ -213,20 +221,17 @@ def _date_parts(table: Table, years: int, names: list[str]) -> list[int]:
     cells = table.examples(years)
     if not all(len(plain_count(cell)) == 4 for cell in cells):
         return []
-    counts = {at: _small_numbers(table.examples(at)) for at in range(min(table.width, DATE_COLUMNS))}
+    counts = {at: _small_numbers(table.examples(at)) for at in range(min(table.width, _DATE_COLUMNS))}
     counts = {at: numbers for at, numbers in counts.items() if numbers}
     # Under an unknown name, a column beside repeated years must run through the months or the quarters.
     near = [at for at in counts if abs(at - years) <= 2 and 2 * len(set(cells)) <= len(cells)]
     whole = (set(range(1, 13)), set(range(1, 5)))
-    unknown = {
-        "month": [at for at in near if counts[at] in whole or not names[at]],
-        "day": [at for at in near if not names[at]],
-        "quarter": [],
-    }
+    unnamed = [at for at in near if not names[at]]
+    unknown = {"month": [at for at in near if counts[at] in whole or at in unnamed], "day": unnamed}
 
     def find(part: str, most: int, taken: list[int]) -> list[int]:
         named = [at for at in counts if fold(names[at]) in DATE_PARTS[part]]
-        others = sorted(unknown[part], key=lambda at: -len(counts[at]))
+        others = sorted(unknown.get(part, []), key=lambda at: -len(counts[at]))
         found = [at for at in named + others if at not in taken and max(counts[at]) <= most]
         return [at for at in found if fold(names[at]) not in ASSET_WORDS][:1]
 
@@ -252,3 +257,76 @@ def _ticker_column(candidates: list[int], reading: Reading) -> int | None:
         if word in ASSET_WORDS and cells and (numbered or table.holds_text(column)):
             found.append(column)
     return min(found, key=lambda column: ASSET_WORDS.index(fold(names[column])), default=None)
+
+
+def _months(names: Sequence[str]) -> dict[int, int]:
+    """Return the month at each position, if the names are the months of a year, or most of them by name."""
+    months = {}
+    for at, name in enumerate(names):
+        numbered = re.fullmatch(r"(?i)m?(\d\d?) ?[月월]?", name)
+        if month := int(numbered[1]) if numbered else month_of(name):
+            months[at] = month
+    named = sum(names[at].isalpha() for at in months) > 6 and len(set(months.values())) == len(months)
+    whole_year = sorted(months.values()) == list(range(1, 13))
+    return months if whole_year or (named and max(months.values()) <= 12) else {}
+
+
+def _by_month(table: Table, reading: Reading) -> Table:
+    """Return the table with one row for each month if it is a grid, either way round, and else as it is."""
+    headers = table.header or [list(table.sample[0])]
+    across = next(filter(_months, headers), []) if table.width < _DATE_COLUMNS else []
+    months = _months(across)
+    labels = [cell for cell in table.sample[:, 0] if not cell.isdecimal()]
+    if not (across or (table.width < _MOST_YEARS and len(table.lines) in _ROWS and _months(labels))):
+        return table
+    # Portfolios are numbered too, and may have a row for each month.
+    numbered = across and all(across[at].isdecimal() for at in months)
+    if numbered and not any(_is_year(cell) for at, cell in enumerate(table.sample[-1]) if at not in months):
+        return table
+    header = across or headers[-1]
+    if any(reading.options.wishes.get(name.casefold()) == Role.ASSET for name in header[1:]):
+        return table
+    header, cells, lines = _grid_cells(table, header, down=not across)
+    months = _months(header)
+    others = [at for at in range(len(header)) if at not in months]
+    year = next((at for at in others if np.mean([bool(_is_year(cell)) for cell in cells[:, at]]) > 0.5), None)
+    if year is None or not months:
+        if numbered or not across:
+            return table
+        remedy = "add one, or give each month a row with its date"
+        raise ValueError(f"the columns are months, but none gives the year; {remedy}.")
+    texts = [at for at in others if at != year and across and table.holds_text(at)]
+    label = max(texts, key=lambda at: len(set(cells[:, at])), default=None)  # It names each row's asset.
+    ignored = listing(header[at] for at in others if at not in (year, label) and header[at])
+    reading.note(f"The table is a grid of years by months{ignored and f'; {ignored} was not read'}.")
+    if numbered:
+        remedy = f"if they are assets, name them with {option('assets', 'A,B')}"
+        reading.warn(f"The columns 1 to 12 were taken for months; {remedy}.")
+    # Other rows are averages and totals, unless their label holds a digit: then it is a spoilt year.
+    years = [re.sub(_YEAR_SUFFIX, "", cell) for cell in cells[:, year]]
+    rows = [row for row, cell in enumerate(cells[:, year]) if re.match(r"\W*\d{3}", cell) or not cell]
+    places = [(row, at) for row in rows for at in months if not is_missing(cells[row, at])]
+    if not places:
+        raise ValueError("the grid of years by months has no values.")
+    frame = pd.DataFrame({"date": [f"{years[row]}-{months[at]:02}" for row, at in places]})
+    if label is not None:
+        frame["name"] = [cells[row, label] for row, _ in places]
+    frame["" if label is None else "monthly figure"] = [cells[place] for place in places]
+    stacked = from_frame(frame, table.decimal)
+    lines = np.array([lines[place] for place in places])
+    return replace(table, header=stacked.header, sample=stacked.sample, parse=stacked.parse, lines=lines)
+
+
+def _grid_cells(table: Table, header: list[str], down: bool) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """Return a grid's header, its cells and the line of each, turned so that the months run across."""
+    if len(table.lines) > _MOST_ROWS:
+        remedy = "give each month a row instead"
+        raise ValueError(f"a grid of years by months may have {_MOST_ROWS:,} rows; {remedy}.")
+    parsed = table.parse(range(table.width), [], ".", last_needed=0)
+    first = 0 if table.header else 1
+    cells = np.frompyfunc(spell, 1, 1)(parsed.to_numpy(object, na_value=""))[first:]
+    lines = np.broadcast_to(table.lines[first:, None], cells.shape)
+    if not down:
+        return header, cells, lines
+    cells = np.vstack([header, cells]).T
+    return list(cells[0]), cells[1:], np.vstack([lines[:1], lines]).T[1:]

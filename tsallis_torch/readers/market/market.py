@@ -1,7 +1,7 @@
 """A history of returns, and the two views of it that a model needs."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import NamedTuple
@@ -155,12 +155,11 @@ class Market:
         deferred = self._deferred_in(table)
         ends = np.flatnonzero(~deferred.any(axis=1))
         spans = pd.Index(ends.searchsorted(np.arange(len(table))))  # for each row, the next of those ends
-        merged = (
-            merge_rows(table.astype(float).mask(deferred, 0), spans, prices=False).iloc[: len(ends)].dropna()
-        )
+        merged = merge_rows(table.astype(float).mask(deferred, 0), spans, prices=False)
+        merged = merged.iloc[: len(ends)].dropna()
         if len(merged) == len(table) > 0:
             return self
-        losses = _losses(table.isna() & ~deferred)
+        losses = list(_losses(table.isna() & ~deferred))
         leave_out = f"leave an asset out with {option('exclude', 'NAME')}"
         if merged.empty:
             cause = listing(losses) or "they are never priced on the same dates"
@@ -169,24 +168,17 @@ class Market:
         if more := losses[_MOST_LOSSES:]:
             notes.append(f"{counted(len(more), 'more asset')} each cost fewer rows.")
         if holidays := spans.isin(merged.index).sum() - len(merged):
-            absent = listing(table.columns[deferred.any(axis=0)])
-            notes.append(
-                f"Compounded {counted(holidays, 'row')} into the next, for want of a price of {absent}."
-            )
+            want = f"for want of a price of {listing(table.columns[deferred.any(axis=0)])}"
+            notes.append(f"Compounded {counted(holidays, 'row')} into the next, {want}.")
         remedy = f"; for a longer history, {leave_out}" if losses else ""
         notes.append(f"Every asset is known in {len(merged):,} of {counted(len(table), 'row')}{remedy}.")
         index = table.index[ends[merged.index]]
         returns = pd.DataFrame(merged.to_numpy()[:, : self.returns.shape[1]], index, self.returns.columns)
         rate = None if self.risk_free is None else merged[_RATE].set_axis(index).rename(self.risk_free.name)
-        rises = self._inflation
-        if rises is not None:
-            rises = (
-                merge_rows(rises.reindex(table.index), spans, prices=False).loc[merged.index].set_axis(index)
-            )
-        notes[:0] = self.notes
-        return replace(
-            self, returns=returns, risk_free=rate, notes=tuple(notes), _deferred=None, _inflation=rises
-        )
+        rises = pd.DataFrame(self._inflation).reindex(table.index)
+        rises = merge_rows(rises, spans, prices=False).loc[merged.index].set_axis(index)
+        told = (*self.notes, *notes)
+        return replace(self, returns=returns, risk_free=rate, notes=told, _deferred=None, _inflation=rises)
 
     def excess_returns(self, risk_free: float | pd.Series | None = None) -> pd.DataFrame:
         """Return the returns less the risk-free rate, which is not taken again from the assets in `excess`.
@@ -218,21 +210,16 @@ def column_rows(columns: pd.DataFrame) -> list[list[str]]:
     return rows
 
 
-def _losses(unknown: pd.DataFrame) -> list[str]:
+def _losses(unknown: pd.DataFrame) -> Iterator[str]:
     """Say for each column with unknown rows where they are, the costliest column first."""
     counts = unknown.sum().to_numpy()
-    index = unknown.index
-    losses = []
-    for column in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]:
-        known = np.flatnonzero(~unknown.iloc[:, column])
+    for at in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]:
+        known = np.flatnonzero(~unknown.iloc[:, at])
         causes = [] if len(known) else ["is never known"]
         if len(known) and known[0] > 0:
-            causes.append(f"starts late, with its first return {when(index[known[0]])}")
+            causes.append(f"starts late, with its first return {when(unknown.index[known[0]])}")
         if len(holes := np.flatnonzero(np.diff(known) > 1)):
-            causes.append(f"has gaps, the first {when(index[known[holes[0]] + 1])}")
-        if len(known) and known[-1] < len(index) - 1:
-            causes.append(f"ends early, {when(index[known[-1]])}")
-        losses.append(
-            f"{unknown.columns[column]} {', and '.join(causes)}: {counted(counts[column], 'row')} lost"
-        )
-    return losses
+            causes.append(f"has gaps, the first {when(unknown.index[known[holes[0]] + 1])}")
+        if len(known) and known[-1] < len(unknown) - 1:
+            causes.append(f"ends early, {when(unknown.index[known[-1]])}")
+        yield f"{unknown.columns[at]} {', and '.join(causes)}: {counted(counts[at], 'row')} lost"

@@ -3,7 +3,6 @@
 import shlex
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from numbers import Real
 
 from tsallis_torch._common.messages import listing, option
@@ -46,9 +45,8 @@ class Options:
         self.assets = None if self.assets is None else as_names(self.assets)
         self.exclude = as_names(self.exclude or ())
         self.roles = _as_roles(self.roles)
-        self.value_column, self.risk_free_column = (
-            None if name is None else clean(str(name)) for name in (self.value_column, self.risk_free_column)
-        )
+        self.value_column = None if self.value_column is None else clean(str(self.value_column))
+        self.risk_free_column = None if self.risk_free_column is None else clean(str(self.risk_free_column))
         for keyword, choices in CHOICES.items():
             if (value := getattr(self, keyword)) is not None and value not in choices:
                 raise ValueError(f"{option(keyword, value)} is unknown; choose one of {', '.join(choices)}.")
@@ -58,27 +56,15 @@ class Options:
             raise ValueError(f"{given} must be a positive number up to {_MAX_PERIODS:,}, such as 12.")
         if self.assets == ():
             raise ValueError("the list of assets to keep is empty; name at least one, or leave it out.")
-
-    @property
-    def cash(self) -> list[str]:
-        """The name of the risk-free column, if one was given."""
-        return [name for name in [self.risk_free_column] if name and name.casefold() != "none"]
-
-    @cached_property
-    def wishes(self) -> dict[str, Role]:
-        """The role that the options give each name, in lower case. Of two options, the later here wins."""
+        self.cash = [name for name in [self.risk_free_column] if name and name.casefold() != "none"]
+        # The role that the options give each name, in lower case. Of two options, the later here wins.
         wishes = [(name, Role.ASSET) for name in self.assets or ()]
         wishes += [(name, Role.IGNORED) for name in self.exclude]
-        if self.price_index:
-            wishes.append((self.price_index, Role.INDEX))
+        wishes += [(self.price_index, Role.INDEX)] if self.price_index else []
         wishes += [(name, Role.CASH) for name in self.cash]
-        return {name.casefold(): role for name, role in [*wishes, *self.roles.items()]}
-
-    @cached_property
-    def wanted(self) -> set[str]:
-        """The names, in lower case, of the columns that the options ask to have read."""
-        names = {name for name, role in self.wishes.items() if role != Role.IGNORED}
-        return names | {self.value_column.casefold()} if self.value_column else names
+        self.wishes = {name.casefold(): role for name, role in [*wishes, *self.roles.items()]}
+        self.wanted = {name for name, role in self.wishes.items() if role != Role.IGNORED}  # to be read
+        self.wanted |= {self.value_column.casefold()} if self.value_column else set()
 
     def needs(self, name: str) -> bool:
         """Return whether a series of this name may be wanted, as an asset or as the cash rate."""
@@ -94,10 +80,8 @@ class Options:
 
 def _as_roles(given: object) -> dict[str, Role]:
     if not isinstance(given, Mapping | None):
-        raise ValueError(
-            f"{option('roles', given)} must give a role for each column, as in "
-            f"{role_option('NAME', Role.ASSET)}."
-        )
+        example = role_option("NAME", Role.ASSET)
+        raise ValueError(f"{option('roles', given)} must give a role for each column, as in {example}.")
     roles: dict[str, Role] = {}
     for name, word in (given or {}).items():
         if not (role := role_named(word)):
@@ -132,10 +116,8 @@ def as_names(names: object) -> tuple[str, ...]:
 def check_asset_count(count: int) -> None:
     """Raise ValueError if there are more assets than the reader takes."""
     if count > MAX_ASSETS:
-        raise ValueError(
-            f"{count:,} assets are over the limit of {MAX_ASSETS:,}; keep some with "
-            f"{option('assets', 'A,B')}."
-        )
+        remedy = f"keep some with {option('assets', 'A,B')}"
+        raise ValueError(f"{count:,} assets are over the limit of {MAX_ASSETS:,}; {remedy}.")
 
 
 def check_known(keyword: str, wanted: Iterable[str], known: Collection[str]) -> None:

@@ -9,7 +9,7 @@ from tsallis_torch._common.messages import counted, listing, option
 from tsallis_torch.readers.market.calendar import DAYS_A_YEAR, by_day, days, frequency, is_dated, period_ends
 from tsallis_torch.readers.market.evidence import Numbers, share, size
 from tsallis_torch.readers.market.reading import Column, Rate, Reading, with_role
-from tsallis_torch.readers.market.vocabulary import names_quoted_rate
+from tsallis_torch.readers.market.vocabulary import QUOTED_RATE
 from tsallis_torch.readers.market_choices import Role
 
 _USUAL_RATE, HIGHEST_RATE = 0.03, 0.16  # yearly, on average over a history
@@ -47,41 +47,28 @@ def _read_rate(column: Column, table_unit: str | None, reading: Reading) -> Rate
     if gross and unit is None and numbers.is_near_one and numbers.known[0] != 1:
         numbers = column.numbers = Numbers(numbers.values - 1, numbers.dates, percent=True)
     values = numbers.series.rename(name)
-    apart = not reading.histories
     remedy = f"if not, set {option('risk_free_unit', 'UNIT')} or {option('risk_free_column', 'none')}."
     if unit == "level" or (unit is None and numbers.accrues):
         if len(numbers.known) < 2 or numbers.known.min() <= 0:
             raise ValueError(f"{name} is no level, which needs two or more values above 0.")
         column.explain("a level, which compounds")
         reading.note(f"{name} is the risk-free rate, read as the level to which cash grows; {remedy}")
-        return Rate(by_day(values.dropna().pct_change().iloc[1:], prices=False), yearly=False, apart=apart)
+        return Rate(by_day(values.dropna().pct_change().iloc[1:], prices=False), yearly=False)
     values = values.loc[values.first_valid_index() : values.last_valid_index()]
     values = values * (100 if numbers.percent else 1)
     periods = reading.options.periods_per_year or frequency(values.index)
     scales = {"fraction": periods, "percent": periods / 100, "yearly-fraction": 1, "yearly-percent": 0.01}
     on_change = table_unit is None and numbers.is_listed_on_change
-    expected = table_unit or "fraction"
-    if numbers.percent or (on_change and values.abs().max() > _LARGEST_FRACTION):
-        expected = "percent"
-    possible = [unit for unit in scales if "percent" in unit or not numbers.percent]
-    if on_change or re.search(r"(?i)yield|yld|annuali|p\.a\b|bor\b", column.heading):
-        expected = f"yearly-{expected}"  # A yield is no return.
-        possible = [unit for unit in possible if "yearly" in unit]
-    magnitude = values.abs().mean()
-    unit = unit or ("yearly-percent" if names_quoted_rate(name) else None)
-    unit = unit or (expected if magnitude * scales[expected] <= HIGHEST_RATE else None)
-    tell = reading.note if unit else reading.warn
-    unit = unit or min(possible, key=lambda unit: abs(np.log(magnitude * scales[unit] / _USUAL_RATE)))
+    unit, sure = (unit, True) if unit else _infer_unit(column, values.abs(), scales, table_unit, on_change)
     yearly = unit.startswith("yearly")
-    meaning = ("percent" if "percent" in unit else "a fraction") + (
-        " a year" if yearly else " for each period"
-    )
+    meaning = "percent" if "percent" in unit else "a fraction"
+    meaning += " a year" if yearly else " for each period"
     column.explain(meaning)
-    mean = values.mean()
-    if on_change and yearly:
-        mean = np.average(values.ffill()[:-1], weights=np.diff(days(values.index)))
+    mean = values.mean() * scales[unit]
+    if open_ended := on_change and yearly:
+        mean = np.average(values.ffill()[:-1], weights=np.diff(days(values.index))) * scales[unit]
         reading.note(f"Each value of {name} holds until the next, and the last to the history's end.")
-    mean *= scales[unit]
+    tell = reading.note if sure else reading.warn
     tell(f"{name} is the risk-free rate, read as {meaning}, which averages {mean:.2%} a year; {remedy}")
     if (gaps := int(values.isna().sum())) and not yearly:
         reading.note(f"In {counted(gaps, 'row')} without a value of {name}, the last one stands.")
@@ -89,7 +76,25 @@ def _read_rate(column: Column, table_unit: str | None, reading: Reading) -> Rate
     if values.min() <= -1:
         remedy = f"set {option('risk_free_unit', 'UNIT')}"
         raise ValueError(f"{name} falls to {values.min():.0%}, too low for a risk-free rate; {remedy}.")
-    return Rate(by_day(values, prices=yearly), yearly, on_change and yearly, apart)
+    return Rate(by_day(values, prices=yearly), yearly, open_ended)
+
+
+def _infer_unit(
+    column: Column, sizes: pd.Series, scales: dict[str, float], table_unit: str | None, on_change: bool
+) -> tuple[str, bool]:
+    """Return a rate's unit, and whether that is sure. `scales` turn each unit into a yearly fraction."""
+    if QUOTED_RATE.fullmatch(column.asset):
+        return "yearly-percent", True
+    signed = column.numbers.percent
+    percent = signed or (on_change and sizes.max() > _LARGEST_FRACTION)
+    expected = "percent" if percent else table_unit or "fraction"
+    means = {unit: sizes.mean() * scale for unit, scale in scales.items() if "percent" in unit or not signed}
+    if on_change or re.search(r"(?i)yield|yld|annuali|p\.a\b|bor\b", column.heading):
+        expected = f"yearly-{expected}"  # A yield is no return.
+        means = {unit: mean for unit, mean in means.items() if "yearly" in unit}
+    if means[expected] <= HIGHEST_RATE:
+        return expected, True
+    return min(means, key=lambda unit: abs(np.log(means[unit] / _USUAL_RATE))), False
 
 
 def rate_on(rate: Rate, index: pd.Index, periods_per_year: float) -> pd.Series:

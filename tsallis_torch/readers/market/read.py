@@ -4,7 +4,7 @@ import io
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -15,18 +15,16 @@ import pandas as pd
 from tsallis_torch._common.messages import listing, naming, option, spelling
 from tsallis_torch._common.warnings import DataWarning, Messages, warn
 from tsallis_torch.readers.market.assemble import assemble
-from tsallis_torch.readers.market.history import read_histories
-from tsallis_torch.readers.market.layout import DATE_COLUMNS, find_layout
+from tsallis_torch.readers.market.layout import find_layout, has_dates
 from tsallis_torch.readers.market.market import Market
-from tsallis_torch.readers.market.month_grid import by_month
 from tsallis_torch.readers.market.options import Options
 from tsallis_torch.readers.market.reading import Reading, with_role
 from tsallis_torch.readers.market.roles import report_roles
 from tsallis_torch.readers.market.rows import read_rows
+from tsallis_torch.readers.market.values import read_histories
 from tsallis_torch.readers.market_choices import Role
 from tsallis_torch.readers.tables import Table, read_tables
 from tsallis_torch.readers.tables.cells import clean
-from tsallis_torch.readers.tables.dates import from_numbers, is_date
 from tsallis_torch.readers.tables.files import check_size
 from tsallis_torch.readers.tables.read import decimal_mark
 from tsallis_torch.readers.tables.table import from_frame
@@ -96,7 +94,7 @@ def read_market(
         ([0.25, -0.1], ['asset', 'price index'])
     """
     keywords = dict(locals())
-    market = read_sources(keywords.pop("source"), Options(**keywords), [])
+    market = read_sources(keywords.pop("source"), keywords, [])
     for doubt in market.warnings:
         warn(doubt, DataWarning)
     return market
@@ -108,19 +106,19 @@ def read_for_program(files: Any, overrides: dict[str, Any], spell: Callable[[str
     if unknown := [keyword for keyword in overrides if keyword not in defaults]:
         raise ValueError(f"The reader has no option {listing(unknown)}; it has {', '.join(defaults)}.")
     with spelling(spell):
-        return read_sources(files, Options(**overrides), []).complete()
+        return read_sources(files, overrides, []).complete()
 
 
 # Numbers so large that they overflow are refused once the returns are known.
 @np.errstate(all="ignore")
-def read_sources(source: Source | Iterable[Source], options: Options, readings: list[Reading]) -> Market:
+def read_sources(source: Source | Iterable[Source], given: dict[str, Any], readings: list[Reading]) -> Market:
     """Return the market, and raise no warning. `readings` gets one for each source, even on a refusal."""
-    sources = _list_sources(source)
+    sources = list(_list_sources(source))
     several = len(sources) > 1
     if several:
         paths = [item for _, _, item in sources if isinstance(item, Path) and item.is_file()]
         check_size(sum(path.stat().st_size for path in paths), "the total size of the files")
-    options = replace(options, alone=not several)
+    options = Options(**given, alone=not several)
     # If the files hold only exchange rates, for example, a second pass takes those for the assets.
     for attempt in (options, replace(options, alone=True)):
         readings[:] = [Reading(label, name, attempt) for label, name, _ in sources]
@@ -135,29 +133,27 @@ def read_sources(source: Source | Iterable[Source], options: Options, readings: 
         return assemble(readings, options, Messages(notes, doubts))
 
 
-def _list_sources(source: Source | Iterable[Source]) -> list[tuple[str, str, Path | pd.DataFrame]]:
-    """Return each source after its label in messages and the name for an asset that it leaves unnamed."""
+def _list_sources(source: Source | Iterable[Source]) -> Iterator[tuple[str, str, Path | pd.DataFrame]]:
+    """Yield each source after its label in messages and the name for an asset that it leaves unnamed."""
     whole = str | bytes | pd.DataFrame | pd.Series | Mapping | io.IOBase
     one = isinstance(source, whole) or not isinstance(source, Iterable)
     items: list[object] = [source] if one else list(source)  # type: ignore[arg-type]
     if not items:
         raise ValueError("no file was given; name at least one.")
     stems = Counter(_stem(Path(item)) for item in items if isinstance(item, str | os.PathLike))
-    found: list[tuple[str, str, Path | pd.DataFrame]] = []
     for number, item in enumerate(items, 1):
         suffix = "" if one else f" {number}"
         if isinstance(item, pd.Series):
             item = item.to_frame(f"asset{suffix}" if item.name is None else item.name)
         if isinstance(item, pd.DataFrame):
-            found.append((f"DataFrame{suffix}", f"asset{suffix}", item))
+            yield f"DataFrame{suffix}", f"asset{suffix}", item
         elif isinstance(item, str | os.PathLike):
             path = Path(item)
             # Files of one name in different folders are different assets.
             name = _stem(path) if stems[_stem(path)] == 1 else f"{path.absolute().parent.name}/{path.name}"
-            found.append((os.fspath(item), name, path))
+            yield os.fspath(item), name, path
         else:
             raise ValueError(f"a source must be a path or a DataFrame, not {type(item).__name__}.")
-    return found
 
 
 def _stem(path: Path) -> str:
@@ -172,8 +168,7 @@ def _read_table(reading: Reading, item: Path | pd.DataFrame, needs_dates: bool) 
         tables = read_tables(item, reading, **form)
     else:
         tables = [from_frame(item, decimal_mark(options.decimal))]
-    reading.table = by_month(_choose_table(tables, options.table, reading), reading)
-    find_layout(reading)
+    find_layout(_choose_table(tables, options.table, reading), reading)
     if needs_dates and not reading.dates:
         raise ValueError("there is no column of dates, so it cannot be joined to the others.")
     read_rows(reading)
@@ -191,7 +186,7 @@ def _choose_table(tables: list[Table], wanted: str | int | None, messages: Messa
     ]
     words = clean(str(wanted)).casefold()
     if wanted is None:
-        at = next((at for at, table in enumerate(tables) if _has_dates(table)), 0)
+        at = next((at for at, table in enumerate(tables) if has_dates(table)), 0)
     elif words.isdecimal():
         at = int(words) - 1
     else:
@@ -202,11 +197,6 @@ def _choose_table(tables: list[Table], wanted: str | int | None, messages: Messa
         remedy = f"to read another, set {option('table', 'NUMBER')}"
         messages.note(f"Read table {titles[at]}, not {others}; {remedy}.")
     return tables[at]
-
-
-def _has_dates(table: Table) -> bool:
-    last_row = table.sample[-1, :DATE_COLUMNS]
-    return any(map(is_date, last_row)) or from_numbers(table.examples(0)) is not None
 
 
 def _pool(sentences: dict[str, list[str]]) -> list[str]:

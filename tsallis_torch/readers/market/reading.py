@@ -38,7 +38,7 @@ class Column:
     why: str = ""
     doubtful: bool = False
     asset: str = ""  # the name of its series in the result
-    details: list[tuple["Column", np.ndarray]] = dataclasses.field(default_factory=list)
+    details: list["Column"] = dataclasses.field(default_factory=list)
     kind: str = ""  # of an asset's values, as in the option `kind`
     excess: bool = False  # whether they are excess returns
     real: bool = False  # whether they are adjusted for inflation
@@ -75,11 +75,17 @@ class Column:
     @property
     def traded(self) -> np.ndarray | None:
         """The plain close among its details, if it is itself an adjusted one or a return."""
-        closes = [pair for pair in self.details if pair[0].role == Role.TRADED and np.isfinite(pair[1]).any()]
+        closes = [column for column in with_role(self.details, Role.TRADED) if len(column.numbers.known)]
         if not closes or self.field in (Field.CLOSE, Field.LAST, Field.PRICE):
             return None
         # CRSP negates a price that is the mean of a bid and an offer.
-        return abs(min(closes, key=lambda pair: pair[0].field or 0)[1])
+        return abs(min(closes, key=lambda column: column.field or 0).numbers.values)
+
+    @property
+    def is_adjusted(self) -> bool:
+        """Some providers' adjusted close is only the close again."""
+        repeats = self.traded is not None and np.allclose(self.traded, self.numbers.values, equal_nan=True)
+        return self.field == Field.ADJUSTED and not repeats
 
     def decide(self, role: Role | None, why: str, *, doubtful: bool = False) -> None:
         """Give it a role. With None, only the reason and the doubt are kept for the role that it gets."""
@@ -123,7 +129,6 @@ class Rate:
     values: pd.Series
     yearly: bool
     open_ended: bool = False  # whether the last quote is still in force
-    apart: bool = False  # whether it has a table of its own
 
 
 class Reading(Messages):

@@ -12,7 +12,7 @@ from tsallis_torch.readers.market import vocabulary as words
 from tsallis_torch.readers.market.derived import find_parts, find_real_twins, find_workings
 from tsallis_torch.readers.market.evidence import like_inflation, median, persistence, roughness, share, size
 from tsallis_torch.readers.market.fields import gather_fields
-from tsallis_torch.readers.market.options import Options, among, check_known, role_option
+from tsallis_torch.readers.market.options import Options, among, check_asset_count, check_known, role_option
 from tsallis_torch.readers.market.reading import Column, Reading, candidates, undecided, with_role
 from tsallis_torch.readers.market_choices import DETAILS, Role
 
@@ -68,8 +68,6 @@ def assign_series(columns: list[Column], options: Options) -> None:
 
 def _obey_headings(columns: list[Column], options: Options) -> list[Column]:
     """Give the roles that the options ask for, and return the columns that `value_column` names."""
-    if not options.wishes and options.value_column is None:
-        return []
     found = _by_name(columns)
     tickers = {column.owner.casefold() for column in columns}
     for name in options.wishes:
@@ -77,11 +75,9 @@ def _obey_headings(columns: list[Column], options: Options) -> list[Column]:
             # With several files, a number among the assets is a ticker.
             if options.alone or name != str(column.position + 1) or name in options.roles:
                 _obey(column, name, options)
-    if options.value_column is None:
-        return []
-    if not (values := found.get(options.value_column.casefold(), [])):
-        check_known("value_column", [options.value_column], dict.fromkeys(c.title for c in columns))
-    return values
+    if (value := options.value_column) is not None and value.casefold() not in found:
+        check_known("value_column", [value], dict.fromkeys(column.title for column in columns))
+    return [] if value is None else found.get(value.casefold(), [])
 
 
 def _by_name(columns: list[Column]) -> dict[str, list[Column]]:
@@ -98,8 +94,7 @@ def _by_name(columns: list[Column]) -> dict[str, list[Column]]:
 def _obey(column: Column, name: str, options: Options) -> None:
     role = options.wishes[name]
     column.asked.add(name)
-    listed = not among(name, options.roles)
-    if listed and role == Role.ASSET:
+    if role == Role.ASSET and not among(name, options.roles):
         if column.role or (words.names_rate(name) and not column.numbers.accrues):
             return  # The cash rate may be listed with the assets.
         if not column.owner and not column.asset:
@@ -114,9 +109,7 @@ def _find_cash(columns: list[Column], options: Options) -> None:
     named = [column for column in filled if words.may_name_rate(column.asset)]
     taken = Role.CASH in options.wishes.values()
     # Nominal comes before real, and a return before a yield.
-    named.sort(
-        key=lambda column: (bool(words.is_real(column.heading)), bool(words.names_yield(column.heading)))
-    )
+    named.sort(key=lambda c: (bool(words.is_real(c.heading)), bool(words.names_yield(c.heading))))
     for column in named:
         if why := _unlike_cash(column):
             column.decide(None, f"named like a cash rate, but {why}", doubtful=words.names_rate(column.asset))
@@ -142,7 +135,7 @@ def _unlike_cash(column: Column) -> str:
         return "too large for one"
     if words.is_real(column.heading):  # After inflation, cash often loses.
         return "moves like a price" if column.numbers.walks and not column.numbers.like_returns else ""
-    if len(known) < _FEWEST_ROWS or words.names_quoted_rate(column.asset):
+    if len(known) < _FEWEST_ROWS or words.QUOTED_RATE.fullmatch(column.asset):
         return ""
     if share(known[1:] * known[:-1] < 0) > _FLIPS:
         return "often loses"
@@ -170,32 +163,22 @@ def _find_price_indexes(columns: list[Column]) -> None:
         if not words.names_price_index(column.asset, *column.cells):
             continue
         numbers = column.numbers
+        daily = numbers.periods > 26  # or weekly
         rates = not numbers.like_returns and median(numbers.known) < _HIGHEST_INFLATION
-        steady = len(numbers.steps) + 1 < _FEWEST_ROWS or not numbers.like_asset or (rates and _jolts(column))
+        level = not numbers.like_returns and median(numbers.known) > _HIGHEST_INFLATION
+        # Inflation in percent wanders as a price does, but far more widely or in coarse steps.
+        jolts = numbers.volatility > _WILD_PRICE or (not daily and share(numbers.steps == 0) > _UNCHANGED)
+        steady = len(numbers.steps) + 1 < _FEWEST_ROWS or not numbers.like_asset or (rates and jolts)
         in_percent = numbers.like_returns and size(numbers.known) > _PERCENT_SIZE
         calm = numbers.volatility < _CALM * (100 if in_percent else 1)
-        if steady or (numbers.periods <= 26 and (calm or like_inflation(numbers.steps))):
+        # CPI is a ticker. Long ago consumer prices swung widely, but never daily or as much as shares.
+        volatile = daily or numbers.volatility > _SHARES / numbers.periods**0.4
+        if steady or (not daily and (calm or like_inflation(numbers.steps))):
             column.decide(Role.INDEX, "named so, and behaves so")
-        elif share(numbers.steps < 0) > _FALLS and _surely_traded(column):
+        elif volatile and share(numbers.steps < 0) > _FALLS and (level or words.like_ticker(column.asset)):
             column.decide(None, "named like a price index, but moves like an asset", doubtful=True)
         else:
             column.decide(Role.INDEX, "named so, but moves like an asset", doubtful=True)
-
-
-def _jolts(column: Column) -> bool:
-    """Inflation in percent wanders as a price does, but far more widely or in coarse steps."""
-    numbers = column.numbers
-    return numbers.volatility > _WILD_PRICE or (
-        numbers.periods <= 26 and share(numbers.steps == 0) > _UNCHANGED
-    )
-
-
-def _surely_traded(column: Column) -> bool:
-    """CPI is a ticker. Long ago consumer prices swung widely, but never daily or as much as shares."""
-    numbers = column.numbers
-    level = not numbers.like_returns and median(numbers.known) > _HIGHEST_INFLATION
-    volatile = numbers.periods > 26 or numbers.volatility > _SHARES / numbers.periods**0.4
-    return volatile and (level or words.like_ticker(column.asset))
 
 
 def _find_yields(columns: list[Column]) -> None:
@@ -239,20 +222,19 @@ def _tell_apart(assets: list[Column], options: Options) -> None:
         elif column.asked:
             column.ignore(f"has the heading of column {earlier.position + 1}, which was read", doubtful=True)
         else:
-            column.fault = (
-                f"more than one column is called {column.asset}; rename or remove one, or set "
-                f"{role_option(number, Role.ASSET)} or {role_option(number, Role.IGNORED)}."
-            )
+            choices = f"{role_option(number, Role.ASSET)} or {role_option(number, Role.IGNORED)}"
+            remedy = f"rename or remove one, or set {choices}"
+            column.fault = f"more than one column is called {column.asset}; {remedy}."
 
 
 def report_roles(reading: Reading) -> None:
     """Raise ValueError if a column that is needed has a fault. Warn of each doubt, and note the rest."""
     columns, options = reading.columns, reading.options
     assets = with_role(columns, Role.ASSET)
-    used = {detail for column in assets for detail, _ in column.details}
+    used = {detail.position for column in assets for detail in column.details}
     doubts = defaultdict(list)
     for column in columns:
-        if column.role in DETAILS and column not in used:
+        if column.role in DETAILS and column.position not in used:
             column.ignore("a detail of no asset that is read", doubtful=bool(column.asked))
         if column.fault and options.insists_on(column.role, column.asked):
             raise ValueError(column.fault)
@@ -270,7 +252,29 @@ def report_roles(reading: Reading) -> None:
         reading.warn(f"{done} ({why}); if that is wrong, set {remedy}.")
     if fields := dict.fromkeys(c.title for c in assets if c.field is not None and c.cells):
         reading.note(f"The values come from the column {listing(fields)}.")
-    if indexes := [column.heading for column in columns if column.role == Role.INDEX]:
+    if indexes := [column.heading for column in with_role(columns, Role.INDEX)]:
         reading.note(f"{listing(indexes)} measures inflation, and is no asset.")
     if ignored := dict.fromkeys(c.title for c in columns if c.role == Role.IGNORED and not c.doubtful):
         reading.note(f"Did not use {listing(ignored)}.")
+
+
+def check_names(columns: list[Column], options: Options) -> None:
+    """Raise ValueError if an option names something that no file holds, or if no asset is left."""
+    asked = {name for column in columns for name in column.asked}
+    known = dict.fromkeys(column.asset or column.heading for column in columns)
+    given = {"assets": options.assets or (), "exclude": options.exclude, "risk_free_column": options.cash}
+    for keyword, names in given.items():
+        check_known(keyword, [name for name in names if name.casefold() not in asked], known)
+    for name, role in options.roles.items():
+        if name.casefold() not in asked:
+            headings = listing(dict.fromkeys(column.heading for column in columns), 20)
+            raise ValueError(
+                f"{role_option(name, role)} names no column of numbers; give one of {headings}, or its "
+                "position, counting all the columns from 1."
+            )
+    assets = {column.asset for column in with_role(columns, Role.ASSET)}
+    check_asset_count(len(assets))
+    if not assets and with_role(columns, Role.CASH):
+        raise ValueError("there is only a risk-free rate; add a file of prices or returns.")
+    if not assets:
+        raise ValueError(f"there is no asset with values; name one with {role_option('NAME', Role.ASSET)}.")

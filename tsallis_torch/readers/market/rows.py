@@ -1,10 +1,9 @@
 """Parse a table's columns and lay them out by date. A column's fault is kept, as it may never be used."""
 
 import re
-import unicodedata
 from collections import defaultdict
 from dataclasses import replace
-from itertools import compress, islice
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,6 @@ from tsallis_torch.readers.market.evidence import ROUNDING, Numbers
 from tsallis_torch.readers.market.options import check_asset_count, check_grid
 from tsallis_torch.readers.market.reading import MAX_SPARE, UNREAD, Column, Reading, with_role
 from tsallis_torch.readers.market.roles import assign_roles, assign_series
-from tsallis_torch.readers.market.vocabulary import Field
 from tsallis_torch.readers.market_choices import Role
 from tsallis_torch.readers.tables.cells import currency_of, is_missing
 from tsallis_torch.readers.tables.dates import parse_dates, plain_count
@@ -26,6 +24,7 @@ from tsallis_torch.readers.tables.table import Columns, check_cells
 _MISSING_CODES = np.array([-99.99, -999, -9999])
 _DISTINCT = 0.9  # the share of the rows that their dates, or their dates and tickers, must tell apart
 _MOST_RESPELT = 100  # tickers whose spellings are compared
+_FIRST_TEXTS = 20  # of a column, which show whether it names currencies
 
 
 def read_rows(reading: Reading) -> None:
@@ -71,7 +70,7 @@ def _worth_parsing(reading: Reading) -> tuple[list[Column], list[Column]]:
     check_asset_count(len({c.owner or c.name for c in likely if not words.names_own_series(c.name)}))
     # The opens, highs and volumes of many tickers are no assets, so their numbers can show nothing.
     if priced and (long or len({column.owner for column in priced}) > 2):
-        wanted = [c for c in wanted if c.field not in (Field.BAR, Field.OTHER) or c.detail]
+        wanted = [c for c in wanted if c.field not in (words.Field.BAR, words.Field.OTHER) or c.detail]
     named = set(wanted)
     rest = [column for column in columns if column not in named and column.field is None]
     return likely, wanted + rest[:MAX_SPARE] + [c for c in rest if words.names_own_series(c.heading)]
@@ -138,10 +137,8 @@ def _moments(at: int, columns: list[Column], reading: Reading) -> pd.DatetimeInd
         if len(stray := undated[~np.isnan(column.written.values[undated])]):
             cell = cells[stray[0]]
             problem = "the date is missing" if is_missing(cell) else f"{cell[:60]!r} is not a date"
-            remedy = (
-                f"correct the row, or set {option('date_order', 'ORDER')} or {option('date_column', 'NAME')}"
-            )
-            column.fault = f"{reading.table.where(stray[0])}: {problem}; {remedy}."
+            remedy = f"set {option('date_order', 'ORDER')} or {option('date_column', 'NAME')}"
+            column.fault = f"{reading.table.where(stray[0])}: {problem}; correct the row, or {remedy}."
     return moments
 
 
@@ -271,12 +268,16 @@ def _read_long(moments: pd.DatetimeIndex, tickers: int, reading: Reading) -> Non
 
     series = [Column(value.position, n, quantity=value.quantity, field=value.field, asset=n) for n in names]
     prices = pivot(value)
-    details = {detail: pivot(detail) for detail, _ in value.details if detail.written is not UNREAD}
+    details = {detail: pivot(detail) for detail in _parsed(value.details) if not detail.fault}
+    spoilt = [detail for detail in value.details if detail.fault]  # These stay, so that the fault is told.
     for at, ticker in enumerate(compress(series, kept)):
         ticker.numbers = Numbers(prices[at], dates, value.written.percent)
-        ticker.details = [(detail, grid[at]) for detail, grid in details.items()]
+        ticker.details = spoilt + [replace(c, numbers=Numbers(own[at], dates)) for c, own in details.items()]
         ticker.asked = set(value.asked) if reading.options.assets is None else set()
-    _mark_currencies(series, owners, reading)
+    for at, texts in reading.cells.items():  # A column of currencies gives each ticker that of its last row.
+        if at != tickers and all(currency_of(text) == text for text in texts.categories[:_FIRST_TEXTS]):
+            for ticker, currency in zip(series, pd.Series(texts).groupby(owners).last(), strict=True):
+                ticker.currency = currency
     reading.columns.remove(value)
     for column in reading.columns:
         _share_out(column, days, dates)
@@ -290,10 +291,9 @@ def _unify(cells: pd.Categorical, days: np.ndarray, messages: Messages) -> np.nd
     """Return the asset of each category, so that msft and "MSFT." are MSFT unless their dates clash."""
     names = np.array(cells.categories, object)
     counts = np.bincount(cells.codes, minlength=len(names))
-    spellings = defaultdict(list)
-    for code, name in enumerate(names):
-        spellings[unicodedata.normalize("NFKC", name).casefold().rstrip(".")].append(code)
-    for codes in islice((codes for codes in spellings.values() if len(codes) > 1), _MOST_RESPELT):
+    keys = pd.Series(names, dtype=object).str.normalize("NFKC").str.casefold().str.rstrip(".")
+    for key in keys[keys.duplicated(keep=False)].unique()[:_MOST_RESPELT]:
+        codes = np.flatnonzero(keys == key)
         if pd.Index(days[np.isin(cells.codes, codes)]).is_unique:
             usual = names[codes][counts[codes].argmax()]
             messages.note(f"Took {listing(map(repr, names[codes]))} as one asset, {usual}.")
@@ -329,14 +329,6 @@ def _parse_again(column: Column, rows: np.ndarray, reading: Reading) -> None:
     column.fault = ""
     table = replace(reading.table, parse=parse, messages=Messages())
     _keep(table.load([], {column.position: column.name}), reading)
-
-
-def _mark_currencies(series: list[Column], owners: np.ndarray, reading: Reading) -> None:
-    """Give each ticker the currency that a column of currencies names in its last row."""
-    for at, cells in reading.cells.items():
-        if at != reading.tickers and all(currency_of(cell) == cell for cell in cells.categories[:20]):
-            for column, currency in zip(series, pd.Series(cells).groupby(owners).last(), strict=True):
-                column.currency = currency
 
 
 def _share_out(column: Column, days: np.ndarray, dates: pd.Index) -> None:

@@ -12,7 +12,7 @@ import pandas as pd
 from tsallis_torch._common.messages import counted, listing, option
 from tsallis_torch.readers.market.calendar import days, is_dated, when
 from tsallis_torch.readers.market.evidence import share, spread
-from tsallis_torch.readers.market.reading import Column, Reading
+from tsallis_torch.readers.market.reading import Column, Reading, with_role
 from tsallis_torch.readers.market.vocabulary import fold
 from tsallis_torch.readers.market_choices import Role
 
@@ -24,24 +24,23 @@ _HIGHEST_YIELD = 0.12  # of a dividend on every row; above it, the dividend is t
 _LARGEST_DIVIDEND = 0.25  # of the price
 _PRECISION, _NEARBY = 2e-7, 20  # of a float32, and the rows on each side of a dividend that are looked at
 _CONVINCING = 8  # a log likelihood ratio
-# Log differences. The last is one that no rounding and hardly any missing day explains.
-_NEGLIGIBLE, _CLOSE, _NOTABLE, _SMALLEST_SPLIT, _LARGE = 1e-4, 1e-3, 0.002, 0.1, 0.15
-_UNDONE, _PAUSE, _MOSTLY = 0.2, 1.5, 4  # ratios: of a jump that is left, to the usual gap, of gains to losses
+_NEGLIGIBLE, _CLOSE, _NOTABLE = 1e-4, 1e-3, 0.002  # log differences between a stated return and the price's
+_SMALLEST_SPLIT, _LARGE = 0.1, 0.15  # Likewise. No rounding and hardly any missing day explains the second.
+_UNDONE = 0.2  # the share of a jump that is left after the row beside it, if the price was mistyped
+_PAUSE, _MOSTLY = 1.5, 4  # A pause is that many usual gaps, and dividends give that many gains for each loss.
 
 
 def read_payouts(columns: list[Column], reading: Reading) -> pd.DataFrame:
     """Return the returns from dividends and splits. For a `value_column`, only warn that there are some."""
-    findings = defaultdict(list)
+    findings: dict[tuple[bool, str], list[str]] = defaultdict(list)
     payouts = {}
     for column in columns:
         if column.details and len(column.numbers.known) > 1:
-            asset = _Asset(column, reading.options.periods_per_year or column.numbers.periods)
+            asset = _Asset(column, reading.options.periods_per_year or column.numbers.periods, findings)
             asset.correct()
             factors = np.where((asset.factors > 0) & np.isfinite(asset.factors), asset.factors, 1)
             if (factors != 1).any():
                 payouts[column.asset] = pd.Series(factors - 1, asset.dates[1:])
-            for warn, text, example in asset.findings:
-                findings[warn, text].append(f"{column.asset} ({example})" if example else column.asset)
     if reading.options.value_column is None:
         for (warn, text), names in findings.items():
             (reading.warn if warn else reading.note)(text.replace("{}", listing(names, 4), 1))
@@ -57,22 +56,23 @@ def read_payouts(columns: list[Column], reading: Reading) -> pd.DataFrame:
 class _Asset:
     """One asset's prices, and what is known of its return from each to the next."""
 
-    def __init__(self, column: Column, periods: float) -> None:
-        self.details = [(detail, values) for detail, values in column.details if len(values)]
+    def __init__(self, column: Column, periods: float, findings: dict[tuple[bool, str], list[str]]) -> None:
+        self.name = column.asset
+        self.details = [detail for detail in column.details if len(detail.numbers.values)]
         self.periods = periods
         self.rows = np.flatnonzero(~np.isnan(column.numbers.values))  # of the table, that have a price
         self.dates = column.numbers.dates[self.rows]
         self.prices = column.numbers.known
         self.growth = self.prices[1:] / self.prices[:-1]
         self.factors = np.ones(len(self.growth))
-        self.findings: list[tuple[bool, str, str]] = []
+        self.findings = findings  # for each warning (True) or note, the assets that it is about
 
     def say(self, text: str, example: str = "", *, warn: bool = False) -> None:
         """Record a sentence, in which {} stands for the assets that it is true of."""
-        self.findings.append((warn, text, example))
+        self.findings[warn, text].append(f"{self.name} ({example})" if example else self.name)
 
     def columns(self, role: Role) -> list[tuple[str, np.ndarray]]:
-        return [(detail.title, values) for detail, values in self.details if detail.role == role]
+        return [(detail.title, detail.numbers.values) for detail in with_role(self.details, role)]
 
     def between(self, column: np.ndarray) -> np.ndarray:
         """Return the sum of a column over the rows of each return, which may span rows without a price."""
@@ -123,13 +123,11 @@ class _Asset:
                 self.say(doubt, f"taken as {np.mean(paid / self.prices[1:]) * self.periods:.1%}", warn=True)
         shares = paid / self.prices[:-1]
         if np.median(shares[rows]) > _LARGEST_DIVIDEND:
-            self.say(
-                f"The column {title} is too large for the dividends of {{}}, and was not used.", warn=True
-            )
+            doubt = f"The column {title} is too large for the dividends of {{}}, and was not used."
+            self.say(doubt, warn=True)
         elif self.counts_dividends(shares):
-            self.say(
-                f"The prices of {{}} seem to be adjusted for dividends already, so {title} was not added."
-            )
+            finding = "The prices of {} seem to be adjusted for dividends already"
+            self.say(f"{finding}, so {title} was not added.")
         else:
             self.factors = 1 + paid / self.prices[1:]
             self.say(f"The returns of {{}} are total returns, with the dividends in the column {title}.")
@@ -172,8 +170,8 @@ class _Asset:
 
     def check_changes(self) -> None:
         """Believe the table's own change where it differs from the price's by a dividend or a split."""
-        stated = [detail for detail, values in self.details if np.isfinite(values[self.rows]).any()]
-        titles = listing(detail.title for detail in stated if detail.role in (Role.PREVIOUS, Role.CHANGE))
+        stated = with_role(self.details, Role.PREVIOUS, Role.CHANGE)
+        titles = listing(c.title for c in stated if np.isfinite(c.numbers.values[self.rows]).any())
         if not titles or len(self.factors) < _FEWEST_ROWS:
             return
         readings = [(title, np.log(to / self.growth), slack) for title, to, slack in self.stated_growths()]
@@ -206,10 +204,8 @@ class _Asset:
         self.factors[taken] = np.exp(gaps[taken])
         flawed = ~taken & (abs(gaps) > _NOTABLE)
         used = "as after a dividend or a split, so that column was used there, which gives the total return"
-        for rows, outcome in [
-            (taken, used),
-            (flawed, "as when a row is missing or mistyped; the prices were used"),
-        ]:
+        unused = "as when a row is missing or mistyped; the prices were used"
+        for rows, outcome in [(taken, used), (flawed, unused)]:
             if rows.any():
                 at = np.where(rows, abs(gaps), 0).argmax()
                 change = f"{np.expm1(moves[at]):+.1%} for {np.expm1(moves[at] + gaps[at]):+.1%}"

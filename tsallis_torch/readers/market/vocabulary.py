@@ -110,7 +110,8 @@ DATE_PARTS = {
     "quarter": _words("quarter qtr q quartal trimestre"),
 }
 COUNTER_WORDS = _words("unnamed idx id no nr row obs step") + DATE_WORDS
-_NO_ASSET_WORDS = _words("volume change changepercent pctchange pctchg marketcap weekday dayofweek")
+AMBIGUOUS_WORDS = _words("value nav last level")  # for a price, but also tickers or styles of investing
+NO_ASSET_WORDS = _words("volume change changepercent pctchange pctchg marketcap weekday dayofweek")
 
 _RATE = re.compile(
     r"rfr?|rfrate|rfree|.*risk(free|less).*|billrate|(us)?(m|mo|month)?(t|treasury)bills?(rate)?"
@@ -120,9 +121,7 @@ _RATE_WITHIN = re.compile(
     r"|(cash|short|deposit|overnight|bank|base|policy)[\W_]rate)(?![a-z])"
 )
 # Well-known short rates, which are quoted in percent a year.
-names_quoted_rate = re.compile(
-    r"(?i)(dtb([36]|4wk|1yr)|tb[36]ms|d?gs[136]mo?|fedfunds|dff|effr|sofr|\^irx)$"
-).match
+QUOTED_RATE = re.compile(r"(?i)dtb(3|6|4wk|1yr)|tb[36]ms|d?gs[136]mo?|fedfunds|dff|effr|sofr|\^irx")
 names_yield = re.compile(
     r"(?i)(?<![a-z])((?<!high\W)yields?|yld|yt[mw]|(?<!floating )rate(?! of)|d?gs\d+|taux)(?![a-z])"
     r"|\^(tnx|fvx|tyx)|umlaufrendite|zins(satz)?$|利回り"
@@ -131,6 +130,7 @@ _EXCHANGE_RATE = re.compile(
     r"(?i)exchange[\W_]?rate|^fx([\W_]|$)|wechselkurs|taux de change|tipo de cambio|為替|汇率"
     r"|^d?ex(us[a-z]{2}|[a-z]{2}us)$"
 )
+_CURRENCY_PAIR = re.compile(r"([A-Z]{3})(?:\W|_| PER | TO )?([A-Z]{3})(=X)?(\W+(FX|RATE|SPOT|CURNCY|CLOSE))?")
 says_reinvested = re.compile(
     r"(?i)r[eé]-?inve[sr]t|wiederan|herbeleg|återinvest|реинвест"
     r"|再投[資资]|[复復][权權]|재투자|(incl\w*\.?|with) div"
@@ -183,6 +183,7 @@ _EXCESS = re.compile(
     r"|(?:rendimientos?|retornos?) e[nm] exces|超额收益|超額報酬|超過(?:収益|リターン)|избыточн\w+ доходност",
     re.IGNORECASE,
 )
+_SUBJECT = r"(?<![\w-]){}\W*( is |=|, the )"  # a column that a sentence defines
 _DENIAL = re.compile(
     r"(?i)(\b(not|no|nicht|keine?|before|without|rather than|instead of)|n't"
     r"|\bto (get|obtain|compute|calculate|form))\b"
@@ -217,7 +218,7 @@ def detail_of(name: str) -> Role | None:
 
 
 def says_real(text: str) -> bool:
-    """Return whether a heading or a title says so of all its returns, and is no fund's name."""
+    """Return whether a heading or a title says that all its returns are real, and is no fund's name."""
     return bool(is_real(text)) and not _REAL_FUND.search(text) and not re.search(r"(?i)nominal|\bnot\b", text)
 
 
@@ -237,21 +238,12 @@ def names_price_index(*names: str) -> bool:
     return any(_PRICE_INDEX.search(name) and not is_real(name) for name in names)
 
 
-def is_ambiguous(name: str) -> bool:
-    """Return whether a word for a price is also a ticker or a style of investing."""
-    return fold(name) in ("value", "nav", "last", "level")
-
-
 def is_sure_price(field: Field | None, name: str) -> bool:
-    return field is not None and field <= Field.PRICE and not is_ambiguous(name)
+    return field is not None and field <= Field.PRICE and fold(name) not in AMBIGUOUS_WORDS
 
 
 def like_ticker(name: str) -> bool:
     return name.isupper() and len(name) < 6
-
-
-def names_no_asset(name: str) -> bool:
-    return fold(name) in _NO_ASSET_WORDS
 
 
 def split_field(name: str) -> tuple[str, str] | None:
@@ -270,7 +262,7 @@ def split_field(name: str) -> tuple[str, str] | None:
 
 def names_rate(name: str) -> bool:
     """Return whether a name says "risk-free rate", and nothing else."""
-    return (bool(_RATE.fullmatch(fold(name))) and not says_excess(name)) or bool(names_quoted_rate(name))
+    return bool(QUOTED_RATE.fullmatch(name) or (_RATE.fullmatch(fold(name)) and not says_excess(name)))
 
 
 def may_name_rate(name: str) -> bool:
@@ -281,15 +273,8 @@ def may_name_rate(name: str) -> bool:
 
 def names_exchange_rate(name: str) -> bool:
     """Return whether a name says so, or is a pair of currencies such as EURUSD=X or "USD per EUR"."""
-    pair = re.fullmatch(
-        r"([A-Z]{3})(?:\W|_| PER | TO )?([A-Z]{3})(=X)?(\W+(FX|RATE|SPOT|CURNCY|CLOSE))?", name.upper()
-    )
+    pair = _CURRENCY_PAIR.fullmatch(name.upper())
     return bool(_EXCHANGE_RATE.search(name) or (pair and currency_of(pair[1]) and currency_of(pair[2])))
-
-
-def currency_in(text: str) -> str:
-    """Return the currency that a heading or a cell names. The commonest may be in lower case."""
-    return currency_of(re.sub("usd|eur|gbp|jpy|chf", lambda code: code[0].upper(), text))
 
 
 def names_own_series(name: str) -> bool:
@@ -319,9 +304,7 @@ def excess_by_caption(captions: Iterable[str], names: list[str]) -> set[str]:
     for caption in captions:
         for sentence in filter(says_excess, re.split(r"(?<=[a-z]{3})[.;]\s", caption)):
             named = [name for name in names if name in sentence]
-            subjects = [
-                n for n in named if re.search(rf"(?<![\w-]){re.escape(n)}\W*( is |=|, the )", sentence)
-            ]
+            subjects = [name for name in named if re.search(_SUBJECT.format(re.escape(name)), sentence)]
             found.update(subjects or names)
     return found
 
