@@ -10,20 +10,13 @@ from torch import Tensor, nn
 from tsallis_torch._common.arguments import TensorLike, check_count, check_positive, check_seed
 from tsallis_torch.control.limits import MOST_STEPS, half_range
 from tsallis_torch.control.riccati.gradients import eager
-from tsallis_torch.control.trajectory.checks import (
-    check_derivatives,
-    check_path,
-    check_shapes,
-    count_actions,
-    refuse_transforms,
-)
+from tsallis_torch.control.trajectory import checks
 from tsallis_torch.control.trajectory.problem import (
-    Final,
     Functions,
     PathProblem,
     Stage,
     Terms,
-    Trajectory,
+    as_array,
     read_like,
     read_start,
     read_terms,
@@ -94,7 +87,7 @@ class MPC(nn.Module):
         *,
         steps: int,
         limits: tuple[TensorLike, TensorLike] | None,
-        final_cost: Final | None = None,
+        final_cost: Stage | None = None,
         q: float = 0.8,
         tau: float | str = "auto",
         iterations: int = 1,
@@ -166,15 +159,12 @@ class MPC(nn.Module):
         **given: TensorLike,
     ) -> tuple[Tensor, Tensor]:
         """Return draw(best action, `noise_factor` in float64), clipped to the limits, and the next state."""
-        best, theta_uu, following = self.plan(x, state, **given)
-        problem = self._recall(x, state, **given)[0]
-        u = problem.clip(draw(best, self.noise_factor(theta_uu.double())), problem.applied, 0)
+        problem, best, theta_uu, following = self._plan(x, state, **given)
+        drawn = as_array(draw(best, self.noise_factor(theta_uu.double()))).reshape(-1, problem.n)
+        u = problem.tensor(problem.clip(drawn, problem.data.first[0, :, : problem.n], 0)).view_as(best)
         following[..., -1, problem.m : problem.m + problem.n] = u
         return u, following
 
-    @eager
-    @torch.no_grad()
-    @np.errstate(all="ignore")
     def plan(
         self,
         x: TensorLike,
@@ -184,34 +174,80 @@ class MPC(nn.Module):
         reference: TensorLike = None,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Return the best first action, Theta's action block there, (..., n, n), and the next state."""
-        refuse_transforms()
-        problem, plan, mean, calls = self._recall(x, state, applied, reference)
-        counts = problem.array(calls)
-        if not counts.all():
-            check_shapes(problem)
-        search = Search(problem, plan, _TRUSTED_STEP * problem.has_state_limits)
-        rounds = np.where(counts == 0, max(self.iterations, _FIRST_ITERATIONS), self.iterations)
-        generator = torch.Generator().manual_seed(hash((self.seed, int(counts.max()))))
-        due = counts % (_SAMPLING_PERIOD if problem.has_state_limits else 1) == 0
-        for done in range(rounds.max()):
+        return self._plan(x, state, applied, reference)[1:]
+
+    def violation(self, state: Tensor) -> Tensor:
+        """Return the most by which the plan in a call's `state` passes a limit or a constraint, (...).
+
+        Examples:
+            >>> import torch
+            >>> from tsallis_torch import MPC
+            >>> mpc = MPC(torch.add, lambda x, u: x[..., 0], steps=5, limits=(-1, 1), state_limits=(0, 2))
+            >>> mpc.violation(mpc.eval()([[1.0], [3.5]])[1]).round(decimals=6).tolist()
+            [0.0, 0.5]
+        """
+        return state[..., -1, -1]
+
+    @eager
+    @torch.no_grad()
+    @np.errstate(all="ignore")
+    def _plan(
+        self, x: TensorLike, state: Tensor | None, applied: TensorLike = None, reference: TensorLike = None
+    ) -> tuple[PathProblem, Tensor, Tensor, Tensor]:
+        """Return this call's problem, and what `plan` does.
+
+        Each row of the state holds a planned state and action, the draws' mean and the calls so far. The last
+        row needs only the state, and holds the action that was taken and the plan's violation.
+        """
+        checks.refuse_transforms()
+        problem, state = self._recall(x, state, applied, reference)
+        memory = as_array(problem.from_caller(state))
+        m, n = problem.m, problem.n
+        states, actions, mean = memory[..., :m], memory[..., m : m + n], memory[..., m + n : -1]
+        calls = memory[0, :, -1].copy()
+        z = problem.pack(states[1:], actions[:-1])
+        if not calls.all():
+            problem.check_shapes()
+            z = np.where(calls[:, None] == 0, problem.held_still(), z)
+        theta_uu = self._improve(problem, z, mean[:-1], calls)
+        if not calls.all() and not self._is_learned:
+            checks.check_derivatives(problem, z)
+
+        u = problem.clip(z[0, :, -n:], z[0, :, :n], 0)
+        z[-1, :, -n:], mean[-1] = z[-2, :, -n:], mean[-2]
+        states[:], actions[:] = problem.split(z)
+        memory[:-1] = memory[1:]  # A step later, with the last one repeated.
+        actions[-1] = u
+        memory[:-1, :, -1], memory[-1, :, -1] = calls % _CYCLE + 1, problem.violation(z)
+        best, theta = (problem.tensor(part.reshape(problem.batch + part.shape[1:])) for part in (u, theta_uu))
+        return problem, best, theta, problem.to_caller(problem.tensor(memory))
+
+    def _improve(
+        self, problem: PathProblem, z: np.ndarray, mean: np.ndarray, calls: np.ndarray
+    ) -> np.ndarray:
+        """Improve the plans z and the draws' mean in place, and return Theta's first action block."""
+        # Without limits on the states, the rollouts of every round test its step.
+        search = Search(problem, z, _TRUSTED_STEP if problem.has_state_limits else np.inf)
+        due = calls % (_SAMPLING_PERIOD if problem.has_state_limits else 1) == 0
+        rounds = np.where(calls == 0, max(self.iterations, _FIRST_ITERATIONS), self.iterations)
+        done = 0
+        while (rounds > done).any():
             search.iterate((rounds > done) & ~search.settled)
+            rounds[search.stuck] = max(self.iterations, _FIRST_ITERATIONS)  # Its plan will be a new one.
             if not done:  # Later Hessians may hold a penalty on the active limits.
-                theta_uu = problem.tensor(search.theta_uu / 2)
+                theta_uu = search.theta_uu / 2
             if (sampled := (rounds > done) & (due | search.stuck)).any():
-                mean = propose(search, sampled, mean, generator, self.weights_q)
-        for _ in range(_EXTRA_ITERATIONS if problem.has_state_limits else 1):
+                generator = np.random.default_rng([self.seed, int(calls.max()), done])
+                mean[:] = propose(search, sampled, mean, generator, self.weights_q)
+            done += 1
+        for _ in range(_EXTRA_ITERATIONS if problem.has_state_limits else 0):
             if not search.rough.any():
                 break
             search.unjam(search.rough)
             search.iterate(search.rough)
-
-        plan = search.plan
         if search.stuck.any():
-            check_path(problem, search.roll_out())
-        if not counts.all() and not self._is_learned:
-            check_derivatives(problem, plan)
-        u = problem.clip(plan.u[..., 0, :], problem.applied, 0)
-        return u, theta_uu, _next_state(plan, mean, u, calls)
+            checks.check_path(problem, search.roll_out())
+        return theta_uu
 
     def noise_factor(self, theta_uu: Tensor) -> Tensor:
         """Return the Cholesky factor of the exploration's covariance, a multiple of theta_uu's inverse."""
@@ -252,18 +288,17 @@ class MPC(nn.Module):
         jacobians = self.dynamics.jacobians if type(self.dynamics) is DynamicsEnsemble else None
         return Functions(self.dynamics, cost, final_cost, self.constraints, for_mpc=True, jacobians=jacobians)
 
-    @eager
     def _recall(
-        self, x: TensorLike, state: Tensor | None, applied: TensorLike = None, reference: TensorLike = None
-    ) -> tuple[PathProblem, Trajectory, Tensor, Tensor]:
-        """Return this call's problem and, from `state`, the plan, the draws' mean and the calls so far."""
+        self, x: TensorLike, state: Tensor | None, applied: TensorLike, reference: TensorLike
+    ) -> tuple[PathProblem, Tensor]:
+        """Return this call's problem, and its state, checked."""
         x = read_start(x, like=next(self.parameters(), None)).detach()
         applied = None if applied is None else read_like("applied", applied, x)
         functions = self._functions(None if reference is None else read_like("reference", reference, x))
         terms = Terms(*(getattr(self, name) for name in Terms._fields))
         m = x.shape[-1]
         if state is None:
-            n = count_actions(functions, x, self.steps, terms, applied)
+            n = checks.count_actions(functions, x, self.steps, terms, applied)
             state = x.new_zeros(*x.shape[:-1], self.steps + 1, m + 2 * n + 1)
         state = read_like("state", state, x)
         n, odd = divmod(state.shape[-1] - m - 1, 2) if state.ndim else (0, 0)
@@ -272,31 +307,13 @@ class MPC(nn.Module):
                 f"state has shape {tuple(state.shape)}, which does not fit x of shape {tuple(x.shape)}; pass "
                 "the state that the last call returned for this batch, or None."
             )
-        states, actions, mean, calls = state.split([m, n, n, 1], -1)
-        begun = calls[..., 0, 0] != 0
-        before = (actions[..., -1, :], begun) if applied is None else (applied, None)
-        problem = PathProblem(functions, terms, x, (*x.shape[:-1], self.steps, n), *before)
-        states = torch.cat([x.unsqueeze(-2), states[..., 1:, :]], -2)
-        plan = Trajectory(states, actions[..., :-1, :].clamp(problem.low, problem.high))
-        if not begun.all():
-            plan = plan.where(begun, problem.held_still(problem.applied.unsqueeze(-2)))
-        return problem, plan, mean[..., :-1, :], calls[..., 0, 0]
+        shape = (*x.shape[:-1], self.steps, n)
+        if applied is not None:
+            return PathProblem(functions, terms, x, shape, applied), state
+        return PathProblem(
+            functions, terms, x, shape, state[..., -1, m : m + n], state[..., 0, -1] != 0
+        ), state
 
 
 def _with_last_argument(function: Stage, argument: Tensor) -> Stage:
     return lambda *inputs: function(*inputs, argument)
-
-
-def _next_state(plan: Trajectory, mean: Tensor, u: Tensor, calls: Tensor) -> Tensor:
-    """Return the plan a step later. Each row holds a state, an action, the draws' mean and the calls so far.
-
-    The last row needs no action, and holds u, the one that was taken.
-    """
-    rows = plan.x.shape[-2]
-    later = torch.arange(1, rows + 1, device=u.device)
-    states, actions, mean = (
-        part.index_select(-2, later.clamp(max=part.shape[-2] - 1)) for part in (*plan, mean)
-    )
-    actions[..., -1, :] = u
-    calls = (calls % _CYCLE + 1)[..., None, None].expand(*calls.shape, rows, 1)
-    return torch.cat([states, actions, mean, calls], -1)

@@ -29,12 +29,12 @@ class Interleaved(np.ndarray):
 
 def interleave(X: np.ndarray) -> Interleaved:
     """Return a copy of X with the batch innermost."""
-    _keep_freed_memory()
+    keep_freed_memory()
     return _batch_first(_batch_last(X).copy())
 
 
 @cache
-def _keep_freed_memory() -> None:
+def keep_freed_memory() -> None:
     """Free one block of 8 MB, after which glibc keeps twice that much for reuse (see mallopt(3)).
 
     Until a program has freed a large block, the solver's temporaries go back to the system after every

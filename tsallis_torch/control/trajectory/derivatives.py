@@ -1,50 +1,180 @@
-"""The slopes and curvatures of a caller's functions along a path.
+"""The slopes and curvatures of a caller's functions along a path, for every step at once.
 
-Every step is differentiated at once. A copy of the path for each output then gives a whole Jacobian from
-one backward pass, which asks less of a function than vmap does. A large batch takes a pass for each output
-instead, since copies of it would cost more than the calls that they save.
+Autograd is exact, but on a few numbers a step its bookkeeping takes many times as long as the function.
+Finite differences in float64 give slopes to about nine digits from one call, which is enough to steer a
+search, so they come first where they apply.
 """
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
-from functools import partial
-from typing import Any, NamedTuple
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from tsallis_torch.control.trajectory.differences import MOST_VARIABLES, differentiate
-from tsallis_torch.control.trajectory.problem import PathProblem
+from tsallis_torch.control.trajectory.problem import PathProblem, as_array
 
 _MOST_COPIED = 2048  # Numbers in a path, above which autograd takes a pass for each output.
+_MOST_DIFFERENCED = 6  # With more states and actions, the points for a Hessian cost more than autograd.
+_STEP = 2e-5  # Of a difference, as a share of each variable's scale.
+_TOLERANCE = 1e-6  # For the test of the differences, as a share of the change that their slopes predict.
+_ROUNDING = 16 * np.finfo(float).eps
 _NOTED: ContextVar[list[Tensor] | None] = ContextVar("noted", default=None)
 
 _Derivatives = tuple[np.ndarray, np.ndarray, np.ndarray | None]
-"""`PathProblem.advance`, its Jacobian followed by any channels of noise, and its weighted Hessian."""
 
 
-class Expansion(NamedTuple):
-    """A batch of b problems near their paths, in the variables z and the outputs y that `problem` describes.
+def expand_cost(problem: PathProblem, z: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the problem's `own_costs`, with their gradients and Hessians in [x; u]."""
+    with recording():
+        points = _copies(problem.tensor(z[..., problem.moves :]), problem.m + problem.n)
+        costs = problem.own_costs(points)
+        return as_array(costs[0, ..., 0]), *_quadratic(costs, points)
 
-    Attributes:
-        outputs: y, (b, steps, p).
-        maps: (b, steps, 1 + k, p, d): dy/dz, then any channels of multiplicative noise.
-        costs: (b, steps + 1), of which the last is the final cost.
-        slope: The costs' gradients, (b, steps + 1, d).
-        curvature: Their Hessians, (b, steps + 1, d, d).
-        exact_curvature: The Lagrangian's Hessians, or None if they were not found.
+
+def expand_dynamics(
+    problem: PathProblem, stages: np.ndarray, weights: np.ndarray | None, exact: bool
+) -> _Derivatives:
+    """Return what `advance` gives at each [x; u], its derivatives, and the weighted sum of its Hessians.
+
+    The derivatives are (steps, b, 1 + k, outputs, m + n): the Jacobian, then any channels of multiplicative
+    noise. There is no Hessian without weights, nor for an MPC on an ensemble. `exact` rules out differences.
     """
+    functions = problem.functions
+    if functions.jacobians is not None and functions.constraints is None:
+        return problem.advance(stages), as_array(functions.jacobians(problem.tensor(stages))), None
+    if not exact and stages.shape[-1] <= _MOST_DIFFERENCED and problem.dtype == np.float64:
+        scale = 1 + abs(stages).max(0, keepdims=True)
+        scale[..., problem.m :] += problem.typical_change(stages[..., problem.m :])
+        with _noting(problem) as noted:
+            found = _by_differences(problem.advance, stages, _STEP * scale, weights)
+        if found and not noted:
+            return found
+    return _by_autograd(problem, stages, weights)
 
-    outputs: np.ndarray
-    maps: np.ndarray
-    costs: np.ndarray
-    slope: np.ndarray
-    curvature: np.ndarray
-    exact_curvature: np.ndarray | None
+
+def _by_differences(
+    function: Callable[[np.ndarray], np.ndarray], z: np.ndarray, h: np.ndarray, weights: np.ndarray | None
+) -> _Derivatives | None:
+    """Take steps of size h. Return None if a test finds a kink, a NaN, coarse rounding or a poor step."""
+    offsets, first, second = _stencil(z.shape[-1], weights is not None)
+    values = function(z + offsets[:, None, None] * h)
+    centre = values[0].copy()
+    values -= centre
+    changes = values.reshape(len(offsets), -1)
+    slopes = first @ changes
+    rounding = _ROUNDING * abs(centre)
+    miss = (changes[1] - changes[2]) / 2 - offsets[1] @ slopes
+    if not (abs(miss) <= _TOLERANCE * abs(slopes).sum(0) + rounding.ravel()).all():
+        return None
+    jacobians = slopes.T.reshape(*z.shape[:2], 1, -1, z.shape[-1]) / h[:, :, None, None]
+    if weights is None:
+        return centre, jacobians, None
+    weighted = np.einsum("ctbp,tbp->ctb", values, weights).reshape(len(offsets), -1)
+    bends = (weighted.T @ second).reshape(*z.shape, -1)
+    bends *= abs(bends) > np.einsum("tbp,tbp->tb", rounding, abs(weights))[..., None, None]
+    return centre, jacobians, bends / (h[..., None] * h[:, :, None])
+
+
+@cache
+def _stencil(d: int, curved: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the offsets, and the matrices that take the changes there to first and second differences.
+
+    The offsets are 0, a step each way along the test's direction and each axis and, if `curved`, a step
+    along each pair of axes.
+    """
+    eye = np.eye(d)
+    i, j = np.triu_indices(d * curved, 1)
+    test = np.linspace(0.3, 0.6, d)
+    offsets = np.vstack([np.zeros(d), test, -test, eye, -eye, eye[i] + eye[j]])
+    _, ahead, behind, pairs = np.split(np.eye(len(offsets)), [3, 3 + d, 3 + 2 * d])
+    second = np.zeros((d, d, len(offsets)))
+    second[range(d), range(d)] = ahead + behind
+    second[i, j] = second[j, i] = pairs - ahead[i] - ahead[j]
+    return offsets, (ahead - behind) / 2, second.reshape(d * d, -1).T
+
+
+def _by_autograd(problem: PathProblem, stages: np.ndarray, weights: np.ndarray | None) -> _Derivatives:
+    with recording(), _noting(problem) as noted:
+        points = _copies(problem.tensor(stages), problem.m if weights is None else stages.shape[-1])
+        values = problem.advance(points)
+        maps = [_jacobian(values, points)]
+        for predictions in (part for part in noted if part.requires_grad):
+            count = len(predictions)
+            for member in torch.eye(count).to(predictions).view(count, count, *[1] * (predictions.ndim - 1)):
+                # This adds the member's departure from the mean, over the root of the count, to the Jacobian.
+                with predictions.register_hook(partial(torch.mul, 1 + (member - 1 / count) * count**0.5)):
+                    maps.append(_jacobian(values, points) - maps[0])
+        hessian = None
+        if weights is not None and not noted:
+            # An MPC gives no gradients, so it can do without a second derivative that is missing.
+            with suppress(RuntimeError) if problem.functions.for_mpc else nullcontext():
+                hessian = _quadratic(values * problem.tensor(weights), points)[1]
+    return as_array(values[0]), np.stack(maps, 2), hessian
+
+
+def _copies(point: Tensor, count: int) -> Tensor:
+    """Return a new leaf, with so many copies of a small tensor along its first axis, or one of a large.
+
+    A copy for each output gives a whole Jacobian from one backward pass, and asks less of a function than
+    vmap does. Copies of a large batch would cost more than the passes that they save.
+    """
+    count = count if point.numel() <= _MOST_COPIED else 1
+    return point.expand(count, *point.shape).clone().requires_grad_()
+
+
+def _jacobian(values: Tensor, points: Tensor) -> np.ndarray:
+    """Return the Jacobian of each row of `values` in the same row of `points`, which come from `_copies`."""
+    copies, outputs = len(points), values.shape[-1]
+    passes = -(-outputs // copies)
+    seeds = torch.eye(passes * copies, outputs, dtype=values.dtype, device=values.device)
+    rows = [gradient(values, points, seed) for seed in seeds.view(passes, copies, 1, 1, outputs)]
+    return as_array(torch.cat(rows)[:outputs].movedim(0, -2))
+
+
+def _quadratic(values: Tensor, points: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """Return the gradient and the Hessian of the sum of each row."""
+    slopes = gradient(values, points, create_graph=True)
+    hessians = _jacobian(slopes, points)
+    # At a kink, such as that of a norm at 0, the slope may be defined where the curvature is not.
+    hessians[~np.isfinite(hessians)] = 0
+    return as_array(slopes[0]), hessians
+
+
+def gradient(
+    values: Tensor, point: Tensor, weights: Tensor | None = None, create_graph: bool = False
+) -> Tensor:
+    """Return the gradient of the sum of `values`, or of a weighted sum. They need not depend on `point`."""
+    if not values.requires_grad:
+        return torch.zeros_like(point)
+    total = (values if weights is None else values * weights).sum()
+    return torch.autograd.grad(total, point, None, True, create_graph, materialize_grads=True)[0]
+
+
+def note_members(predictions: Tensor) -> None:
+    """Show the optimiser an ensemble's predictions, (members, ...), whose mean the dynamics go on to use.
+
+    However the ensemble is wrapped, the optimiser can then find where the members' slopes disagree.
+    """
+    if not torch.compiler.is_compiling() and (noted := _NOTED.get()) is not None:
+        noted.append(predictions)
+
+
+@contextmanager
+def _noting(problem: PathProblem) -> Iterator[list[Tensor]]:
+    """Collect what `note_members` is shown, if the problem is an MPC's."""
+    noted: list[Tensor] = []
+    token = _NOTED.set(noted if problem.functions.for_mpc else None)
+    try:
+        with _uncompiled():
+            yield noted
+    finally:
+        _NOTED.reset(token)
 
 
 class _CopyInferenceTensors(TorchFunctionMode):
@@ -70,134 +200,3 @@ def recording() -> Iterator[None]:
     copying = _CopyInferenceTensors() if torch.is_inference_mode_enabled() else nullcontext()
     with _uncompiled(), torch.inference_mode(False), torch.enable_grad(), copying:
         yield
-
-
-def gradient(value: Tensor, point: Tensor, *, create_graph: bool = False) -> Tensor:
-    """Return the gradient of the sum of `value`, which need not depend on `point`."""
-    if not value.requires_grad:
-        return torch.zeros_like(point)
-    (found,) = torch.autograd.grad(
-        value.sum(), point, retain_graph=True, create_graph=create_graph, materialize_grads=True
-    )
-    return found
-
-
-def _copies(point: Tensor, count: int) -> Tensor:
-    """Return a new leaf, with so many copies of a small tensor along its first axis, or one of a large."""
-    count = count if point.numel() <= _MOST_COPIED else 1
-    return point.detach().expand(count, *point.shape).clone().requires_grad_()
-
-
-def _jacobian(values: Tensor, points: Tensor) -> Tensor:
-    """Return the Jacobian of each row of `values` in the same row of `points`, which come from `_copies`."""
-    outputs = values.shape[-1]
-    if len(points) >= outputs:
-        return gradient(values.diagonal(0, 0, -1), points)[:outputs].movedim(0, -2)
-    return torch.stack([gradient(values[0, ..., row], points)[0] for row in range(outputs)], -2)
-
-
-def _quadratic(values: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the gradient and the Hessian of each value."""
-    slopes = gradient(values, points, create_graph=True)
-    # At a kink, such as that of a norm at 0, the slope may be defined where the curvature is not.
-    return slopes[0], _jacobian(slopes, points).nan_to_num(0, 0, 0)
-
-
-def note_members(predictions: Tensor) -> None:
-    """Show the optimiser an ensemble's predictions, (members, ...), whose mean the dynamics go on to use.
-
-    However the ensemble is wrapped, the optimiser can then find where the members' slopes disagree.
-    """
-    if not torch.compiler.is_compiling() and (noted := _NOTED.get()) is not None:
-        noted.append(predictions)
-
-
-@contextmanager
-def _noting(problem: PathProblem) -> Iterator[list[Tensor]]:
-    """Collect what `note_members` is shown, if the problem is an MPC's."""
-    noted: list[Tensor] = []
-    token = _NOTED.set(noted if problem.functions.for_mpc else None)
-    try:
-        with _uncompiled():
-            yield noted
-    finally:
-        _NOTED.reset(token)
-
-
-def _by_autograd(problem: PathProblem, stages: Tensor, weights: np.ndarray | None) -> _Derivatives:
-    m = problem.m
-    with recording(), _noting(problem) as noted:
-        points = _copies(stages, m if weights is None else stages.shape[-1])
-        values = problem.advance(points[..., :m], points[..., m:])
-        maps = [_jacobian(values, points)]
-        for predictions in (part for part in noted if part.requires_grad):
-            count = len(predictions)
-            for member in torch.eye(count).to(predictions).view(count, count, *[1] * (predictions.ndim - 1)):
-                # This adds the member's departure from the mean, over the root of the count, to the Jacobian.
-                with predictions.register_hook(partial(torch.mul, 1 + (member - 1 / count) * count**0.5)):
-                    maps.append(_jacobian(values, points) - maps[0])
-        hessian = None
-        if weights is not None and not noted:
-            # An MPC gives no gradients, so it can do without a second derivative that is missing.
-            with suppress(RuntimeError) if problem.functions.for_mpc else nullcontext():
-                hessian = problem.array(_quadratic(values * problem.tensor(weights), points)[1])
-    return problem.array(values[0]), problem.array(torch.stack(maps, -3)), hessian
-
-
-def _by_differences(
-    problem: PathProblem, stages: np.ndarray, weights: np.ndarray | None
-) -> _Derivatives | None:
-    m = problem.m
-
-    def advance(points: np.ndarray) -> np.ndarray:
-        x, u = (problem.tensor(part, 1) for part in (points[..., :m], points[..., m:]))
-        return problem.array(problem.advance(x, u), 1)
-
-    scale = 1 + abs(stages).max(1, keepdims=True)
-    scale[..., m:] += problem.typical_change(stages[..., m:])
-    with _noting(problem) as noted:
-        found = differentiate(advance, stages, scale, weights)
-    return None if found is None or noted else (found[0], found[1][:, :, None], found[2])
-
-
-def _linearise(
-    problem: PathProblem, stages: np.ndarray, weights: np.ndarray | None, exact: bool
-) -> _Derivatives:
-    m, functions = problem.m, problem.functions
-    if functions.jacobians is not None and functions.constraints is None:
-        z = problem.tensor(stages)
-        following = functions.dynamics(z[..., :m], z[..., m:])
-        return problem.array(following), problem.array(functions.jacobians(z)), None
-    small = stages.shape[-1] <= MOST_VARIABLES and problem.start.dtype == torch.float64
-    found = _by_differences(problem, stages, weights) if small and not exact else None
-    return found or _by_autograd(problem, problem.tensor(stages), weights)
-
-
-def expand(problem: PathProblem, z: np.ndarray, duals: np.ndarray | None, exact: bool = False) -> Expansion:
-    """Return the problem near a path, which need not obey the dynamics.
-
-    Args:
-        duals: The weight of each output in the Lagrangian. Without them, its Hessian is left out.
-        exact: Whether to rule out finite differences.
-    """
-    m, n, d = problem.m, problem.n, z.shape[-1]
-    # The caller's functions give y[:m] and y[d:], and do not see the previous action. The rest is linear.
-    seen = np.array([*range(m), *range(d - n, d)])
-    stages = z[:, :-1].take(seen, -1)
-    weights = None if duals is None else np.concatenate([duals[..., :m], duals[..., d:]], -1)
-    advanced, channels, output_curvature = _linearise(problem, stages, weights, exact)
-    outputs = problem.outputs(z, advanced)
-    maps = np.zeros((*channels.shape[:3], outputs.shape[-1], d))
-    maps[..., :m, seen], maps[..., d:, seen] = channels[..., :m, :], channels[..., m:, :]
-    maps[:, :, 0, m : m + n, -n:] = np.eye(n)
-    if problem.has_moves:
-        maps[:, :, 0, m + n : d, m:] = np.eye(n, 2 * n, n) - np.eye(n, 2 * n)
-    with recording():
-        points = _copies(problem.tensor(z), d)
-        costs = problem.costs(points)
-        slope, curvature = map(problem.array, _quadratic(costs, points))
-    lagrangian = None
-    if output_curvature is not None:
-        lagrangian = curvature.copy()
-        lagrangian[:, :-1, seen[:, None], seen] += output_curvature
-    return Expansion(outputs, maps, problem.array(costs[0]), slope, curvature, lagrangian)

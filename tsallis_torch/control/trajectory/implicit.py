@@ -6,6 +6,7 @@ with them as the solution of a quadratic program does. That map is symmetric, so
 autograd.
 """
 
+from copy import copy
 from typing import Any, NoReturn
 
 import numpy as np
@@ -14,78 +15,68 @@ from torch import Tensor
 
 from tsallis_torch.control.riccati.gradients import is_tracked
 from tsallis_torch.control.trajectory.derivatives import gradient, recording
-from tsallis_torch.control.trajectory.qp import Bounds
+from tsallis_torch.control.trajectory.problem import as_array
+from tsallis_torch.control.trajectory.qp import solve_qp
 from tsallis_torch.control.trajectory.search import Search
-from tsallis_torch.control.trajectory.sweep import times
+from tsallis_torch.control.trajectory.subproblem import Subproblem, times, total
 
 # Quadratic penalties that hold the active bounds, in multiples of the cost's scale.
 _HOLDS_ACTION = 1e20
 _HOLDS_OTHER = 1e9  # A larger one would drown the rest of the Hessian in its rounding.
 _MAKES_DEFINITE = 1e6  # The derivatives hold the bounds exactly, and need only a minimum.
 _SADDLE_CURVATURE = 1e-6  # Less negative curvature than this may be the penalties' rounding.
-_EXACTLY = 1e-100  # As the scale of the bounds, it leaves them no tolerance.
 
 
 class Optimum:
     """The end of a search.
 
     Attributes:
-        K: The gains that keep the active bounds active, (b, steps, n, state size).
+        K: The gains that keep the active bounds active, (steps, b, n, state size).
         is_minimum: Where the path is no saddle point or maximum.
     """
 
     def __init__(self, search: Search) -> None:
-        self.search = search
-        self.local = local = search.subproblem(np.arange(len(search.z)))
-        self.hessian = local.curvature if local.exact is None else local.exact
-        self.held = (search.multipliers != 0) | (local.lower == local.upper)
-        self.unit = self.held * local.scale / local.reach**2
-        strength = np.where(search.limits.is_action, _HOLDS_ACTION, _HOLDS_OTHER)
-        feedback = local.sweep(self.hessian + local.penalty(strength * self.unit))
+        self.search, problem = search, search.problem
+        self.local = local = search.local or Subproblem(problem, search.z.copy(), search.duals, exact=True)
+        self.hessian = local.curvature if local.hessian is None else local.hessian
+        self.unit = search.held * local.scale / local.reach**2
+        penalty = _HOLDS_OTHER * self.unit
+        penalty[..., problem.action_outputs] *= _HOLDS_ACTION / _HOLDS_OTHER
+        feedback = local.sweep(self.hessian, penalty)
         self.is_minimum = local.has_minimum(feedback, _SADDLE_CURVATURE)
-        self.K = np.nan_to_num(np.where(self.is_minimum[:, None, None, None], feedback.K, search.K))
-        self.K[search.held_actions] = 0
+        self.K = np.nan_to_num(np.where(self.is_minimum[:, None, None], feedback.K, search.K))
+        self.K[search.held[..., problem.action_outputs]] = 0
 
     def attach(self, z: Tensor) -> Tensor:
-        """Return the packed paths as a differentiable function of all that defines them."""
+        """Return the paths as a differentiable function of all that defines them."""
         search, problem = self.search, self.search.problem
-        m = problem.state_size
-        first = torch.cat([problem.start, problem.applied], -1)[..., :m]
-        lower, upper = (end[..., search.limits.outputs] for end in problem.bounds(search.duals.shape[-1]))
-        if not is_tracked(first, lower, upper, *problem.evaluate(z)):
+        first, lower, upper, _ = problem.tracked
+        if not is_tracked(first, lower, upper, problem.costs(z), problem.outputs(z)):
             return z
         keep_graph = torch.is_grad_enabled()
         with recording():
             point = z.clone().requires_grad_()
-            costs, outputs = problem.evaluate(point)
-            lagrangian = costs.sum() + (problem.tensor(search.duals) * outputs).sum()
+            outputs = problem.outputs(point)
+            lagrangian = problem.costs(point).sum() + (problem.tensor(search.duals) * outputs).sum()
             slope = gradient(lagrangian, point, create_graph=keep_graph)
-        following = torch.cat([first.unsqueeze(-2), outputs[..., :m]], -2)
-        ends = upper.where(problem.tensor(search.multipliers > 0), lower)
-        excess = (outputs[..., search.limits.outputs] - ends).where(problem.tensor(self.held), 0)
+        following = torch.cat([first[..., -problem.state_size :], outputs[..., problem.state_outputs]])
+        ends = upper.where(problem.tensor(search.multipliers) > 0, lower)
+        excess = (outputs - ends).where(problem.tensor(search.held) > 0, 0)
         anchor = slope.sum() + following.sum() + excess.sum()
         return z + _Response.apply(self, anchor, True, slope, following, excess)[0]
 
+    @np.errstate(all="ignore")
     def respond(self, *changes: Tensor) -> tuple[Tensor, ...]:
         """Return how the path, the costates and the multipliers follow changes of the three conditions."""
-        problem, limits = self.search.problem, self.search.limits
-        slope, gaps, excess = map(problem.array, changes)
-        results = [np.zeros_like(part) for part in (slope, gaps, excess)]
+        local, weights = copy(self.local), _MAKES_DEFINITE * self.unit
+        local.slope, local.gaps, excess = map(as_array, changes)
         # A problem that the loss leaves out, as it may one that did not converge, must not spread a NaN.
-        rows = np.flatnonzero(slope.any((1, 2)) | gaps.any((1, 2)) | excess.any((1, 2)))
-        if len(rows):
-            with np.errstate(all="ignore"):
-                local = self.search.subproblem(rows)
-                held, weights = self.held[rows], _MAKES_DEFINITE * self.unit[rows]
-                slope, excess = slope[rows], excess[rows]
-                slope[:, :-1] += times(local.bounded.mT, weights * excess)  # Centres the penalty.
-                ends = np.where(held, -excess, -np.inf), np.where(held, -excess, np.inf)
-                bounds = Bounds(local.bounded, *ends, _EXACTLY * local.reach, 0 * excess, limits.priority)
-                feedback = local.sweep(self.hessian[rows] + local.penalty(weights))
-                step = local.solve(feedback, slope, gaps[rows], bounds)
-            for result, part in zip(results, step, strict=False):
-                result[rows] = part
-        return tuple(map(problem.tensor, results))
+        unused = total(abs(local.slope)) + total(abs(local.gaps)) + total(abs(excess)) == 0
+        held = self.search.held & ~unused[:, None]
+        local.slope[:-1] += times(local.jacobian.mT, weights * excess)  # Centres the penalty.
+        ends = np.where(held, -excess, -np.inf), np.where(held, -excess, np.inf)
+        step = solve_qp(local, local.sweep(self.hessian, weights), ends, 0 * excess, exact=True)
+        return tuple(self.search.problem.tensor(np.where(unused[:, None], 0, part)) for part in step[:3])
 
 
 class _Response(torch.autograd.Function):

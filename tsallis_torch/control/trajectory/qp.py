@@ -1,4 +1,4 @@
-"""Bounds on each step of a linear-quadratic problem, which make it a quadratic program.
+"""The solution of a subproblem within its bounds.
 
 After the Riccati recursion, a scaling w of each step's v makes the cost a squared distance from the solution
 without bounds. What is left is the nearest point of a polyhedron, which the dual active-set method of DAQP
@@ -9,42 +9,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsallis_torch.control.trajectory.sweep import Recursion, cholesky, times
+from tsallis_torch.control.riccati.algebra import diagonal
+from tsallis_torch.control.trajectory.subproblem import (
+    LEAST_CURVATURE,
+    Recursion,
+    Subproblem,
+    cholesky,
+    times,
+)
 
-_FEWEST_ROWS = 64  # Handed to DAQP, if there are as many.
-_FEWEST_IN_ALL = 192  # For a small batch, another round takes longer than more rows.
-_MOST_NUMBERS = 2**22  # In the rows of the problems that are condensed together.
-_TOLERANCE = 1e-12  # A bound counts as met to within this share of its scale.
+_LONGEST_STEP = 1e5  # In typical changes of an action. The program loses as many digits at its bounds.
+_FEWEST_ROWS = 192  # Handed to DAQP, over the batch, since another round takes longer than more rows.
+_GROUP_NUMBERS = 2**20  # In the rows of the problems that are condensed together.
+_MOST_NUMBERS = 2**27  # In those of one problem, which then needs about 3 GB.
+_TOLERANCE = 1e-12  # A bound counts as met to within this share of its reach.
 _UNBOUNDED = 1e30  # DAQP's infinity.
 _SLACK_SCALE = 1e-4  # A bound gives way only where the actions can move its row less than about this share.
 _SLACK_MARGIN = 1e-9  # Added to the least slack, so that rounding leaves a solution.
-
-
-class Bounds(NamedTuple):
-    """lower <= rows dz <= upper at each step, where `rows` is (b, steps, r, d) and the ends (b, steps, r).
-
-    Attributes:
-        scale: (b, 1, r): about how far the actions can move each row.
-        guess: The multipliers of a similar program, or zeros.
-        priority: (r,): where the bounds conflict, those of the least priority give way.
-    """
-
-    rows: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    scale: np.ndarray
-    guess: np.ndarray
-    priority: np.ndarray
 
 
 class Step(NamedTuple):
     """A program's solution.
 
     Attributes:
-        change: dz, (b, steps + 1, d).
-        costates: The multipliers of the start and of the dynamics, (b, steps + 1, m).
-        multipliers: Those of the bounds, (b, steps, r): positive at an upper bound, and negative at a lower.
-        slack: (b, steps, r): how far each bound had to be moved to leave any solution.
+        change: dz, (steps + 1, b, d).
+        costates: The multipliers of the start and of the dynamics, (steps + 1, b, m).
+        multipliers: Those of the bounds: positive at an upper bound, and negative at a lower.
+        slack: How far each bound had to be moved to leave any solution.
     """
 
     change: np.ndarray
@@ -54,68 +45,65 @@ class Step(NamedTuple):
 
 
 def solve_qp(
+    local: Subproblem,
     feedback: Recursion,
-    slope: np.ndarray,
-    gaps: np.ndarray,
-    bounds: Bounds,
-    size: np.ndarray,
-    floor: np.ndarray,
-    longest: float,
+    ends: tuple[np.ndarray, ...],
+    guess: np.ndarray,
+    exact: bool = False,
 ) -> Step:
-    """Return the dz that minimises the quadratic cost, within the bounds and under the linear dynamics.
+    """Return the dz of least quadratic cost under the linear dynamics, with y's change between two `ends`.
 
     Args:
         feedback: The recursion on the dynamics and the cost's Hessians.
-        slope: The cost's gradients, (b, steps + 1, d).
-        gaps: (b, steps + 1, m): the first state's change, and then the constant in each step's dynamics.
-        size: (b, n): a typical change of each action.
-        floor: (b, n): the least curvature to give each action.
-        longest: A flat cost is given the curvature that ends a step within so many typical changes.
+        guess: The multipliers of a similar program, or zeros.
+        exact: Whether the bounds have no tolerance, and a step on a flat cost has no limit.
     """
-    values, v_slope = feedback.pull_back(slope, gaps)
-    factor = _definite_factor(feedback.theta_uu, floor[:, None] + abs(v_slope) / (longest * size[:, None]))
+    m, gaps, size = local.m, local.gaps, local.size[0, :, local.m :]
+    gap_slope = times(feedback.P, gaps)
+    slope = local.slope.copy()
+    slope[..., :m] += gap_slope
+    to_go = feedback.slope_to_go(slope)
+    v_slope = to_go[:-1, :, m:]
+    shortening = 0 if exact else abs(v_slope) / (_LONGEST_STEP * size)
+    factor = _definite_factor(feedback.theta_uu, LEAST_CURVATURE * diagonal(local.metric) + shortening)
     to_v = 1 / factor if factor.shape[-1] == 1 else np.linalg.inv(factor).mT
     origin = times(to_v.mT, v_slope)  # The w at which v is 0.
+    w = np.zeros_like(origin)
     change = feedback.push_forward(-times(to_v, origin), gaps)
-    reached = times(bounds.rows, change[:, :-1])
-    lower, upper = bounds.lower - reached, bounds.upper - reached
+    reached = times(local.jacobian, change[:-1])
+    lower, upper = ends[0] - reached, ends[1] - reached
     multipliers, slack = np.zeros((2, *lower.shape))
     chosen = np.zeros(lower.shape, bool)
-    guess = bounds.guess
+    length = slope[:, 0].size
     while True:
-        excess = np.maximum(bounds.lower - reached, reached - bounds.upper) / bounds.scale
-        passed = (excess > _TOLERANCE) & ~chosen
-        if not len(problems := np.flatnonzero(passed.any((1, 2)))):
+        excess = np.maximum(ends[0] - reached, reached - ends[1]) / local.reach - (0 if exact else _TOLERANCE)
+        problems = np.flatnonzero(((excess > 0) & ~chosen).any(0).any(1))
+        if not len(problems):
             break
-        step, kind = _choose(excess[problems], (passed | chosen | (guess != 0))[problems])
-        w = np.zeros_like(origin)
-        parts = 1 + step.size * slope[0].size // _MOST_NUMBERS
-        for part in np.array_split(np.arange(len(problems)), min(parts, len(problems))):
-            some = problems[part]
-            at = some[:, None], step[part], kind[part]
-            M = _condense(feedback.take(some), to_v[some], bounds.rows[at], step[part])
-            horizon = M.shape[-1] // w.shape[-1]
+        steps, kinds = _choose(excess[:, problems], chosen[:, problems], guess[:, problems], length)
+        group = max(_GROUP_NUMBERS // (steps.shape[1] * length), 1)
+        for first in range(0, len(problems), group):
+            some, step, kind = (part[first : first + group] for part in (problems, steps, kinds))
+            at, horizon = (step, some[:, None], kind), step.max() + 1
+            M = _condense(feedback.take(some), to_v[:, some], local.jacobian[at], step)
             found, duals, failed = _nearest_points(M, lower[at], upper[at], guess[at])
             moved = np.zeros_like(duals)
             for i in failed:
-                row = some[i]
-                to_w = factor[row, :horizon].mT * size[row]
+                to_w = factor[:horizon, some[i]].mT * size[some[i]]
                 polyhedron = M[i], lower[at][i], upper[at][i]
                 found[i], duals[i], moved[i] = _give_way(
-                    *polyhedron, origin[row, :horizon].ravel(), to_w, at[2][i], bounds.priority
+                    *polyhedron, origin[:horizon, some[i]].ravel(), to_w, kind[i], local.problem.priority
                 )
-            w[some, :horizon] = found.reshape(len(some), horizon, -1)
+            w[:horizon, some] = found.reshape(len(some), horizon, -1).swapaxes(0, 1)
             chosen[at], multipliers[at], slack[at] = True, duals, moved
-        change[problems] = feedback.take(problems).push_forward(
-            times(to_v, w - origin)[problems], gaps[problems]
-        )
-        reached = times(bounds.rows, change[:, :-1])
+        v = times(to_v, w - origin)
+        change[:, problems] = feedback.take(problems).push_forward(v[:, problems], gaps[:, problems])
+        reached = times(local.jacobian, change[:-1])
         guess = multipliers
     if multipliers.any():
-        pressure = np.zeros_like(slope)
-        pressure[:, :-1] = times(bounds.rows.mT, multipliers)
-        values = values + feedback.pull_back(pressure, np.zeros_like(gaps))[0]
-    return Step(change, values + times(feedback.P, change[..., : gaps.shape[-1]]), multipliers, slack)
+        slope[:-1] += times(local.jacobian.mT, multipliers)
+        to_go = feedback.slope_to_go(slope)
+    return Step(change, to_go[..., :m] - gap_slope + times(feedback.P, change[..., :m]), multipliers, slack)
 
 
 def _definite_factor(hessian: np.ndarray, floor: np.ndarray) -> np.ndarray:
@@ -124,20 +112,27 @@ def _definite_factor(hessian: np.ndarray, floor: np.ndarray) -> np.ndarray:
     flat = ~cholesky(hessian - least)[1]
     factor, found = cholesky(hessian + flat[..., None, None] * least)
     # The recursion may have overflowed, or lost a flat direction to rounding.
-    return (
-        factor
-        if found.all()
-        else np.where(found[..., None, None], factor, np.sqrt(abs(hessian) * (least > 0) + least))
-    )
+    factor[~found] = np.sqrt(abs(hessian) * (least > 0) + least)[~found]
+    return factor
 
 
-def _choose(excess: np.ndarray, needed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the steps and kinds of equally many rows of each problem: those needed, and the nearest."""
-    ranking = np.where(needed, -np.inf, -excess).reshape(len(excess), -1)
-    width = min(
-        max(_FEWEST_ROWS, _FEWEST_IN_ALL // len(excess), 3 * needed.sum((1, 2)).max() // 2), ranking.shape[1]
-    )
-    return np.divmod(np.argpartition(ranking, width - 1)[:, :width], excess.shape[-1])
+def _choose(excess: np.ndarray, chosen: np.ndarray, guess: np.ndarray, length: int) -> tuple[np.ndarray, ...]:
+    """Return the steps and kinds of equally many rows of each problem, each of `length` numbers.
+
+    Those that were chosen before come first, then those of the guess, and then the furthest passed.
+    """
+    count = excess.shape[1]
+    wanted = (chosen | (guess != 0) | (excess > 0)).sum(0).sum(1).max()
+    bounded = (excess != -np.inf).sum(0).sum(1).max()
+    width = min(max(_FEWEST_ROWS // count, 3 * wanted // 2), bounded, _MOST_NUMBERS // length)
+    if width < wanted and width <= chosen.sum(0).sum(1).max():
+        raise ValueError(
+            f"More than {width:,} limits bind at once in steps={len(excess):,}, which would take too much "
+            "memory; take fewer steps."
+        )
+    ranking = np.where(chosen, -np.inf, np.where(guess != 0, -_UNBOUNDED, -excess))
+    best = np.argpartition(ranking.swapaxes(0, 1).reshape(count, -1), width - 1)[:, :width]
+    return np.divmod(best, excess.shape[-1])
 
 
 def _condense(feedback: Recursion, to_v: np.ndarray, rows: np.ndarray, step: np.ndarray) -> np.ndarray:
@@ -145,15 +140,11 @@ def _condense(feedback: Recursion, to_v: np.ndarray, rows: np.ndarray, step: np.
     count, width, d = rows.shape
     m, horizon = feedback.P.shape[-1], step.max() + 1
     problems = np.arange(count)[:, None]
-    of_actions = rows[..., None, m:]
-    effects = np.zeros((horizon, count, width, d))  # Of each step's [dx; w].
-    own = step, problems, np.arange(width)
-    effects[*own, :m] = rows[..., :m] - (of_actions @ feedback.K[problems, step])[..., 0, :]
-    effects[*own, m:] = (of_actions @ to_v[problems, step])[..., 0, :]
-    maps = np.concatenate([feedback.loop[:, :horizon], feedback.B[:, :horizon] @ to_v[:, :horizon]], -1)
-    for t in reversed(range(horizon - 1)):
-        effects[t] += effects[t + 1, ..., :m] @ maps[:, t]
-    return effects[..., m:].transpose(1, 2, 0, 3).copy().reshape(count, width, -1)
+    rows[..., :m] -= times(feedback.K[step, problems].mT, rows[..., m:])
+    slopes = np.zeros((horizon, count, width, d))
+    slopes[step, problems, np.arange(width)] = rows
+    effects = feedback.pull_back(slopes)[..., m:] @ to_v[:horizon]
+    return effects.transpose(1, 2, 0, 3).reshape(count, width, -1)
 
 
 def _nearest_points(
@@ -170,20 +161,19 @@ def _nearest_points(
     lower, upper = np.where(fixed, -np.inf, lower / norms), np.where(fixed, np.inf, upper / norms)
     unit = np.maximum(lower, -upper).max(1, keepdims=True).clip(1 / _UNBOUNDED)
     lower, upper = (lower / unit).clip(-_UNBOUNDED), (upper / unit).clip(max=_UNBOUNDED)
-    M, guess = M / norms[..., None], guess * norms / unit
+    M, guess = np.divide(M, norms[..., None], order="C"), guess * norms / unit
     count, rows, columns = M.shape
     w, multipliers = np.zeros((count, columns)), np.zeros((count, rows))
-    eye, zeros = np.eye(columns), np.zeros(columns)
-    options = {"primal_tol": _TOLERANCE, "iter_limit": 100 + 20 * rows}
+    # With no cost, DAQP takes the distance from 0, but loses the multipliers of equations that it reduces.
+    options = {"primal_tol": _TOLERANCE, "iter_limit": 100 + 20 * rows, "eq_reduction": -1}
     failed = np.flatnonzero(hopeless).tolist()
-    for i in np.flatnonzero(~hopeless):
-        point, _, status, info = daqp.solve(
-            eye, zeros, M[i], upper[i], lower[i], dual_start=guess[i], **options
-        )
+    for i in np.flatnonzero(~hopeless).tolist():
+        program = None, None, M[i], upper[i], lower[i]
+        point, _, status, info = daqp.solve(*program, dual_start=guess[i], **options)
         if status < 0 and guess[i].any():
-            point, _, status, info = daqp.solve(eye, zeros, M[i], upper[i], lower[i], **options)
+            point, _, status, info = daqp.solve(*program, **options)
         if status < 0:
-            failed.append(int(i))
+            failed.append(i)
         else:
             w[i], multipliers[i] = point, info["lam"]
     return w * unit, multipliers * unit / norms, failed

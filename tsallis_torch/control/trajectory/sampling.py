@@ -4,58 +4,60 @@ They are drawn around the plan and around a second one, the mean of the last dra
 Wang and others, "Variational Inference MPC using Tsallis Divergence", 2021.
 """
 
-import math
-
 import numpy as np
 import torch
-from torch import Tensor
-from torch.nn.functional import interpolate
 
-from tsallis_torch.control.limits import half_range
-from tsallis_torch.control.trajectory.problem import Trajectory
 from tsallis_torch.control.trajectory.search import Search
 from tsallis_torch.entropy import exp_q
 
+_LENGTHS = np.array([1.0, 0.4, 0.1, 0.0])  # To try, of a step that the search took untested.
 _DRAWS = 16  # Around the plan, and as many around the mean of the last draws.
 _SPLINE_KNOTS = 5  # A draw is straight between this many random points.
-_SCALES = (0.2, 2.0)  # Of the smallest and the largest draw, over half the actions' range.
+_SCALES = np.geomspace(0.2, 2.0, 2 * _DRAWS)  # Of the draws, over half the actions' range.
 _ELITES = 4  # At q = 0.5, this many draws have any weight.
 
 
 def propose(
-    search: Search, due: np.ndarray, mean: Tensor, generator: torch.Generator, weights_q: float
-) -> Tensor:
-    """Restart each due problem whose plan a random one beats, and return the draws' next mean."""
-    problem = search.problem
-    plan = search.plan
-    noise = _smooth_noise(plan.u, generator) * half_range(problem.low, problem.high)
-    actions = torch.cat([plan.u[None], mean[None], (torch.stack([plan.u, mean]) + noise).flatten(0, 1)])
-    gains = actions.new_zeros(*actions.shape, problem.state_size)
-    gains[0] = search.feedback()  # Feedback would pull a draw back to the plan that it is meant to leave.
-    paths = problem.roll_out(Trajectory(plan.x, actions), gains)
+    search: Search, due: np.ndarray, mean: np.ndarray, generator: np.random.Generator, weights_q: float
+) -> np.ndarray:
+    """Restart each due problem from the best of several rollouts, and return the draws' next mean."""
+    problem, tried = search.problem, len(_LENGTHS)
+    low, high = problem.action_limits
+    noise = (
+        _smooth_noise(problem.steps, problem.n, generator) * np.where(high - low < np.inf, high - low, 2) / 2
+    )
+    plans = np.repeat(search.z[None], tried + 1 + 2 * _DRAWS, 0)
+    plans[:tried] += (_LENGTHS - 1)[:, None, None, None] * search.untested
+    draws = plans[tried:, :-1, :, -problem.n :]
+    draws[:] = plans[tried - 1, :-1, :, -problem.n :]
+    draws[::2] = mean
+    draws[1:] += noise
+    gains = np.zeros((len(plans), *search.K.shape))
+    gains[:tried] = (
+        search.feedback()
+    )  # Feedback would pull a draw back to the plan that it is meant to leave.
+    paths = problem.roll_out(plans, gains)
     costs, violations = problem.score(paths)
     # A draw may pass the limits no more than the plan does. If the plan cannot meet them, that comes first.
-    costs = costs.where(violations <= violations[0], math.inf)
-    costs = violations.where(problem.tensor(search.relaxed), costs)
-    index = costs.argmin(0)
-    best = Trajectory(*(part.take_along_dim(index[None, ..., None, None], 0)[0] for part in paths))
-    search.restart(due & (problem.array(index) > 0), best)
-    return _blend(paths.u[1:], costs[1:], weights_q).where(problem.tensor(due)[..., None, None], mean)
+    costs = np.where(violations <= violations[0], costs, np.inf)
+    costs = np.where(search.relaxed & problem.has_state_limits, violations, costs)
+    index, found = costs.argmin(0), costs.min(0) < np.inf
+    best = np.take_along_axis(paths, index[None, None, :, None], 0)[0]
+    search.restart(due & found & ((index > 0) | (not problem.has_state_limits)), best)
+    search.blend[due & ~found] = np.inf
+    return np.where(due[:, None], _blend(paths[tried:, :-1, :, -problem.n :], costs[tried:], weights_q), mean)
 
 
-def _smooth_noise(like: Tensor, generator: torch.Generator) -> Tensor:
-    """Return (draws, 2, ..., steps, n) at mixed scales. A batch shares them, so its size changes no plan."""
-    steps, n = like.shape[-2:]
-    knots = torch.randn(2 * _DRAWS, n, _SPLINE_KNOTS, generator=generator, dtype=torch.float32, device="cpu")
-    smallest, largest = map(math.log10, _SCALES)
-    scales = torch.logspace(smallest, largest, 2 * _DRAWS, device="cpu")
-    noise = interpolate(knots, steps, mode="linear", align_corners=True).mT * scales[:, None, None]
-    return noise.reshape(_DRAWS, 2, *[1] * (like.ndim - 2), steps, n).to(like)
+def _smooth_noise(steps: int, n: int, generator: np.random.Generator) -> np.ndarray:
+    """Return (draws, steps, 1, n) at mixed scales. A batch shares them, so its size changes no plan."""
+    knots = generator.standard_normal((len(_SCALES), _SPLINE_KNOTS, n)) * _SCALES[:, None, None]
+    distances = np.linspace(0, _SPLINE_KNOTS - 1, steps)[:, None] - np.arange(_SPLINE_KNOTS)
+    return ((1 - abs(distances)).clip(0) @ knots)[:, :, None]
 
 
-def _blend(actions: Tensor, costs: Tensor, q: float) -> Tensor:
+def _blend(actions: np.ndarray, costs: np.ndarray, q: float) -> np.ndarray:
     """Return the mean of the draws, weighted by the q-exponential of their costs. It is 0 if all failed."""
-    best = costs.topk(_ELITES + 1, 0, largest=False).values
-    excess = ((costs - best[0]) / (best[-1] - best[0])).nan_to_num(0, math.inf)
-    weights = exp_q(-2 * excess, q) * costs.isfinite()
-    return ((weights / weights.sum(0))[..., None, None] * actions).nansum(0)
+    best = np.sort(costs, 0)
+    excess = np.fmax((costs - best[0]) / (best[_ELITES] - best[0]), 0)
+    weights = exp_q(torch.from_numpy(-2 * excess), q).numpy() * np.isfinite(costs)
+    return np.nansum((weights / weights.sum(0))[:, None, :, None] * actions, 0)

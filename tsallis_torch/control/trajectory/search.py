@@ -7,25 +7,23 @@ accepts the long steps that a curved valley needs. See Nocedal and Wright, *Nume
 """
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from tsallis_torch.control.riccati.algebra import diagonal
-from tsallis_torch.control.trajectory.derivatives import expand
-from tsallis_torch.control.trajectory.problem import PathProblem, Trajectory
-from tsallis_torch.control.trajectory.qp import Step
+from tsallis_torch.control.riccati.interleaved import keep_freed_memory
+from tsallis_torch.control.trajectory.problem import PathProblem
+from tsallis_torch.control.trajectory.qp import Step, solve_qp
 from tsallis_torch.control.trajectory.subproblem import (
     BLEND_FACTOR,
     FIRST_BLEND,
-    MOST_BLEND,
-    PENALTY_ONLY,
-    OutputBounds,
+    STEEPEST,
     Subproblem,
+    times,
+    total,
 )
-from tsallis_torch.control.trajectory.sweep import times
 
 _SHORTER = np.array([0.6, 0.3, 0.1, 0.02, 1e-3])  # The lengths to try where the whole step fails.
 _LEAST_BLEND = 1e-4  # A smaller one counts as 0.
+_MOST_BLEND = 1e10
 _PRECISION = 1e-9  # Of the quadratic program and of finite differences, as a share of a typical change.
 _STATIONARY = 1e-12  # The Lagrangian's slope, as a share of its terms.
 _NEGLIGIBLE = 1e-7  # A step of this share of each variable leaves the derivatives as they were.
@@ -36,58 +34,50 @@ _FIRST_STEP_WEIGHT = 50  # An MPC acts on the first step, so an excess there cou
 
 
 class Search:
-    """A search from a first plan. Every array has one leading axis, for the b problems.
+    """A search from the plans z, which it changes in place.
 
     Attributes:
         trusted: A step within this share of the path's range is taken untested.
-        z: The packed paths so far.
-        costates, multipliers: Those of the last step, for the dynamics and for the bounded outputs.
-        blend: Gauss-Newton's share of the next Hessian. The first step is wholly Gauss-Newton's.
+        untested: The last step, where it was so taken.
+        costates, multipliers: Those of the last step, for the dynamics and for the bounds.
+        blend: Gauss-Newton's share of the next Hessian. With no duals, a step is wholly Gauss-Newton's.
         length: The share of the last step that was taken.
         error: The largest gap or excess that it left beyond rounding, as a share of the path's range.
         relaxed: Whether its bounds had to give way.
         K, theta_uu: Its gains, and its Hessian in the first action.
-        exact: Whether finite differences are ruled out.
         settled: Whether the path is stationary, to within rounding.
+        local: The subproblem of the whole batch, while it holds for the present paths.
     """
 
-    def __init__(self, problem: PathProblem, first: Trajectory, trusted: float = 0.0) -> None:
-        self.problem, self.trusted = problem, trusted
-        self.z = problem.array(problem.pack(first))
-        self.eps = torch.finfo(first.x.dtype).eps
-        self._model = expand(problem, self.z, None)
-        self.exact = self._stale = False
-        self.limits = OutputBounds(problem, self._model.outputs.shape[-1])
-        count, m = len(self.z), problem.state_size
-        self.costates = np.zeros((count, problem.steps, m))
-        self.multipliers = np.zeros_like(self.limits.lower)
+    def __init__(self, problem: PathProblem, z: np.ndarray, trusted: float = 0.0) -> None:
+        keep_freed_memory()
+        self.problem, self.z, self.trusted = problem, z, trusted
+        count, m = z.shape[1], problem.state_size
+        self.untested = np.zeros_like(z)
+        self.costates = np.zeros((problem.steps, count, m))
+        self.multipliers = np.zeros_like(problem.data.lower)
         self.blend, self.length, self.error = np.zeros((3, count))
         self.relaxed, self.settled = np.zeros((2, count), bool)
-        self.K = np.zeros((count, problem.steps, problem.n, m))
+        self.K = np.zeros((problem.steps, count, problem.n, m))
         self.theta_uu = np.zeros((count, problem.n, problem.n))
-
-    @property
-    def plan(self) -> Trajectory:
-        """The paths so far."""
-        return self.problem.unpack(self.problem.tensor(self.z.copy()))
+        self.local: Subproblem | None = None
 
     @property
     def duals(self) -> np.ndarray:
         """The weight of each output in the Lagrangian."""
-        duals = np.zeros_like(self._model.outputs)
-        duals[..., self.limits.outputs] = self.multipliers
-        duals[..., : self.problem.state_size] += self.costates
+        duals = self.multipliers.copy()
+        duals[..., self.problem.state_outputs] += self.costates
         return duals
 
     @property
-    def held_actions(self) -> np.ndarray:
-        """The actions that a limit holds, (b, steps, n)."""
-        return (self.limits.low == self.limits.high) | (self.limits.of_actions(self.multipliers) != 0)
+    def held(self) -> np.ndarray:
+        """The outputs that a bound holds."""
+        return (self.multipliers != 0) | (self.problem.data.lower == self.problem.data.upper)
 
     @property
     def stuck(self) -> np.ndarray:
         """The problems whose paths are not finite, or that no damping lets move."""
-        return self.blend >= MOST_BLEND
+        return self.blend >= _MOST_BLEND
 
     @property
     def feasible(self) -> np.ndarray:
@@ -99,143 +89,139 @@ class Search:
         """The problems that did not move, or whose paths are still far from their constraints."""
         return ~self.settled & ((self.length == 0) | (self.error > _ROUGH))
 
-    def restart(self, chosen: np.ndarray, plan: Trajectory) -> None:
+    def restart(self, chosen: np.ndarray, z: np.ndarray) -> None:
         """Put the chosen problems on other paths, and forget what was learned on the old ones."""
-        self.z[chosen] = self.problem.array(self.problem.pack(plan))[chosen]
-        for part in (self.costates, self.multipliers, self.blend, self.length, self.error, self.settled):
-            part[chosen] = 0
-        self._stale |= bool(chosen.any())
+        self.z[:, chosen] = z[:, chosen]
+        self.costates[:, chosen] = self.multipliers[:, chosen] = 0
+        self.blend[chosen] = self.length[chosen] = self.error[chosen] = self.settled[chosen] = 0
 
-    def feedback(self) -> Tensor:
+    def feedback(self) -> np.ndarray:
         """Return gains that keep a rollout near the plan."""
-        return self.problem.tensor(np.nan_to_num(self.K) * ~self.held_actions[..., None])
+        return np.where(self.held[..., self.problem.action_outputs, None] | ~np.isfinite(self.K), 0, self.K)
 
-    def roll_out(self) -> Trajectory:
+    def roll_out(self) -> np.ndarray:
         """Return the paths that the dynamics really take, under the plans with feedback."""
-        return self.problem.roll_out(self.plan, self.feedback())
-
-    def subproblem(self, rows: np.ndarray) -> Subproblem:
-        """Return the program of some problems at their present paths."""
-        if self._stale:
-            self._model = expand(self.problem, self.z, self.duals, self.exact)
-            self._stale = False
-        change = self.problem.typical_change(self.z[..., -self.problem.n :])
-        return Subproblem(self._model, self.z, self.limits, rows, change)
+        return self.problem.roll_out(self.z, self.feedback())
 
     def run(self, iterations: int) -> None:
         """Iterate until every problem has settled or is stuck. Autograd has the last word."""
-        self._run(iterations)
-        unfinished = ~self.settled & ~self.feasible
-        self.exact = self._stale = True
-        self.settled[:] = False
-        self._run(iterations, unfinished)
-
-    def _run(self, iterations: int, left: np.ndarray | np.bool_ = np.False_) -> None:
         for _ in range(iterations):
-            active = ~(self.settled | self.stuck | (left if self.exact else self.feasible))
-            if not active.any():
-                return
+            if not (active := ~(self.settled | self.feasible | self.stuck)).any():
+                break
             self.iterate(active)
+            self.unjam(active)
+        near = self.settled | self.feasible
+        self.settled[:] = False
+        for _ in range(iterations):
+            if not (active := near & ~(self.settled | self.stuck)).any():
+                break
+            self.iterate(active, exact=True)
             self.unjam(active)
 
     def unjam(self, active: np.ndarray) -> None:
         """Restart from a rollout where wide gaps stall the search."""
         failing = (self.length == 0) | (self.blend > BLEND_FACTOR)
-        if (jammed := active & failing & (self.error > _ROUGH)).any():
-            path = self.roll_out()
-            self.restart(jammed & np.isfinite(self.problem.array(self.problem.score(path)[0])), path)
+        jammed = active & failing & (self.error > _ROUGH)
+        if jammed.any():
+            part, z = self.problem.take(np.flatnonzero(jammed)), self.z.copy()
+            z[:, jammed] = part.roll_out(z[:, jammed], self.feedback()[:, jammed])
+            jammed[jammed] = np.isfinite(part.score(z[:, jammed])[0])
+            self.restart(jammed, z)
 
-    def iterate(self, active: np.ndarray) -> None:
+    def iterate(self, active: np.ndarray, exact: bool = False) -> None:
         """Find which of the active problems have settled, and take a step in the others."""
-        if not active.any():
+        rows = np.flatnonzero(active)
+        if not len(rows):
             return
-        local = self.subproblem(rows := np.flatnonzero(active))
-        finite = np.isfinite(local.costs.sum(1) + local.outputs.sum((1, 2)))
+        local = Subproblem(self.problem.take(rows), self.z[:, rows], self.duals[:, rows], exact)
+        self.local = local if exact and active.all() else None
+        self.untested[:] = 0
+        finite = np.isfinite(local.costs.sum(0) + total(local.outputs))
         self.blend[rows[~finite]] = self.error[rows[~finite]] = np.inf
-        if self.exact:
-            self.settled[rows] = finite & self.feasible[rows] & self._is_stationary(local)
-        if (going := finite & ~self.settled[rows]).any():
-            self._step(local if going.all() else self.subproblem(rows[going]))
+        if exact:
+            self.settled[rows] = finite & self.feasible[rows] & self._is_stationary(local, rows)
+        going = np.flatnonzero(finite & ~self.settled[rows])
+        if len(going):
+            self._step(local.take(going), rows[going])
 
-    def _step(self, local: Subproblem) -> None:
-        rows = local.rows
-        before = self.multipliers[rows]
-        feedback, blend = local.convexify(self.blend[rows], before)
-        step = local.step(feedback, before)
-        self.costates[rows], self.multipliers[rows] = step.costates[:, 1:], step.multipliers
-        self.K[rows], self.theta_uu[rows] = feedback.K, feedback.theta_uu[:, 0]
-        negligible = (abs(step.change) <= _NEGLIGIBLE * abs(local.z).max(1, keepdims=True)).all((1, 2))
+    def _step(self, local: Subproblem, rows: np.ndarray) -> None:
+        feedback, blend = local.convexify(self.blend[rows], self.multipliers[:, rows])
+        ends = local.problem.data.lower - local.outputs, local.problem.data.upper - local.outputs
+        step = solve_qp(local, feedback, ends, self.multipliers[:, rows])
+        # After an overflow, propose a step that will be refused, and hand no NaN to the caller.
+        if (failed := ~np.isfinite(total(step.change) + total(step.costates))).any():
+            step.change[1:, failed] = STEEPEST * local.size[:, failed]
+            step.change[0, failed] = step.costates[:, failed] = step.multipliers[:, failed] = 0
+        self.costates[:, rows], self.multipliers[:, rows] = step.costates[1:], step.multipliers
+        self.K[:, rows], self.theta_uu[rows] = feedback.K, feedback.theta_uu[0]
+        negligible = total(abs(step.change) > _NEGLIGIBLE * abs(local.z).max(0)) == 0
         if (negligible & self.feasible[rows] & (blend <= 1)).all():
-            step.change[:, :-1, local.m :] *= ~self.held_actions[rows]
-            self.z[rows] += step.change
+            self.z[:, rows] = _moved(local, step, np.ones(1))[0]
             self.settled[rows] = True
         elif self.trusted and self._is_trusted(local, step):
-            self.z[rows] += step.change
-            self.length[rows], self.error[rows], self.relaxed[rows], self._stale = 1, 0, False, True
+            self.z[:, rows], self.untested[:, rows] = local.z + step.change, step.change
+            self.length[rows], self.error[rows], self.relaxed[rows] = 1, 0, False
         else:
-            self._search_line(local, step, blend, negligible)
-            # Where the Hessian needed the penalty on the active bounds, and these stay, it will again.
-            same = ((before != 0) == (step.multipliers != 0)).all((1, 2))
-            self.blend[rows[same & (blend == PENALTY_ONLY) & (self.length[rows] == 1)]] = PENALTY_ONLY
+            self._search_line(local, rows, step, blend, negligible)
+        if not (negligible & self.settled[rows]).all():
+            self.local = None
 
     def _is_trusted(self, local: Subproblem, step: Step) -> bool:
-        leeway = self.trusted * np.linspace(1, _LAST_STEP_LEEWAY, local.z.shape[1])[:, None]
-        small = abs(step.change) <= leeway * (np.ptp(local.z, 1, keepdims=True) + local.size)
+        leeway = self.trusted * np.linspace(1, _LAST_STEP_LEEWAY, len(local.z))[:, None, None]
+        small = abs(step.change) <= leeway * (np.ptp(local.z, 0) + local.size)
         return bool(small.all() and not step.slack.any())
 
-    def _search_line(self, local: Subproblem, step: Step, blend: np.ndarray, negligible: np.ndarray) -> None:
-        rows = local.rows
-        merit = _Merit(local, step, self.eps, blend)
-        z, value, error = (part[0] for part in self._try(local, step, merit, np.ones(1)))
+    def _search_line(
+        self, local: Subproblem, rows: np.ndarray, step: Step, blend: np.ndarray, negligible: np.ndarray
+    ) -> None:
+        merit = _Merit(local, step, blend)
+        z, value, error = (part[0] for part in merit.along(np.ones(1)))
         accepted = value <= merit.now + merit.rounding
-        flat = (abs((local.slope * step.change).sum((1, 2))) <= merit.rounding) & (merit.rounding < np.inf)
+        flat = (abs(total(local.slope * step.change)) <= merit.rounding) & (merit.rounding < np.inf)
         # A cost such as 1 - cos(x) rounds more than its size shows, so it may refuse the last short step.
-        short = (abs(step.change) <= 10 * self.eps**0.5 * (1 + abs(local.z))).all((1, 2)) & (value < np.inf)
-        settled = (blend <= 1) & np.where(accepted, (flat | negligible) & (error <= 0), short)
+        short = total(abs(step.change) > 10 * merit.eps**0.5 * (1 + abs(local.z))) == 0
+        settled = (blend <= 1) & np.where(
+            accepted, (flat | negligible) & (error <= 0), short & (value < np.inf)
+        )
         length = (accepted | settled).astype(float)
         if (cut := np.flatnonzero(length == 0)).size:
-            paths, values, errors = self._try(local, step, merit, _SHORTER)
-            best = values.argmin(0)[cut], cut
-            better = values[best] < merit.now[cut]
-            length[cut] = _SHORTER[best[0]] * better
-            z[cut] = np.where(better[:, None, None], paths[best], local.z[cut])
-            error[cut] = np.where(better, errors[best], merit.error[cut])
+            part = _Merit(local.take(cut), Step(*(field[:, cut] for field in step)), blend[cut])
+            paths, values, errors = part.along(_SHORTER)
+            best, each = values.argmin(0), np.arange(len(cut))
+            better = values[best, each] < part.now
+            length[cut] = _SHORTER[best] * better
+            z[:, cut] = np.where(better[:, None], paths[best, :, each].swapaxes(0, 1), part.local.z)
+            error[cut] = np.where(better, errors[best, each], part.error)
 
-        self.z[rows], self.length[rows], self.error[rows], self.settled[rows] = z, length, error, settled
-        self._stale = not (settled & negligible).all()
-        self.relaxed[rows] = (step.slack > merit.tolerance[..., local.m :] + _NEGLIGIBLE * local.reach).any(
-            (1, 2)
+        self.z[:, rows], self.length[rows], self.error[rows], self.settled[rows] = z, length, error, settled
+        self.relaxed[rows] = (
+            total(step.slack > merit.tolerance[..., local.m :] + _NEGLIGIBLE * local.reach) > 0
         )
         blend = np.where(length == 1, blend / BLEND_FACTOR, (blend * BLEND_FACTOR).clip(FIRST_BLEND))
         self.blend[rows] = blend * (blend >= _LEAST_BLEND)
 
-    def _try(
-        self, local: Subproblem, step: Step, merit: "_Merit", lengths: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
-        """Return the paths after each length of the step, their merits, and their errors."""
-        problem, rows = self.problem, local.rows
-        z = np.repeat(self.z[None], len(lengths), 0)
-        z[:, rows] += lengths[:, None, None, None] * step.change
-        actions = z[..., :-1, local.m :]
-        if lengths[0] == 1:  # Put an action that a limit holds exactly on it.
-            pressure = self.limits.of_actions(step.multipliers)
-            actions[0, rows] += np.where(pressure == 0, 0, pressure * np.inf)
-        actions.clip(self.limits.low, self.limits.high, out=actions)
-        paths = problem.tensor(z, 1)
-        z, costs, outputs = (problem.array(part, 1)[:, rows] for part in (paths, *problem.evaluate(paths)))
-        return z, *merit(z, costs, outputs)
-
-    def _is_stationary(self, local: Subproblem) -> np.ndarray:
+    def _is_stationary(self, local: Subproblem, rows: np.ndarray) -> np.ndarray:
         """Return where the last step's multipliers leave the Lagrangian no slope beyond rounding."""
-        duals = self.duals[local.rows]
+        duals = self.duals[:, rows]
         residual = local.slope.copy()
-        residual[:, :-1] += times(local.jacobian.mT, duals)
-        residual[:, 1:, : local.m] -= self.costates[local.rows]
-        residual[:, 0, : local.m] = 0
+        residual[:-1] += times(local.jacobian.mT, duals)
+        residual[1:, :, : local.m] -= self.costates[:, rows]
+        residual[0, :, : local.m] = 0
         terms = abs(local.slope)
-        terms[:, :-1] += times(abs(local.jacobian).mT, abs(duals))
-        precision = max(_STATIONARY, _ROUNDINGS * self.eps)
-        return (abs(residual) <= precision * terms.max(1, keepdims=True)).all((1, 2))
+        terms[:-1] += times(abs(local.jacobian).mT, abs(duals))
+        precision = max(_STATIONARY, _ROUNDINGS * np.finfo(self.problem.dtype).eps)
+        return (abs(residual) <= precision * terms.max(0)).all((0, 2))
+
+
+def _moved(local: Subproblem, step: Step, lengths: np.ndarray) -> np.ndarray:
+    """Return the paths after each length of the step, rounded as the caller's functions will see them."""
+    z = local.z + lengths[:, None, None, None] * step.change
+    actions = z[:, :-1, :, local.m :]
+    if lengths[0] == 1:  # Put an action that a limit holds exactly on it.
+        pressure = step.multipliers[..., local.problem.action_outputs]
+        actions[0] += np.where(pressure == 0, 0, pressure * np.inf)
+    actions.clip(*local.problem.action_limits, out=actions)
+    return z.astype(local.problem.dtype).astype(float)
 
 
 class _Merit:
@@ -247,41 +233,41 @@ class _Merit:
         rounding: The change of its value that rounding explains.
     """
 
-    def __init__(self, local: Subproblem, step: Step, eps: float, blend: np.ndarray) -> None:
-        self.local = local
-        lower, upper = local.lower - step.slack, local.upper + step.slack
+    def __init__(self, local: Subproblem, step: Step, blend: np.ndarray) -> None:
+        self.local, self.step = local, step
+        problem = local.problem
+        self.eps = eps = float(np.finfo(problem.dtype).eps)
+        lower, upper = problem.data.lower - step.slack, problem.data.upper + step.slack
         self.lower = np.where(step.multipliers > 0, upper, lower)  # An active bound counts as an equation.
         self.upper = np.where(step.multipliers < 0, lower, upper)
-        self.multipliers = np.concatenate([step.costates[:, 1:], step.multipliers], -1)
-        columns = [*range(local.m), *local.limits.outputs]
-        outputs = local.outputs[..., columns]
+        self.multipliers = np.concatenate([step.costates[1:], step.multipliers], -1)
+        columns = np.r_[problem.state_outputs, : lower.shape[-1]]
         size = np.concatenate([local.size[..., : local.m], local.reach], -1)
-        self.range = np.ptp(outputs, 1, keepdims=True) + size
+        self.range = np.ptp(local.outputs, 0)[:, columns] + size
         # The penalty matches the multiplier's term where an error is as large as the path's range.
         force = abs(self.multipliers)
-        self.weights = (force + force.mean(1, keepdims=True)) / self.range
-        self.weights *= blend.clip(1)[:, None, None]  # Damping cannot help a step that only closes gaps.
+        # Damping cannot help a step that only closes gaps, so the penalty grows with it.
+        self.weights = (force + force.mean(0)) * (blend.clip(1)[:, None] / self.range)
 
         z = abs(local.z)
-        magnitude = abs(outputs) + times(abs(local.jacobian), z[:, :-1])[..., columns]
-        self.tolerance = _ROUNDINGS * eps * magnitude.max(1, keepdims=True) + max(_PRECISION, eps) * size
+        magnitude = (abs(local.outputs) + times(abs(local.jacobian), z[:-1]))[..., columns]
+        self.tolerance = _ROUNDINGS * eps * magnitude.max(0) + max(_PRECISION, eps) * size
         # The states are rounded too, which is all that is left where the least cost is 0.
         moved = (abs(local.slope) + eps * abs(diagonal(local.curvature)) * z) * z
-        self.rounding = (
-            4 * eps * (abs(local.costs).sum(1) + moved.sum((1, 2)) + (force * magnitude).sum((1, 2)))
-        )
-        self.now, self.error = self(local.z, local.costs, local.outputs)
+        self.rounding = 4 * eps * (abs(local.costs).sum(0) + total(moved) + total(force * magnitude))
+        self.now, self.error = self._at(local.z, local.costs, local.outputs)
 
-    def __call__(
-        self, z: np.ndarray, costs: np.ndarray, outputs: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def along(self, lengths: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the paths after each length of the step, their values, and their errors."""
+        z = _moved(self.local, self.step, lengths)
+        return z, *self._at(z, self.local.problem.costs(z), self.local.problem.outputs(z))
+
+    def _at(self, z: np.ndarray, costs: np.ndarray, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the value of each path, which is infinite if it is not finite, and its error."""
         m = self.local.m
-        bounded = outputs[..., self.local.limits.outputs]
-        misses = np.concatenate(
-            [outputs[..., :m] - z[..., 1:, :m], bounded - bounded.clip(self.lower, self.upper)], -1
-        )
-        value = costs.sum(-1) + ((self.multipliers + self.weights * misses) * misses).sum((-2, -1))
+        gaps = outputs[..., self.local.problem.state_outputs] - z[..., 1:, :, :m]
+        misses = np.concatenate([gaps, outputs - outputs.clip(self.lower, self.upper)], -1)
+        value = costs.sum(-2) + total((self.multipliers + self.weights * misses) * misses)
         errors = (abs(misses) - self.tolerance) / self.range
-        errors[..., 0, m:] *= _FIRST_STEP_WEIGHT
-        return np.where(np.isfinite(value), value, np.inf), errors.max((-2, -1))
+        errors[..., 0, :, m:] *= _FIRST_STEP_WEIGHT
+        return np.where(np.isfinite(value), value, np.inf), errors.max(-3).max(-1)

@@ -1,5 +1,6 @@
 """The best actions over a finite horizon, for any differentiable dynamics and cost."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -10,21 +11,13 @@ from torch import Tensor
 from tsallis_torch._common.arguments import TensorLike, check_count
 from tsallis_torch.control.limits import MOST_STEPS
 from tsallis_torch.control.riccati.gradients import eager
-from tsallis_torch.control.trajectory.checks import (
-    check_derivatives,
-    check_path,
-    check_shapes,
-    count_actions,
-    refuse_transforms,
-    uneven,
-)
+from tsallis_torch.control.trajectory import checks
 from tsallis_torch.control.trajectory.implicit import Optimum
 from tsallis_torch.control.trajectory.problem import (
-    Final,
     Functions,
     PathProblem,
     Stage,
-    Trajectory,
+    as_array,
     read_like,
     read_start,
     read_terms,
@@ -85,7 +78,7 @@ def solve_trajectory(
     *,
     steps: int,
     limits: tuple[TensorLike, TensorLike] | None = None,
-    final_cost: Final | None = None,
+    final_cost: Stage | None = None,
     actions: TensorLike = None,
     state_limits: tuple[TensorLike, TensorLike] | None = None,
     constraints: Stage | None = None,
@@ -132,7 +125,7 @@ def solve_trajectory(
         >>> bool(best.converged), best.u[0].item(), abs(best.x[-2].item()) < 1e-3
         (True, -1.5, True)
     """
-    refuse_transforms()
+    checks.refuse_transforms()
     check_count("steps", steps, MOST_STEPS)
     start = read_start(x, like=None if isinstance(x, Tensor) else actions)
     functions = Functions(dynamics, cost, final_cost, constraints)
@@ -140,33 +133,32 @@ def solve_trajectory(
     applied = None if applied is None else read_like("applied", applied, start)
     if actions is None:
         with torch.no_grad():
-            guess = start.new_zeros(steps, count_actions(functions, start, steps, terms, applied))
+            guess = start.new_zeros(steps, checks.count_actions(functions, start, steps, terms, applied))
     else:
         guess = read_like("actions", actions, start)
     problem = PathProblem(functions, terms, start, _plan_shape(start, guess, steps), applied)
     with torch.no_grad(), np.errstate(all="ignore"):
-        check_shapes(problem)
-        first = problem.held_still(problem.applied.unsqueeze(-2) if actions is None else guess)
-        # Actions that the caller did not choose would tend to lead far past any limits on the states.
-        if actions is not None or not problem.has_state_limits:
-            rolled = problem.roll_out(first)
-            largest = _DIVERGED * (1 + problem.start.abs().amax(-1))
-            first = rolled.where(rolled.x.abs().amax((-2, -1)) <= largest, first)
-        optimum = _minimise(Search(problem, first))
+        problem.check_shapes()
+        first = _first_plan(problem, None if actions is None else guess)
+        optimum = _minimise(Search(problem, first.copy()))
         search = optimum.search
-        path = search.plan
+        path = search.z
         if not search.settled.all():
-            path = path.where(problem.tensor(search.settled), _best_effort(search, first))
-        check_path(problem, path)
-        check_derivatives(problem, path)
-        z = problem.pack(path).detach()
+            path = np.where(search.settled[:, None], path, _best_effort(search, first))
+        checks.check_path(problem, path)
+        checks.check_derivatives(problem, path)
+        violation = problem.tensor(problem.violation(path))
 
-    z = optimum.attach(z)
-    path = Trajectory(*(part.contiguous() for part in problem.unpack(z)))
-    converged = search.settled & ~search.relaxed & optimum.local.smooth
-    K = problem.tensor(optimum.K[..., : problem.m].copy())
-    solution = TrajectorySolution(*path, K, problem.costs(z).sum(-1), problem.tensor(converged))
-    solution.violation = problem.violation(path)
+    z = optimum.attach(problem.tensor(path))
+    states, plan = problem.split(z)
+    K = problem.tensor(optimum.K[..., problem.moves :])
+    converged = torch.from_numpy(search.settled & ~search.relaxed & optimum.local.smooth[0]).to(start.device)
+    solution = TrajectorySolution(
+        *map(problem.to_caller, (states, plan[:-1], K)),
+        problem.costs(z).sum(0).view(problem.batch),
+        converged.view(problem.batch),
+    )
+    solution.violation = violation.view(problem.batch)
     return solution
 
 
@@ -183,37 +175,69 @@ def _plan_shape(start: Tensor, guess: Tensor, steps: int) -> tuple[int, ...]:
         ) from None
 
 
+def _first_plan(problem: PathProblem, guess: Tensor | None) -> np.ndarray:
+    """Return the rollout of the guess or, where that is of no use, a plan that stays at the start."""
+    u = None if guess is None else as_array(problem.from_caller(guess.expand(problem.shape)))
+    still = problem.held_still(u)
+    if guess is None and problem.has_state_limits:  # Actions that nobody chose tend to lead far past those.
+        return still
+    rolled = problem.roll_out(still)
+    reached, start = (abs(problem.split(z)[0]).max(0).max(-1, keepdims=True) for z in (rolled, still))
+    return np.where(reached <= _DIVERGED * (1 + start), rolled, still)
+
+
 def _minimise(search: Search) -> Optimum:
     """Run the search, and again from beside any saddle point that it ends on."""
     problem = search.problem
+    low, high = problem.action_limits
     for _ in range(_NUDGES):
         search.run(_ITERATIONS)
         optimum = Optimum(search)
         if not (saddle := search.settled & ~search.relaxed & ~optimum.is_minimum).any():
             return optimum
-        x, u = search.plan
-        size = _NUDGE * uneven(u) * (problem.high - problem.low).minimum(1 + u.abs())
-        nudged = u + size.where(u < problem.high, -size)
-        search.restart(saddle, Trajectory(x, nudged.clamp(problem.low, problem.high)))
+        x, u = problem.split(search.z)
+        u = u[:-1]
+        size = _NUDGE * checks.uneven(u) * np.minimum(high - low, 1 + abs(u))
+        nudged = problem.pack(x[1:], u + np.where(u < high, size, -size))
+        search.restart(saddle, problem.roll_out(nudged, search.feedback()))
     search.run(_ITERATIONS)
     return Optimum(search)
 
 
-def _best_effort(search: Search, first: Trajectory) -> Trajectory:
+def _best_effort(search: Search, first: np.ndarray) -> np.ndarray:
     """Return paths that obey the dynamics, and pass the limits least, for a search that did not settle."""
     problem = search.problem
     best = _better(problem, search.roll_out(), problem.roll_out(first))
-    if problem.has_state_limits and problem.array(problem.violation(best))[~search.settled].any():
+    if problem.has_state_limits and problem.violation(best)[~search.settled].any():
         # The search sees constraints as linear, and so misses a least violation where their slope is 0.
-        restoration = Search(problem.of_feasibility(), best)
+        restoration = Search(_feasibility(problem), best.copy())
         restoration.run(_ITERATIONS)
         best = _better(problem, restoration.roll_out(), best)
     return best
 
 
-def _better(problem: PathProblem, one: Trajectory, other: Trajectory) -> Trajectory:
+def _feasibility(problem: PathProblem) -> PathProblem:
+    """Return the problem of passing the state limits and constraints least, by the sum of squares."""
+    functions, terms = problem.functions, problem.terms
+    lower, upper = (
+        problem.to_caller(end[..., problem.action_outputs.stop :]) for end in problem.tracked[1:3]
+    )
+
+    def cost(x: Tensor, u: Tensor) -> Tensor:
+        outputs = functions.dynamics(x.movedim(-2, 0).contiguous(), u.movedim(-2, 0).contiguous()).movedim(
+            0, -2
+        )
+        if functions.constraints is not None:
+            outputs = torch.cat([outputs, functions.constraints(outputs, u)], -1)
+        return (outputs - outputs.clamp(lower, upper)).square().sum(-1)
+
+    weights = None if terms.move_cost is None else 0 * terms.move_cost
+    terms = terms._replace(state_low=None, state_high=None, move_cost=weights)
+    return replace(problem, functions=Functions(functions.dynamics, cost, None, None), terms=terms)
+
+
+def _better(problem: PathProblem, one: np.ndarray, other: np.ndarray) -> np.ndarray:
     """Return the path of less violation or, failing that, of less cost."""
     (cost, violation), (other_cost, other_violation) = problem.score(one), problem.score(other)
-    return one.where(
-        (cost < other_cost).where(violation == other_violation, violation < other_violation), other
-    )
+    wins = np.where(violation == other_violation, cost < other_cost, violation < other_violation)
+    return np.where(wins[:, None], one, other)
