@@ -127,6 +127,18 @@ def test_a_battery_trades_as_a_linear_program_does():
     assert best.cost.item() == pytest.approx(program.fun, abs=1e-7)
 
 
+def test_more_active_limits_than_fit_in_memory_are_refused(monkeypatch):
+    def solve(top):
+        return solve_trajectory(
+            torch.add, lambda x, u: squares(x - 1, u), [0.0], steps=40, state_limits=(0, top)
+        )
+
+    monkeypatch.setattr("tsallis_torch.control.trajectory.qp._MOST_NUMBERS", 10 * 41 * 2)  # Ten limits.
+    assert solve(np.r_[0.5, 0.5, [9] * 38][:, None]).x[1:3, 0].tolist() == pytest.approx([0.5, 0.5])
+    with pytest.raises(ValueError, match=r"More than 10 limits bind .* take fewer steps"):
+        solve(0.5)
+
+
 def test_an_economic_cost_converges():
     def reactor(x, u):
         (a, b), flow = x.unbind(-1), u[..., 0]

@@ -181,6 +181,18 @@ def test_a_large_batch_gives_the_paths_and_gradients_of_a_small_one():
     torch.testing.assert_close(*slopes)
 
 
+@pytest.mark.parametrize("gravity", [10.0, [[10.0], [4.0]], [10.0, 7.0, 4.0]])
+def test_problems_that_settle_at_different_times_keep_their_own_parameters(gravity):
+    gravity = torch.tensor(gravity, **DOUBLE)
+    starts = torch.tensor([[[0, 0], [2.5, 0], [0.1, 0]], [[1, 1], [0, 0], [-2, 1]]], **DOUBLE)
+
+    def solve(x, gravity):
+        return solve_trajectory(lambda x, u: pendulum(x, u, gravity), upright, x, steps=8, limits=(-4, 4)).u
+
+    alone = list(map(solve, starts.flatten(0, 1), gravity.expand(2, 3).flatten()))
+    torch.testing.assert_close(solve(starts, gravity).flatten(0, 1), torch.stack(alone))
+
+
 def test_a_cost_that_falls_until_it_overflows_has_not_converged():
     best = solve_trajectory(
         lambda x, u: x + 0.1 * torch.cat([x[..., 1:], u], -1),

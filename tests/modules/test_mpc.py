@@ -251,6 +251,17 @@ def test_beyond_a_limit_it_returns_as_fast_as_it_can():
     assert actions[:, 0].tolist() == pytest.approx([-1, -1, -0.5, 0], abs=1e-6)
 
 
+def test_it_tells_how_far_each_plan_passes_a_limit():
+    limits = {"limits": (-1, 1), "state_limits": (0, 9), "constraints": lambda x, u: x - 1}
+    mpc, state = MPC(torch.add, lambda x, u: squares(x - 9, u), steps=4, **limits).eval(), None
+    x, violations = torch.tensor([[3.5], [0.5], [-1.25]], dtype=torch.float64), []
+    for _ in range(3):
+        u, state = mpc(x, state)
+        x = x + u
+        violations.append(mpc.violation(state))
+    np.testing.assert_allclose(violations, [[1.5, 0, 0.25], [0.5, 0, 0], [0, 0, 0]], atol=1e-6)
+
+
 def test_exploring_obeys_the_rate_limits():
     torch.manual_seed(0)
     mpc = MPC(torch.add, squares, steps=2, limits=(-9, 9), rate_limits=0.1)

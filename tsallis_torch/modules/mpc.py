@@ -279,22 +279,18 @@ class MPC(nn.Module):
             return False
         return self.cost == model.cost and self.final_cost in (None, model.final_cost)
 
-    def _functions(self, reference: Tensor | None) -> Functions:
-        """Return the caller's functions, with any reference bound to the costs."""
-        cost, final_cost = self.cost, self.final_cost
-        if reference is not None:
-            cost = _with_last_argument(cost, reference)
-            final_cost = None if final_cost is None else _with_last_argument(final_cost, reference)
-        jacobians = self.dynamics.jacobians if type(self.dynamics) is DynamicsEnsemble else None
-        return Functions(self.dynamics, cost, final_cost, self.constraints, for_mpc=True, jacobians=jacobians)
-
     def _recall(
         self, x: TensorLike, state: Tensor | None, applied: TensorLike, reference: TensorLike
     ) -> tuple[PathProblem, Tensor]:
         """Return this call's problem, and its state, checked."""
         x = read_start(x, like=next(self.parameters(), None)).detach()
         applied = None if applied is None else read_like("applied", applied, x)
-        functions = self._functions(None if reference is None else read_like("reference", reference, x))
+        reference = None if reference is None else read_like("reference", reference, x)
+        functions = Functions(
+            self.dynamics, self.cost, self.final_cost, self.constraints, reference, for_mpc=True
+        )
+        if type(self.dynamics) is DynamicsEnsemble and self.constraints is None:
+            functions.jacobians = self.dynamics.jacobians
         terms = Terms(*(getattr(self, name) for name in Terms._fields))
         m = x.shape[-1]
         if state is None:
@@ -313,7 +309,3 @@ class MPC(nn.Module):
         return PathProblem(
             functions, terms, x, shape, state[..., -1, m : m + n], state[..., 0, -1] != 0
         ), state
-
-
-def _with_last_argument(function: Stage, argument: Tensor) -> Stage:
-    return lambda *inputs: function(*inputs, argument)

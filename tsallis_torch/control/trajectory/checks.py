@@ -80,7 +80,7 @@ def check_derivatives(problem: PathProblem, z: np.ndarray) -> None:
 @np.errstate(all="ignore")
 def check_functions(dynamics: Stage, cost: Stage, x: Tensor, limits: Any) -> int:
     """Check one step from the states x, and return the number of actions. The dynamics may draw noise."""
-    functions = Functions(dynamics, cost, None, None)
+    functions = Functions(dynamics, cost)
     terms = read_terms(limits, None, None, None)
     n = count_actions(functions, x, 1, terms, None)
     problem = PathProblem(functions, terms, x, (*x.shape[:-1], 1, n))
@@ -102,8 +102,8 @@ def _check_steps_apart(problem: PathProblem, name: str, z: np.ndarray, direction
     digits = np.arange(len(z)) >> np.arange(len(z).bit_length())[:, None] & 1
     moved = np.concatenate([digits, 1 - digits])[..., None, None]
     points, values = _record(problem, name, z + moved * (direction / 2))
-    slopes = gradient(values, points, problem.tensor(uneven(values) * (1 - moved)))
-    slopes = as_array(slopes.abs().nan_to_num(0, 0))
+    weights = problem.tensor(uneven(values) * (1 - moved))
+    slopes = as_array(gradient(values, points, weights).abs().nan_to_num(0, 0))
     if ((slopes * moved).max(1) > _SLOPE_TOLERANCE**2 * slopes.max(1)).any():
         raise ValueError(
             f"{name} at one step depends on other steps, and each must depend on its own x and u alone. For "
@@ -135,21 +135,20 @@ def _check_slopes(problem: PathProblem, name: str, z: np.ndarray, direction: np.
 
 def count_actions(functions: Functions, x: Tensor, steps: int, terms: Terms, applied: Tensor | None) -> int:
     """Return how many actions there are: as the dynamics or an argument says, or else as few as work."""
-    dynamics, cost = functions.dynamics, functions.cost
-    if isinstance(known := getattr(dynamics, "action_dim", None), int):
+    if isinstance(known := getattr(functions.dynamics, "action_dim", None), int):
         return known
     for given in (terms.low, terms.move_cost, terms.rate_limits, applied):
         if given is not None and given.ndim:
             return given.shape[-1]
     x = x.expand(_MOST_ACTIONS_TRIED + 1, *x.shape)
+    plans = (*x.shape[:-1], steps, -1)
 
     def next_state(u: Tensor) -> Tensor | None:
         try:
-            cost(x.unsqueeze(-2).expand(*x.shape[:-1], steps, -1), u.expand(*x.shape[:-1], steps, -1))
-            result = dynamics(x, u.expand(*x.shape[:-1], -1))
-        except (RuntimeError, IndexError, TypeError, ValueError):
+            functions.call("cost", x.unsqueeze(-2).expand(plans), u.expand(plans))
+            return functions.call("dynamics", x, u.expand(*x.shape[:-1], -1))
+        except ValueError:
             return None
-        return result if isinstance(result, Tensor) and result.shape == x.shape else None
 
     sizes = range(1, _MOST_ACTIONS_TRIED + 1)
     # If none works, the check of the shapes says why one does not.

@@ -45,9 +45,8 @@ def expand_dynamics(
     The derivatives are (steps, b, 1 + k, outputs, m + n): the Jacobian, then any channels of multiplicative
     noise. There is no Hessian without weights, nor for an MPC on an ensemble. `exact` rules out differences.
     """
-    functions = problem.functions
-    if functions.jacobians is not None and functions.constraints is None:
-        return problem.advance(stages), as_array(functions.jacobians(problem.tensor(stages))), None
+    if problem.functions.jacobians is not None:
+        return problem.advance(stages), as_array(problem.functions.jacobians(problem.tensor(stages))), None
     if not exact and stages.shape[-1] <= _MOST_DIFFERENCED and problem.dtype == np.float64:
         scale = 1 + abs(stages).max(0, keepdims=True)
         scale[..., problem.m :] += problem.typical_change(stages[..., problem.m :])

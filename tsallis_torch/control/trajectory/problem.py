@@ -82,16 +82,37 @@ class Functions:
     """The caller's functions.
 
     Attributes:
+        reference: A last argument for the costs.
         for_mpc: An MPC takes an ensemble's disagreement as multiplicative noise.
         jacobians: `DynamicsEnsemble.jacobians`, if the dynamics are one. It is faster than autograd.
     """
 
     dynamics: Stage
     cost: Stage
-    final_cost: Stage | None
-    constraints: Stage | None
+    final_cost: Stage | None = None
+    constraints: Stage | None = None
+    reference: Tensor | None = None
     for_mpc: bool = False
     jacobians: Callable[[Tensor], Tensor] | None = None
+
+    def call(self, name: str, x: Tensor, *others: Tensor) -> Tensor:
+        """Call a function, and raise ValueError if it fails or gives the wrong shape."""
+        extra = () if self.reference is None or name not in ("cost", "final_cost") else (self.reference,)
+        try:
+            result = getattr(self, name)(x, *others, *extra)
+        except (RuntimeError, IndexError, TypeError, ValueError) as error:
+            cause = str(error).rstrip(".")
+            raise ValueError(f"{name} failed with '{cause}' {_describe(x, *others)}") from error
+        if not isinstance(result, Tensor):
+            raise ValueError(f"{name} returned a {type(result).__name__}; it must return a torch tensor.")
+        wanted = x.shape if name == "dynamics" else x.shape[:-1]
+        if (result.shape[:-1] if name == "constraints" else result.shape) != wanted:
+            sizes = ", ".join(map(str, wanted)) + (", k" if name == "constraints" else "")
+            found = tuple(result.shape)
+            raise ValueError(f"{name} returned shape {found} and not ({sizes}) {_describe(x, *others)}")
+        if name == "dynamics" and result.dtype != x.dtype:
+            raise ValueError(f"dynamics returned {result.dtype} for x in {x.dtype}; use one dtype.")
+        return result
 
 
 class Data(NamedTuple):
@@ -159,7 +180,7 @@ class PathProblem:
         if self.functions.constraints is not None:
             x = first[..., self.n :].expand(states)
             u = first[..., : self.n].clamp(low, high)
-            zeros = torch.zeros_like(self._checked("constraints", x[None], u[None])[0])
+            zeros = torch.zeros_like(self.functions.call("constraints", x[None], u[None])[0])
             lower.append(zeros - math.inf)
             upper.append(zeros)
         return Data(first, torch.cat(lower, -1), torch.cat(upper, -1), weights)
@@ -219,44 +240,24 @@ class PathProblem:
 
     def call(self, name: str, *inputs: Array) -> Array:
         """Return what one of the caller's functions gives. The inputs and the result are (..., b, size)."""
-        if isinstance(inputs[0], np.ndarray):
-            return as_array(self.call(name, *map(self.tensor, inputs)))
         *leading, count, _ = inputs[0].shape
         whole = math.prod(self.batch)
-        tensors: list[Any] = list(inputs)
+        given = [self.tensor(part) if isinstance(part, np.ndarray) else part.contiguous() for part in inputs]
         if count < whole:  # The problems that are left out get copies of the first one's inputs.
             rows = torch.from_numpy(self.rows).to(self.start.device)
-            copies = [part[..., [0] * whole, :].detach() for part in tensors]
-            tensors = [
-                padded.index_copy(-2, rows, part) for padded, part in zip(copies, tensors, strict=True)
-            ]
-        tensors = [part.contiguous().view(*leading, *self.batch, -1) for part in tensors]
+            given = [part[..., [0] * whole, :].detach().index_copy(-2, rows, part) for part in given]
+        if len(self.batch) != 1:
+            given = [part.view(*leading, *self.batch, -1) for part in given]
         if name in ("cost", "constraints") and self.batch:  # They see time after the batch.
             time = len(leading) - 1
-            result = self._checked(name, *(part.movedim(time, -2) for part in tensors))
+            result: Any = self.functions.call(name, *(part.movedim(time, -2) for part in given))
             result = result.movedim(time + len(self.batch), time)
         else:
-            result = self._checked(name, *tensors)
+            result = self.functions.call(name, *given)
+        if isinstance(inputs[0], np.ndarray):
+            result = as_array(result)
         result = result.reshape(*leading, whole, -1)
-        return result if count == whole else result.index_select(-2, rows)
-
-    def _checked(self, name: str, x: Tensor, *others: Tensor) -> Tensor:
-        """Call a function, and raise ValueError if it fails or gives the wrong shape."""
-        try:
-            result = getattr(self.functions, name)(x, *others)
-        except (RuntimeError, IndexError, TypeError, ValueError) as error:
-            cause = str(error).rstrip(".")
-            raise ValueError(f"{name} failed with '{cause}' {_describe(x, *others)}") from error
-        if not isinstance(result, Tensor):
-            raise ValueError(f"{name} returned a {type(result).__name__}; it must return a torch tensor.")
-        wanted = x.shape if name == "dynamics" else x.shape[:-1]
-        if (result.shape[:-1] if name == "constraints" else result.shape) != wanted:
-            sizes = ", ".join(map(str, wanted)) + (", k" if name == "constraints" else "")
-            found = tuple(result.shape)
-            raise ValueError(f"{name} returned shape {found} and not ({sizes}) {_describe(x, *others)}")
-        if name == "dynamics" and result.dtype != x.dtype:
-            raise ValueError(f"dynamics returned {result.dtype} for x in {x.dtype}; use one dtype.")
-        return result
+        return result if count == whole else result[..., self.rows.tolist(), :]
 
     def split(self, z: Array) -> tuple[Array, Array]:
         """Return x and u, from rows of z or of [x; u]."""

@@ -21,7 +21,8 @@ from tsallis_torch.control.trajectory.subproblem import (
     total,
 )
 
-_SHORTER = np.array([0.6, 0.3, 0.1, 0.02, 1e-3])  # The lengths to try where the whole step fails.
+_LENGTHS = np.array([1, 0.6, 0.3, 0.1, 0.02, 1e-3])  # Of a step. The others count where the whole fails.
+_SMALL = 2048  # For paths of fewer numbers, all the lengths cost about as much as one.
 _LEAST_BLEND = 1e-4  # A smaller one counts as 0.
 _MOST_BLEND = 1e10
 _PRECISION = 1e-9  # Of the quadratic program and of finite differences, as a share of a typical change.
@@ -154,15 +155,16 @@ class Search:
             step.change[0, failed] = step.costates[:, failed] = step.multipliers[:, failed] = 0
         self.costates[:, rows], self.multipliers[:, rows] = step.costates[1:], step.multipliers
         self.K[:, rows], self.theta_uu[rows] = feedback.K, feedback.theta_uu[0]
-        negligible = total(abs(step.change) > _NEGLIGIBLE * abs(local.z).max(0)) == 0
+        negligible = _is_negligible(local, step)
         if (negligible & self.feasible[rows] & (blend <= 1)).all():
-            self.z[:, rows] = _moved(local, step, np.ones(1))[0]
+            self.z[:, rows] = _moved(local, step, _LENGTHS[:1])[0]
             self.settled[rows] = True
         elif self.trusted and self._is_trusted(local, step):
             self.z[:, rows], self.untested[:, rows] = local.z + step.change, step.change
             self.length[rows], self.error[rows], self.relaxed[rows] = 1, 0, False
         else:
-            self._search_line(local, rows, step, blend, negligible)
+            self.blend[rows] = blend
+            self._search_line(local, rows, step, _LENGTHS if local.z.size < _SMALL else _LENGTHS[:1])
         if not (negligible & self.settled[rows]).all():
             self.local = None
 
@@ -171,33 +173,28 @@ class Search:
         small = abs(step.change) <= leeway * (np.ptp(local.z, 0) + local.size)
         return bool(small.all() and not step.slack.any())
 
-    def _search_line(
-        self, local: Subproblem, rows: np.ndarray, step: Step, blend: np.ndarray, negligible: np.ndarray
-    ) -> None:
+    def _search_line(self, local: Subproblem, rows: np.ndarray, step: Step, lengths: np.ndarray) -> None:
+        blend = self.blend[rows]
         merit = _Merit(local, step, blend)
-        z, value, error = (part[0] for part in merit.along(np.ones(1)))
-        accepted = value <= merit.now + merit.rounding
+        paths = _moved(local, step, lengths)
+        values, errors = merit(paths, local.problem.costs(paths), local.problem.outputs(paths))
+        accepted = values[0] <= merit.now + merit.rounding
         flat = (abs(total(local.slope * step.change)) <= merit.rounding) & (merit.rounding < np.inf)
+        ended = (flat | _is_negligible(local, step)) & (errors[0] <= 0)
         # A cost such as 1 - cos(x) rounds more than its size shows, so it may refuse the last short step.
         short = total(abs(step.change) > 10 * merit.eps**0.5 * (1 + abs(local.z))) == 0
-        settled = (blend <= 1) & np.where(
-            accepted, (flat | negligible) & (error <= 0), short & (value < np.inf)
-        )
-        length = (accepted | settled).astype(float)
-        if (cut := np.flatnonzero(length == 0)).size:
-            part = _Merit(local.take(cut), Step(*(field[:, cut] for field in step)), blend[cut])
-            paths, values, errors = part.along(_SHORTER)
-            best, each = values.argmin(0), np.arange(len(cut))
-            better = values[best, each] < part.now
-            length[cut] = _SHORTER[best] * better
-            z[:, cut] = np.where(better[:, None], paths[best, :, each].swapaxes(0, 1), part.local.z)
-            error[cut] = np.where(better, errors[best, each], part.error)
-
-        self.z[:, rows], self.length[rows], self.error[rows], self.settled[rows] = z, length, error, settled
-        self.relaxed[rows] = (
-            total(step.slack > merit.tolerance[..., local.m :] + _NEGLIGIBLE * local.reach) > 0
-        )
-        blend = np.where(length == 1, blend / BLEND_FACTOR, (blend * BLEND_FACTOR).clip(FIRST_BLEND))
+        settled = (blend <= 1) & np.where(accepted, ended, short & (values[0] < np.inf))
+        whole = accepted | settled
+        best, each = np.where(whole, 0, values.argmin(0)), np.arange(len(rows))
+        moves = whole | (values[best, each] < merit.now)
+        self.z[:, rows] = np.where(moves[:, None], paths[best, :, each].swapaxes(0, 1), local.z)
+        self.length[rows], self.settled[rows] = lengths[best] * moves, settled
+        self.error[rows] = np.where(moves, errors[best, each], merit.error)
+        allowed = merit.tolerance[..., local.m :] + _NEGLIGIBLE * local.reach
+        self.relaxed[rows] = total(step.slack > allowed) > 0
+        if len(lengths) == 1 and (cut := np.flatnonzero(~whole)).size:
+            self._search_line(local.take(cut), rows[cut], Step(*(part[:, cut] for part in step)), _LENGTHS)
+        blend = np.where(whole, blend / BLEND_FACTOR, (blend * BLEND_FACTOR).clip(FIRST_BLEND))
         self.blend[rows] = blend * (blend >= _LEAST_BLEND)
 
     def _is_stationary(self, local: Subproblem, rows: np.ndarray) -> np.ndarray:
@@ -213,13 +210,16 @@ class Search:
         return (abs(residual) <= precision * terms.max(0)).all((0, 2))
 
 
+def _is_negligible(local: Subproblem, step: Step) -> np.ndarray:
+    return total(abs(step.change) > _NEGLIGIBLE * abs(local.z).max(0)) == 0
+
+
 def _moved(local: Subproblem, step: Step, lengths: np.ndarray) -> np.ndarray:
     """Return the paths after each length of the step, rounded as the caller's functions will see them."""
     z = local.z + lengths[:, None, None, None] * step.change
     actions = z[:, :-1, :, local.m :]
-    if lengths[0] == 1:  # Put an action that a limit holds exactly on it.
-        pressure = step.multipliers[..., local.problem.action_outputs]
-        actions[0] += np.where(pressure == 0, 0, pressure * np.inf)
+    pressure = step.multipliers[..., local.problem.action_outputs]
+    actions[0] += np.where(pressure == 0, 0, pressure * np.inf)  # The whole step ends exactly on its limits.
     actions.clip(*local.problem.action_limits, out=actions)
     return z.astype(local.problem.dtype).astype(float)
 
@@ -234,7 +234,7 @@ class _Merit:
     """
 
     def __init__(self, local: Subproblem, step: Step, blend: np.ndarray) -> None:
-        self.local, self.step = local, step
+        self.local = local
         problem = local.problem
         self.eps = eps = float(np.finfo(problem.dtype).eps)
         lower, upper = problem.data.lower - step.slack, problem.data.upper + step.slack
@@ -255,14 +255,11 @@ class _Merit:
         # The states are rounded too, which is all that is left where the least cost is 0.
         moved = (abs(local.slope) + eps * abs(diagonal(local.curvature)) * z) * z
         self.rounding = 4 * eps * (abs(local.costs).sum(0) + total(moved) + total(force * magnitude))
-        self.now, self.error = self._at(local.z, local.costs, local.outputs)
+        self.now, self.error = self(local.z, local.costs, local.outputs)
 
-    def along(self, lengths: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return the paths after each length of the step, their values, and their errors."""
-        z = _moved(self.local, self.step, lengths)
-        return z, *self._at(z, self.local.problem.costs(z), self.local.problem.outputs(z))
-
-    def _at(self, z: np.ndarray, costs: np.ndarray, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(
+        self, z: np.ndarray, costs: np.ndarray, outputs: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the value of each path, which is infinite if it is not finite, and its error."""
         m = self.local.m
         gaps = outputs[..., self.local.problem.state_outputs] - z[..., 1:, :, :m]

@@ -152,12 +152,9 @@ def solve_trajectory(
     z = optimum.attach(problem.tensor(path))
     states, plan = problem.split(z)
     K = problem.tensor(optimum.K[..., problem.moves :])
-    converged = torch.from_numpy(search.settled & ~search.relaxed & optimum.local.smooth[0]).to(start.device)
-    solution = TrajectorySolution(
-        *map(problem.to_caller, (states, plan[:-1], K)),
-        problem.costs(z).sum(0).view(problem.batch),
-        converged.view(problem.batch),
-    )
+    states, plan, K = map(problem.to_caller, (states, plan[:-1], K))
+    converged = problem.tensor(search.settled & ~search.relaxed & optimum.local.smooth[0]).view(problem.batch)
+    solution = TrajectorySolution(states, plan, K, problem.costs(z).sum(0).view(problem.batch), converged > 0)
     solution.violation = violation.view(problem.batch)
     return solution
 
@@ -233,7 +230,7 @@ def _feasibility(problem: PathProblem) -> PathProblem:
 
     weights = None if terms.move_cost is None else 0 * terms.move_cost
     terms = terms._replace(state_low=None, state_high=None, move_cost=weights)
-    return replace(problem, functions=Functions(functions.dynamics, cost, None, None), terms=terms)
+    return replace(problem, functions=Functions(functions.dynamics, cost), terms=terms)
 
 
 def _better(problem: PathProblem, one: np.ndarray, other: np.ndarray) -> np.ndarray:

@@ -28,7 +28,7 @@ _LEAST_WEIGHT = 1e-12  # On a bounded state, so that the gains stabilise it even
 _ROUNDING = 1e-15  # Keeps the recursion finite where an action changes no cost.
 
 _SINGULAR = 1e-14  # Added to theta_uu, as a share of its diagonal, in case two actions have the same effect.
-_PENALTY = 100.0  # On an active bound, in multiples of its multiplier.
+_PENALTY = 20.0  # On an active bound, in multiples of its multiplier.
 STEEPEST = 1e8  # Stands for an infinite slope, such as that of a square root at 0.
 
 
@@ -201,7 +201,7 @@ class Subproblem:
 
     def has_minimum(self, feedback: Recursion, tolerance: float) -> np.ndarray:
         """Return whether each recursion met no negative curvature beyond this share of the cost's scale."""
-        return cholesky(feedback.theta_uu + tolerance * self.metric)[1].all(0)
+        return cholesky(feedback.theta_uu + tolerance * self.metric)[1].min(0)
 
     def convexify(self, blend: np.ndarray, multipliers: np.ndarray) -> tuple[Recursion, np.ndarray]:
         """Return a recursion that has a minimum, and the least blend from `blend` up that gives one."""
