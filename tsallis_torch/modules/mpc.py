@@ -159,22 +159,12 @@ class MPC(nn.Module):
         **given: TensorLike,
     ) -> tuple[Tensor, Tensor]:
         """Return draw(best action, `noise_factor` in float64), clipped to the limits, and the next state."""
-        problem, best, theta_uu, following = self._plan(x, state, **given)
+        best, theta_uu, following = self.plan(x, state, **given)
+        problem = self._recall(x, state, **given)[0]
         drawn = as_array(draw(best, self.noise_factor(theta_uu.double()))).reshape(-1, problem.n)
         u = problem.tensor(problem.clip(drawn, problem.data.first[0, :, : problem.n], 0)).view_as(best)
         following[..., -1, problem.m : problem.m + problem.n] = u
         return u, following
-
-    def plan(
-        self,
-        x: TensorLike,
-        state: Tensor | None = None,
-        *,
-        applied: TensorLike = None,
-        reference: TensorLike = None,
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the best first action, Theta's action block there, (..., n, n), and the next state."""
-        return self._plan(x, state, applied, reference)[1:]
 
     def violation(self, state: Tensor) -> Tensor:
         """Return the most by which the plan in a call's `state` passes a limit or a constraint, (...).
@@ -191,14 +181,17 @@ class MPC(nn.Module):
     @eager
     @torch.no_grad()
     @np.errstate(all="ignore")
-    def _plan(
-        self, x: TensorLike, state: Tensor | None, applied: TensorLike = None, reference: TensorLike = None
-    ) -> tuple[PathProblem, Tensor, Tensor, Tensor]:
-        """Return this call's problem, and what `plan` does.
-
-        Each row of the state holds a planned state and action, the draws' mean and the calls so far. The last
-        row needs only the state, and holds the action that was taken and the plan's violation.
-        """
+    def plan(
+        self,
+        x: TensorLike,
+        state: Tensor | None = None,
+        *,
+        applied: TensorLike = None,
+        reference: TensorLike = None,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the best first action, Theta's action block there, (..., n, n), and the next state."""
+        # Each row of the state holds a planned state and action, the draws' mean and the calls so far.
+        # The last row needs only the state, and holds the action that was taken and the plan's violation.
         checks.refuse_transforms()
         problem, state = self._recall(x, state, applied, reference)
         memory = as_array(problem.from_caller(state))
@@ -220,7 +213,7 @@ class MPC(nn.Module):
         actions[-1] = u
         memory[:-1, :, -1], memory[-1, :, -1] = calls % _CYCLE + 1, problem.violation(z)
         best, theta = (problem.tensor(part.reshape(problem.batch + part.shape[1:])) for part in (u, theta_uu))
-        return problem, best, theta, problem.to_caller(problem.tensor(memory))
+        return best, theta, problem.to_caller(problem.tensor(memory))
 
     def _improve(
         self, problem: PathProblem, z: np.ndarray, mean: np.ndarray, calls: np.ndarray
@@ -279,8 +272,9 @@ class MPC(nn.Module):
             return False
         return self.cost == model.cost and self.final_cost in (None, model.final_cost)
 
+    @eager
     def _recall(
-        self, x: TensorLike, state: Tensor | None, applied: TensorLike, reference: TensorLike
+        self, x: TensorLike, state: Tensor | None, applied: TensorLike = None, reference: TensorLike = None
     ) -> tuple[PathProblem, Tensor]:
         """Return this call's problem, and its state, checked."""
         x = read_start(x, like=next(self.parameters(), None)).detach()
