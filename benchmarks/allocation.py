@@ -12,7 +12,7 @@ import pandas as pd
 from linearmodels.datasets import french
 
 from tsallis_torch.portfolio import Market, backtest, plan
-from tsallis_torch.portfolio.report import charts, comparisons
+from tsallis_torch.portfolio.report import charts, outlook
 
 Table = list[list[str]]
 GOAL = {"target": 0.08, "years": 10}
@@ -88,7 +88,7 @@ def episodes(args: argparse.Namespace) -> Table:
     trial = backtest(made)
     if args.figure:
         charts.final_gaps(trial).savefig(args.figure, dpi=110)
-    return comparisons.backtest_in_full(made, trial)
+    return outlook.backtest_in_full(made, trial)
 
 
 def coverage(args: argparse.Namespace) -> Iterator[list[str]]:

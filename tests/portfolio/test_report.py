@@ -12,8 +12,8 @@ import pytest
 
 from tsallis_torch.portfolio import Backtest, backtest, plan, write_report
 from tsallis_torch.portfolio.report import files
-from tsallis_torch.portfolio.report.comparisons import why_history_differs
 from tsallis_torch.portfolio.report.files import output_paths, record
+from tsallis_torch.portfolio.report.outlook import why_history_differs
 from tsallis_torch.portfolio.report.tables import by_date_and_wealth, is_wide
 from tsallis_torch.portfolio.report.terminal import summary
 

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from tsallis_torch.control import solve_riccati
-from tsallis_torch.portfolio.beliefs.simulator import ResampledMarket, default_costs
+from tsallis_torch.portfolio.beliefs.gains import ResampledMarket, default_costs
 
 
 @pytest.mark.parametrize("rows", [40, 2])

@@ -17,13 +17,7 @@ from tsallis_torch.modules import QGaussianPolicy
 from tsallis_torch.portfolio.beliefs.gains import band_around, learned_gain, saved_gain
 from tsallis_torch.portfolio.beliefs.history import History
 from tsallis_torch.portfolio.beliefs.model import MarketModel
-from tsallis_torch.portfolio.cautions import (
-    check_spending,
-    warn_of_flows,
-    warn_of_holdings,
-    warn_of_inputs,
-    warn_of_reach,
-)
+from tsallis_torch.portfolio.cautions import cautions, check_spending
 from tsallis_torch.portfolio.request.flows import Flow, Life, check_age, checked_flows
 from tsallis_torch.portfolio.request.goal import Goal
 from tsallis_torch.portfolio.request.limits import ByAsset, Groups, Limits
@@ -197,14 +191,11 @@ def plan(
             mixes=with_current(mixes, held, wealth, past.assets),
             objective_named=objective is not None,
         )
-        check_spending(result)
-        band, band_notes = band_around(model.gain, limits, result.holdings, goal.wealth, q, tau)
-        warn_of_reach(result, best)
-        warn_of_flows(result)
-        warn_of_inputs(result, rate_given=risk_free is not None, upside_given=upside is not None)
-        warn_of_holdings(result)
+    check_spending(result)
+    band, band_notes = band_around(model.gain, limits, result.holdings, goal.wealth, q, tau)
+    doubts = cautions(result, best, rate_given=risk_free is not None, upside_given=upside is not None)
     notes = (*assumptions(result, years, rate_given=risk_free is not None), *band_notes)
-    return replace(result, band=band, notes=notes, warnings=tuple(messages.warnings))
+    return replace(result, band=band, notes=notes, warnings=(*messages.warnings, *doubts))
 
 
 def _objective(named: str | None, flows: tuple[Flow, ...], target: float | None) -> str:

@@ -14,8 +14,8 @@ from tsallis_torch.portfolio.request.goal import Goal
 from tsallis_torch.portfolio.rule import DATE_TOLERANCE, PlanRule
 from tsallis_torch.portfolio.simulation.forecast import AmountSearch, frontier, horizon, outcome
 from tsallis_torch.portfolio.strategies.baselines import STOCK_VOLATILITY, peers, spending_as
-from tsallis_torch.portfolio.strategies.protocol import Rule, Today, decide
-from tsallis_torch.portfolio.strategies.registry import OBJECTIVES
+from tsallis_torch.portfolio.strategies.protocol import Today, decide
+from tsallis_torch.portfolio.strategies.registry import OBJECTIVES, Rule
 from tsallis_torch.portfolio.trades import DEFAULT_COST, orders, tolerated
 
 

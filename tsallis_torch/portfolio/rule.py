@@ -1,6 +1,7 @@
 """A plan's rule as a torch module."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,7 +10,6 @@ from torch import Tensor, nn
 from tsallis_torch._common.arguments import TensorLike, holds
 from tsallis_torch.portfolio.request.goal import Goal
 from tsallis_torch.portfolio.strategies.dynamic import Curve, Induction
-from tsallis_torch.portfolio.strategies.protocol import Rule
 from tsallis_torch.portfolio.strategies.tracking import Tracking
 
 DATE_TOLERANCE = 1e-3
@@ -23,20 +23,17 @@ class PlanRule(nn.Module):
     mixes: Tensor
     spending_years: Tensor
 
-    def __init__(self, strategy: Rule, goal: Goal) -> None:
+    def __init__(self, strategy: Tracking | Induction, goal: Goal) -> None:
         super().__init__()
         self.steps_per_year = float(goal.steps_per_year)
-        self.tracks = isinstance(strategy, Tracking)
-        self.reverses = isinstance(strategy, Tracking) and strategy.reverses
-        self.unlimited = isinstance(strategy, Tracking) and strategy.unlimited
+        self.tracks = self.reverses = self.unlimited = False
         spending = [Curve(np.zeros(1), np.array([rate])) for rate in goal.fixed_spending]
+        levels, mixes = strategy.frontier.table
         if isinstance(strategy, Tracking):
-            gaps, mixes = strategy.frontier.table
-            self.mix = _Curves([Curve(gaps, np.arange(len(gaps)))])
+            self.tracks, self.reverses, self.unlimited = True, strategy.reverses, strategy.unlimited
+            self.mix = _Curves([Curve(levels, np.arange(len(levels)))])
             self.register_buffer("aims", torch.tensor(strategy.aims, dtype=torch.float64))
         else:
-            assert isinstance(strategy, Induction)
-            mixes = strategy.frontier.table[1]
             rules = [strategy.rule(step) for step in range(goal.steps)]
             self.mix = _Curves([rule.mix for rule in rules])
             spending = [rule.spending or fixed for rule, fixed in zip(rules, spending, strict=True)]
@@ -49,12 +46,8 @@ class PlanRule(nn.Module):
 
         `year` counts from the day of the plan, and broadcasts against `wealth`.
         """
-        year, wealth = torch.broadcast_tensors(
-            *(
-                torch.as_tensor(one, dtype=self.mixes.dtype, device=self.mixes.device)
-                for one in (year, wealth)
-            )
-        )
+        like: dict[str, Any] = {"dtype": self.mixes.dtype, "device": self.mixes.device}
+        year, wealth = torch.broadcast_tensors(torch.as_tensor(year, **like), torch.as_tensor(wealth, **like))
         steps = len(self.spending_years)
         if not holds((year >= 0) & (year < steps / self.steps_per_year) & wealth.isfinite()):
             raise ValueError(f"Give a finite wealth, and 0 <= year < {steps / self.steps_per_year:g}.")

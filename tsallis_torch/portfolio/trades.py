@@ -8,6 +8,7 @@ import pandas as pd
 
 from tsallis_torch._common.messages import listing
 from tsallis_torch.portfolio.beliefs.history import History
+from tsallis_torch.portfolio.request.limits import check_share
 from tsallis_torch.portfolio.request.mixes import CASH_NAMES
 
 DEFAULT_WEALTH = 100_000.0
@@ -44,15 +45,8 @@ def starting_point(
 
 
 def check_trading(cost: float, tolerance: float = 0.0) -> None:
-    if not 0 <= cost < 0.1:
-        raise ValueError(
-            f"A cost of {cost:g} is {cost:.1%} of each trade; give 0 to under 10%, as 0.001 for 0.1%."
-        )
-    if not 0 <= tolerance < 1:
-        raise ValueError(
-            f"A tolerance of {tolerance:g} is {tolerance:.0%} of wealth; give 0 to under 100%, "
-            "as 0.02 for 2%."
-        )
+    check_share("cost", cost, "each trade", below=0.1, usual=DEFAULT_COST)
+    check_share("tolerance", tolerance, "wealth", below=1, usual=0.02)
 
 
 def tolerated(held: np.ndarray, wanted: np.ndarray, wealth: float, tolerance: float) -> np.ndarray:

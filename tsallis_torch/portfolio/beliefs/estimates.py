@@ -53,13 +53,9 @@ class Estimates:
             shrunk[among], share = _shrink_correlation(scores[:, risky], correlation[among])
         # Shrinkage blurs an exact hedge, so the means are judged without it where the rows are plenty.
         correlation = correlation if rows >= 10 * len(risky) else shrunk
+        prior_weight = 1 / (1 + rows / (PRIOR_YEARS * rows_per_year))
         estimates = cls(
-            mean=mean,
-            covariance=shrunk * np.outer(deviation, deviation),
-            sample=excess,
-            correlation=correlation,
-            mean_shrinkage=1 / (1 + rows / (PRIOR_YEARS * rows_per_year)),
-            covariance_shrinkage=share,
+            mean, shrunk * np.outer(deviation, deviation), excess, correlation, prior_weight, share
         )
         prior = PRIOR_SHARPE * np.minimum(deviation * rows_per_year**0.5, PRIOR_VOLATILITY) / rows_per_year
         return replace(estimates, mean=mean + deviation * estimates._toward_prior((prior - mean) / deviation))

@@ -14,7 +14,7 @@ from tsallis_torch._common.warnings import DataWarning, warn
 from tsallis_torch.portfolio.beliefs.cash import Cash
 from tsallis_torch.portfolio.beliefs.estimates import Estimates
 from tsallis_torch.portfolio.request.goal import check_rate
-from tsallis_torch.portfolio.request.limits import ByAsset, by_asset
+from tsallis_torch.portfolio.request.limits import ByAsset, by_asset, check_share
 from tsallis_torch.readers.market import Market
 
 STEPS_PER_YEAR = {"daily": 252, "weekly": 52, "monthly": 12, "quarterly": 4, "yearly": 1}
@@ -67,7 +67,9 @@ class History:
         self.shrink = shrink
         self.assets = [str(name) for name in market.returns.columns]
         self.left_out = [str(name) for name in columns if name not in market.returns.columns]
-        self.fees = _checked_fees(fees, self.assets, self.left_out)
+        self.fees = by_asset("a fee", fees, self.assets, self.left_out, 0.0)
+        for name, fee in zip(self.assets, self.fees, strict=True):
+            check_share("fee", fee, f"{name} each year", below=_HIGHEST_FEE, usual=0.003)
         self._fees_per_row = 1 - (1 - self.fees) ** (1 / per_year)
 
         def steady(name: str, rate: float) -> pd.Series:
@@ -230,17 +232,6 @@ def _like_cash(returns: pd.DataFrame, per_year: float) -> np.ndarray:
     peak = level.rolling(min(round(per_year), len(level)) + 1, min_periods=1).max()
     found[found] = ((level / peak).min() >= 1 - _DEEPEST_FALL_OF_CASH) & (level.iloc[-1] > 1)
     return found
-
-
-def _checked_fees(fees: ByAsset, assets: list[str], left_out: list[str]) -> np.ndarray:
-    rates = by_asset("a fee", fees, assets, left_out, 0.0)
-    for name, fee in zip(assets, rates, strict=True):
-        if not 0 <= fee < _HIGHEST_FEE:
-            raise ValueError(
-                f"A fee of {fee:g} takes {fee:.1%} of {name} each year; give 0 to under {_HIGHEST_FEE:.0%}, "
-                "as 0.003 for 0.3%."
-            )
-    return rates
 
 
 def _rises(market: Market, price_index: str) -> pd.Series:

@@ -16,7 +16,7 @@ from tsallis_torch._common.messages import counted, listing
 from tsallis_torch._common.progress import report
 from tsallis_torch.portfolio import wording
 from tsallis_torch.portfolio.beliefs.history import date_label
-from tsallis_torch.portfolio.report import comparisons, outlook, tables
+from tsallis_torch.portfolio.report import outlook, tables
 from tsallis_torch.portfolio.result import Plan
 from tsallis_torch.portfolio.simulation.backtesting import Backtest
 from tsallis_torch.portfolio.strategies.registry import OBJECTIVES, find_objective
@@ -88,14 +88,10 @@ def render_page(plan: Plan, backtest: Backtest) -> str:
         lstrip_blocks=True,
     )
     environment.filters.update(image=charts.data_url, date=date_label, count=counted, listing=listing)
-    environment.globals.update(
-        charts=charts, comparisons=comparisons, outlook=outlook, tables=tables, wording=wording
-    )
+    environment.globals.update(charts=charts, outlook=outlook, tables=tables, wording=wording)
+    environment.globals.update(objectives=OBJECTIVES, column_rows=column_rows)
     page = environment.get_template("report.html.jinja")
-    purpose = find_objective(plan.objective).purpose
-    return page.render(
-        plan=plan, backtest=backtest, purpose=purpose, objectives=OBJECTIVES, column_rows=column_rows
-    )
+    return page.render(plan=plan, backtest=backtest, purpose=find_objective(plan.objective).purpose)
 
 
 def _holdings_csv(plan: Plan, cost: float) -> bytes:
@@ -187,7 +183,7 @@ def _limits(plan: Plan) -> dict[str, Any]:
 
 def _backtest(backtest: Backtest) -> dict[str, Any]:
     summary = backtest.summary.assign(worst_start=backtest.summary["worst_start"].map(date_label))
-    summary["median_final_wealth"] = comparisons.median_final_wealth(backtest)
+    summary["median_final_wealth"] = outlook.median_final_wealth(backtest)
     return {
         "years": backtest.years,
         "episodes": len(backtest.episodes) // len(summary),

@@ -1,14 +1,49 @@
-"""What was asked, and whether the money is likely to do it, as sentences and rows of text."""
+"""What was asked, and how the plan and its peers do in the forecast and the past, as sentences and rows."""
 
 import numpy as np
 import pandas as pd
 
-from tsallis_torch._common.messages import counted, listing
+from tsallis_torch._common.messages import counted, listing, option
+from tsallis_torch.portfolio.beliefs.history import date_label
 from tsallis_torch.portfolio.report.tables import Table, date_heading, dates_heading, round_years, tabulate
 from tsallis_torch.portfolio.request.flows import Flow, date_name
 from tsallis_torch.portfolio.result import Plan
+from tsallis_torch.portfolio.simulation.backtesting import Backtest
 from tsallis_torch.portfolio.simulation.forecast import RATE_DOUBT
+from tsallis_torch.portfolio.strategies.baselines import VARIABLE_PERCENTAGE_RATE, fixed_amount
+from tsallis_torch.portfolio.strategies.registry import OBJECTIVES
 from tsallis_torch.portfolio.wording import chance, how_often, money
+
+_MEASURES = {
+    "rms_gap": ("Typical distance from the target, either way", "{:.1%}"),
+    "median_final_gap": ("Ended above the target by, median", "{:+z.1%}"),
+    "p10_final_gap": ("The same, 1 episode in 10", "{:+z.1%}"),
+    "worst_final_gap": ("The same, worst episode", "{:+z.1%}"),
+    "worst_start": ("Worst episode began", "{:%Y-%m}"),
+    "shortfall_chance": ("Episodes that fell short", "{:.0%}"),
+    "shortfall_gap": ("Their mean shortfall", "{:.1%}"),
+    "ruin_chance": ("Episodes that ran out of money", "{:.0%}"),
+    "max_drawdown": ("Deepest fall from a peak", "{:.1%}"),
+    "turnover": ("Bought and sold in a year", "{:,.0%}"),
+    "mean_exposure": ("Share invested, mean", "{:,.0%}"),
+    "max_exposure": ("Share invested, highest", "{:,.0%}"),
+}
+_OBJECTIVES = {
+    "shortfall_chance": "Chance of a shortfall",
+    "mean_shortfall": "Mean shortfall, over all futures",
+    "p05": "1 future in 20 ends below",
+    "median": "Median final wealth",
+    "mean": "Mean final wealth",
+}
+_SPENDING = {
+    "worth": "Worth",
+    "median_spending": "Typical spending",
+    "low_spending": "Worst year",
+    "median": "Median left",
+}
+_MUCH = 0.1  # A forecast and a history whose amounts differ by this share get a sentence on why.
+_ADVISED_BELOW = 0.8  # The share of the plan's mean shortfall that `balanced` must come under.
+_NOTICEABLE = 1e-4  # A smaller mean shortfall, as a share of the goal's scale, is not worth advice.
 
 
 def headline(plan: Plan) -> str:
@@ -81,7 +116,7 @@ def flows(plan: Plan) -> list[str]:
     for flow in sorted([*undated, *goal.flows], key=lambda flow: flow.start):
         if flow.flexible:
             floor = f", with a floor of {money(goal.floor, goal)}" if goal.floor else ""
-            lines.append(f"Take out a flexible amount {flow.when(goal.age).removeprefix('a year ')}{floor}.")
+            lines.append(f"Take out a flexible amount {flow.when(goal.age)}{floor}.")
             continue
         verb = "Take out" if flow.amount < 0 else "Pay in"
         nominal = ", not raised with inflation" * flow.nominal
@@ -135,4 +170,129 @@ def success_by_amount(plan: Plan) -> Table:
     rows = [["Amount", "Chance of success"]]
     for amount, success in plan.success_by_amount.items():
         rows.append([f"{money(amount, plan.goal)}{' (yours)' * (amount == plan.solved)}", chance(success)])
+    return rows
+
+
+def advice(plan: Plan) -> str:
+    """Return a sentence if no objective was chosen and `balanced` would cut the shortfall much; else ""."""
+    if plan.objective_named or plan.objective != "track":
+        return ""
+    goal = plan.goal
+    ours, better = plan.objectives.loc[[plan.objective, "balanced"], "mean_shortfall"]
+    if better > _ADVISED_BELOW * ours or ours < _NOTICEABLE * goal.scale[-1]:
+        return ""
+    return (
+        f"Consider {option('objective', 'balanced')}: its mean shortfall over all futures is "
+        f"{money(better, goal)}, against {money(ours, goal)} for {plan.objective}, the default, "
+        "whose plan follows."
+    )
+
+
+def label(strategy: str) -> str:
+    """Return a strategy's name as a heading. The name 60/40 alone would suggest stocks and bonds."""
+    if strategy == "60/40":
+        return "60/40 (60% equal weight, 40% cash)"
+    return strategy[0].upper() + strategy[1:]
+
+
+def in_words(plan: Plan, shares: np.ndarray) -> str:
+    """Return what a mix holds."""
+    held = pd.Series([*shares, 1 - shares.sum()], [*plan.assets, "cash"]).round(3)
+    held = held[held != 0].sort_values(ascending=False, kind="stable")
+    return listing(f"{100 * share:g}% {asset}" for asset, share in held.items())
+
+
+def spending_key(plan: Plan) -> list[str]:
+    """Return what the columns and the rows beside a flexible plan mean."""
+    amount = money(fixed_amount(plan.goal), plan.goal)
+    return [
+        "Worth is the level spending that would be as good. The worst year is that of 1 case in 20.",
+        f"Variable percentage spends what would last to the end at {VARIABLE_PERCENTAGE_RATE:.1%} a year. "
+        f"The fixed amount, {amount}, follows the 4% rule.",
+        f"Both hold {in_words(plan, plan.usual_mix)}.{' A mix spends as the plan does.' * bool(plan.mixes)}",
+    ]
+
+
+def safe_amounts(plan: Plan, backtest: Backtest) -> Table:
+    """Return the most that each fixed mix paid from every start year, and the year that set it."""
+    rows = [["The most that lasted from every past start", "Amount", "Worst start"]]
+    for name, amount in backtest.safe_amounts.items():
+        start = backtest.worst_starts[name]
+        when = str(start.year) if isinstance(start, pd.Timestamp) else date_label(start)
+        rows.append([label(name), money(amount, plan.goal), when])
+    return rows
+
+
+def why_history_differs(plan: Plan, backtest: Backtest) -> str:
+    """Return why the largest withdrawal is far from what the best fixed mix always paid, or ""."""
+    goal = plan.goal
+    if backtest.safe_amounts.empty or not any(flow.sought == "max" for flow in goal.flows):
+        return ""
+    assert plan.solved is not None
+    best = backtest.safe_amounts.max()
+    usual = plan.past.mean_real_rate()
+    today = plan.model.cash.real_rate
+    rate = f"it starts from today's real cash rate of {today:z.1%}, against {usual:z.1%} in the past"
+    if plan.solved < (1 - _MUCH) * best:
+        separate = counted(len(plan.past.excess) // plan.past.rows(goal.years), "separate period")
+        reasons = [rate] * (today < usual - RATE_DOUBT)
+        reasons.append("its slumps need not be followed by recoveries")
+        reasons += ["its mean returns may be lower than the past's"] * plan.model.estimates.guarded
+        return (
+            f"The forecast allows less than history did, because {listing(reasons)}. The file holds only "
+            f"{separate} of this length."
+        )
+    if plan.solved > (1 + _MUCH) * best:
+        reasons = [f"it may fail in {chance(plan.shortfall_chance)} of futures, and history's amount in none"]
+        reasons += [rate] * (today > usual + RATE_DOUBT)
+        reasons += ["it counts only the years that you live"] * (goal.life is not None)
+        return f"The forecast allows more than history's worst start did, because {listing(reasons)}."
+    return ""
+
+
+def objectives(plan: Plan) -> Table:
+    """Return the forecast of each objective and each compared mix, one a row."""
+    figures = plan.objectives.rename({plan.objective: f"{plan.objective} (yours)"})
+    return tabulate(plan, figures, "", **_OBJECTIVES)
+
+
+def _in_brief(plan: Plan, heading: str, figures: pd.DataFrame, short: str) -> Table:
+    """Return what each strategy spent, or else how often and how far it fell short, and where it ended."""
+    columns = {"shortfall_chance": short, "miss": "Mean miss", "median": "Median final wealth"}
+    if "worth" in figures:
+        columns = _SPENDING | ({"floor_chance": "Below floor"} if plan.goal.floor else {})
+    return tabulate(plan, figures.rename(label), heading, **columns)
+
+
+def forecast_in_brief(plan: Plan) -> Table:
+    """Return the forecast of the plan, and of each spending rule and compared mix."""
+    figures = plan.objectives.rename({plan.objective: "plan"})
+    figures = figures.drop(index=list(OBJECTIVES), errors="ignore")
+    figures["miss"] = figures["mean_shortfall"] / figures["shortfall_chance"].replace(0, 1)
+    return _in_brief(plan, "Forecast", figures, "Falls short")
+
+
+def median_final_wealth(backtest: Backtest) -> pd.Series:
+    """Return the median over the episodes, by strategy."""
+    return backtest.episodes["final_wealth"].groupby("strategy").median()[backtest.summary.index]
+
+
+def backtest_in_brief(plan: Plan, backtest: Backtest) -> Table:
+    """Return how often each strategy fell short, by how much when it did, and where it usually ended."""
+    episodes = counted(len(backtest.episodes.loc["plan"]), "episode")
+    heading = f"Backtest, {episodes} of {counted(backtest.years, 'year')}"
+    scale = plan.goal.scale[round(backtest.years * plan.goal.steps_per_year)]
+    summary = backtest.summary
+    figures = summary.assign(miss=scale * summary["shortfall_gap"], median=median_final_wealth(backtest))
+    return _in_brief(plan, heading, figures, "Fell short")
+
+
+def backtest_in_full(plan: Plan, backtest: Backtest) -> Table:
+    """Return the backtest's summary, one measure a row."""
+    summary = backtest.summary
+    rows = [["", *map(label, summary.index)]]
+    rows.append(["Final wealth, median", *(money(one, plan.goal) for one in median_final_wealth(backtest))])
+    for column, (heading, form) in _MEASURES.items():
+        undated = column == "worst_start" and summary[column].dtype.kind == "i"
+        rows.append([heading, *map(date_label if undated else form.format, summary[column])])
     return rows

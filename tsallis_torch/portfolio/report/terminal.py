@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from tsallis_torch._common.messages import counted
-from tsallis_torch.portfolio.report import comparisons, outlook, tables
+from tsallis_torch.portfolio.report import outlook, tables
 from tsallis_torch.portfolio.result import Plan
 from tsallis_torch.portfolio.simulation.backtesting import Backtest
 
@@ -15,11 +15,11 @@ def summary(plan: Plan, backtest: Backtest) -> str:
     flows = [f"  {flow}" for flow in outlook.flows(plan)]
     asked = [outlook.answer(plan), outlook.rate_range(plan), outlook.headline(plan), *flows]
     parts = [
-        comparisons.advice(plan),
+        outlook.advice(plan),
         sentences(filter(None, asked)),
         _what_to_do(plan, backtest.cost),
         _forecast(plan),
-        _columns(comparisons.backtest_in_brief(plan, backtest)) if backtest.years else "",
+        _columns(outlook.backtest_in_brief(plan, backtest)) if backtest.years else "",
         _history(plan, backtest),
         sentences([*plan.warnings, *backtest.warnings, *plan.past.market.warnings], "Warning: "),
     ]
@@ -27,36 +27,32 @@ def summary(plan: Plan, backtest: Backtest) -> str:
 
 
 def _what_to_do(plan: Plan, cost: float) -> str:
-    if (orders := plan.orders(cost)) is not None:
-        names = tables.largest_first(orders["trade"])
-        table = tables.trades(plan, orders, names[:_MOST_ASSETS])
-        closing = tables.trading_cost(plan, orders)
-        noun = "smaller trade"
-    else:
-        names = tables.largest_first(plan.opening[0])
-        table = tables.holdings(plan, names[:_MOST_ASSETS])
-        closing = ""
-        noun = "smaller holding"
-    if len(names) > _MOST_ASSETS:
-        closing = f"And {counted(len(names) - _MOST_ASSETS, noun)}: see holdings.csv. {closing}".strip()
-    return f"{_columns(table)}\n{closing}"
+    orders = plan.orders(cost)
+    names = tables.largest_first(plan.opening[0] if orders is None else orders["trade"])
+    shown, others = names[:_MOST_ASSETS], names[_MOST_ASSETS:]
+    noun = "smaller holding" if orders is None else "smaller trade"
+    more = f"And {counted(len(others), noun)}: see holdings.csv." if others else ""
+    if orders is None:
+        return f"{_columns(tables.holdings(plan, shown))}\n{more}"
+    closing = f"{more} {tables.trading_cost(plan, orders)}".strip()
+    return f"{_columns(tables.trades(plan, orders, shown))}\n{closing}"
 
 
 def _forecast(plan: Plan) -> str:
     figures = [f"{label}: {value}." for label, value in outlook.figures(plan)]
     lines = [" ".join(figures[:2]), " ".join([*figures[2:], "All amounts are before tax."])]
     if plan.mixes or plan.goal.flexible:
-        lines += ["", _columns(comparisons.forecast_in_brief(plan))]
+        lines += ["", _columns(outlook.forecast_in_brief(plan))]
     if plan.goal.flexible:
-        lines.append(sentences(comparisons.spending_key(plan)))
+        lines.append(sentences(outlook.spending_key(plan)))
     return "\n".join(lines)
 
 
 def _history(plan: Plan, backtest: Backtest) -> str:
     if backtest.safe_amounts.empty:
         return ""
-    why = comparisons.why_history_differs(plan, backtest)
-    return f"{_columns(comparisons.safe_amounts(plan, backtest))}\n{why}"
+    why = outlook.why_history_differs(plan, backtest)
+    return f"{_columns(outlook.safe_amounts(plan, backtest))}\n{why}"
 
 
 def sentences(lines: Iterable[str], prefix: str = "") -> str:

@@ -46,10 +46,11 @@ class Flow:
         return replace(self, amount=_SIGNS[self.sought] * size) if self.sought else self
 
     def when(self, age: float | None) -> str:
-        """Return "a year from age 65 to 90", or "at year 5"."""
+        """Return "a year from age 65 to 90" or "at year 5", and if flexible, "from age 65 on"."""
         if self.end is None:
             return f"at {date_name(self.start, age)}"
-        return f"a year from {date_name(self.start, age)} to {self.end + (age or 0):.4g}"
+        end = "on" if self.end == math.inf else f"to {self.end + (age or 0):.4g}"
+        return f"{'' if self.flexible else 'a year '}from {date_name(self.start, age)} {end}"
 
 
 @dataclass(frozen=True)
@@ -157,12 +158,12 @@ def _check_flexible(flows: list[Flow], age: float | None) -> None:
     flexible = [flow for flow in flows if flow.flexible]
     if len(flexible) > 1:
         raise ValueError(
-            f"There are flexible withdrawals {listing(_dates(one, age) for one in flexible)}; give only one, "
+            f"There are flexible withdrawals {listing(one.when(age) for one in flexible)}; give only one, "
             "for all the years, and fixed amounts for what comes on top."
         )
     if flexible and (flexible[0].end is None or flexible[0].nominal):
         raise ValueError(
-            f"The flexible withdrawal {_dates(flexible[0], age)} is chosen anew in each period, so it can be "
+            f"The flexible withdrawal {flexible[0].when(age)} is chosen anew in each period, so it can be "
             "neither paid once nor nominal; give it a start and an end, of which either may be open."
         )
     if flexible and any(flow.sought for flow in flows):
@@ -170,10 +171,6 @@ def _check_flexible(flows: list[Flow], age: float | None) -> None:
             "A flexible withdrawal spends what the other flows leave, so there is no 'max' or 'min' to find "
             "beside it; give those flows amounts."
         )
-
-
-def _dates(flow: Flow, age: float | None) -> str:
-    return flow.when(age).replace("to inf", "on").removeprefix("a year ")
 
 
 def _read(given: Any, today: float) -> Flow:
@@ -202,9 +199,7 @@ def _is_number(value: Any) -> bool:
 def _check_dates(flow: Flow, age: float | None, years: float) -> None:
     kind = "withdrawal" if flow.amount < 0 else "contribution"
     size = flow.sought or f"{abs(flow.amount):,.10g}"
-    named = f"The {kind} of {size} {flow.when(age).replace('to inf', 'on')}"
-    if flow.flexible:
-        named = f"The flexible withdrawal {_dates(flow, age)}"
+    named = f"The {'flexible withdrawal' if flow.flexible else f'{kind} of {size}'} {flow.when(age)}"
     if min(flow.start, flow.last_date) < 0:
         hint = "" if age is None else f" With {option('age', f'{age:g}')}, dates are ages."
         raise ValueError(f"{named} has a date before today, {date_name(0, age)}; give a later one.{hint}")

@@ -131,11 +131,6 @@ class Goal:
             f"amount of {amount:,.10g} in {self.years:g} years; check the amounts and the horizon."
         )
 
-    def cut_to(self, steps: int) -> Self:
-        """Return the goal of following the same path for only `steps` steps."""
-        final_amount = None if self.final_amount is None else float(self.path[steps])
-        return replace(self, steps=steps, final_amount=final_amount)
-
     @property
     def years(self) -> float:
         return self.steps / self.steps_per_year
@@ -217,12 +212,6 @@ class Goal:
     def lasts(self) -> bool:
         """Whether wealth that earns the target pays every withdrawal."""
         return self.runs_out is None
-
-    @property
-    def has_slack(self) -> bool:
-        """Whether wealth that earns the target strays from the path, as when late income is not needed."""
-        strays = np.abs(self.grown(self.per_step(self.target)) - self.path).max()
-        return bool(strays > 1e-6 * self.scale[-1])
 
     def per_step(self, rate: float) -> float:
         """Return the gross return of one step at a yearly rate."""

@@ -168,6 +168,14 @@ def by_asset(
     return np.array([values.get(name, default) for name in assets], dtype=float)
 
 
+def check_share(name: str, share: float, of: str, below: float, usual: float) -> None:
+    if not 0 <= share < below:
+        raise ValueError(
+            f"A {name} of {share:g} is {share:.1%} of {of}; give 0 to under {below:.0%}, "
+            f"as {usual:g} for {percent(usual)}."
+        )
+
+
 def percent(share: float) -> str:
     return f"{100 * share:zg}%"
 

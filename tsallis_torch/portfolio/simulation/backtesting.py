@@ -11,15 +11,13 @@ import pandas as pd
 
 from tsallis_torch._common.messages import counted
 from tsallis_torch._common.progress import report
-from tsallis_torch._common.warnings import AccuracyWarning, collecting, warn
 from tsallis_torch.portfolio.beliefs.history import History, date_label
 from tsallis_torch.portfolio.request.goal import Goal
 from tsallis_torch.portfolio.request.limits import percent
 from tsallis_torch.portfolio.request.mixes import CURRENT
 from tsallis_torch.portfolio.result import Plan
-from tsallis_torch.portfolio.simulation.episode import Episode
+from tsallis_torch.portfolio.simulation.episode import Episode, lasting_amounts
 from tsallis_torch.portfolio.simulation.futures import Paths, Tally
-from tsallis_torch.portfolio.simulation.safe_amounts import lasting_amounts
 from tsallis_torch.portfolio.strategies.baselines import (
     SPENDING_RULES,
     ShareFunction,
@@ -115,9 +113,7 @@ def backtest(
     plan = replace(plan, cost=cost, tolerance=tolerance)
     goal, window = _fit_to_history(plan.past, plan.goal)
     rows = plan.past.episode_rows(goal.steps, window)
-    with collecting() as messages:
-        _warn_if_short(plan.past, plan.goal, goal, window, len(rows))
-    found = Backtest(cost, int(lag), warnings=tuple(messages.warnings))
+    found = Backtest(cost, int(lag), warnings=tuple(_cautions(plan, goal, window, len(rows))))
     if not (safe := lasting_amounts(plan)).empty:
         found = replace(found, safe_amounts=safe.min(), worst_starts=safe.idxmin())
     if not len(rows):
@@ -225,29 +221,30 @@ def _fit_to_history(past: History, goal: Goal) -> tuple[Goal, int]:
     if rows < shortest + past.rows(goal.years):
         # Half of what is left leaves room for several episodes.
         years = max((rows - shortest) // (2 * past.market.periods_per_year), 1)
-        goal = goal.cut_to(min(max(round(years * goal.steps_per_year), 1), goal.steps))
+        steps = min(max(round(years * goal.steps_per_year), 1), goal.steps)
+        goal = replace(
+            goal, steps=steps, final_amount=None if goal.final_amount is None else goal.path[steps]
+        )
     if past.window is not None:
         return goal, shortest
     spare_years = rows / past.market.periods_per_year - goal.years
     return goal, max(past.rows(min(spare_years // 2, _LONGEST_WINDOW_YEARS)), shortest)
 
 
-def _warn_if_short(past: History, asked: Goal, goal: Goal, window: int, episodes: int) -> None:
-    rows = len(past.excess)
-    per_year = past.market.periods_per_year
+def _cautions(plan: Plan, goal: Goal, window: int, episodes: int) -> Iterator[str]:
+    rows = len(plan.past.excess)
+    per_year = plan.past.market.periods_per_year
     if not episodes:
-        warn(
+        yield (
             f"The backtest is left out: the history has {rows:,} returns, and the shortest test needs "
-            f"{window + past.rows(goal.years):,} ({counted(window / per_year, 'year')} to estimate from, "
-            f"then {counted(goal.years, 'year')} to invest).",
-            AccuracyWarning,
+            f"{window + plan.past.rows(goal.years):,} ({counted(window / per_year, 'year')} to estimate "
+            f"from, then {counted(goal.years, 'year')} to invest)."
         )
-    elif goal.steps < asked.steps:
-        warn(
+    elif goal.steps < plan.goal.steps:
+        yield (
             f"The history of {counted(round(rows / per_year, 1), 'year')} is too short to estimate from and "
-            f"then invest for {counted(asked.years, 'year')}. The backtest stops "
-            f"{counted(goal.years, 'year')} into the plan, and the later years are left out.",
-            AccuracyWarning,
+            f"then invest for {counted(plan.years, 'year')}. The backtest stops "
+            f"{counted(goal.years, 'year')} into the plan, and the later years are left out."
         )
 
 

@@ -27,27 +27,24 @@ _HIGHEST_BORROWED_VOLATILITY = 0.4  # In one stage. More would often lose everyt
 _LOWEST_WEALTH, _HIGHEST_WEALTH = 0.1, 4.0  # The grid's ends, as multiples of the target.
 _LEAST_SURPLUS, _MOST_SURPLUS = 0.02, 10.0  # Its ends where a surplus counts, as multiples of the scale.
 _TIE = 1e-9
+_FAR = 1e6
 _STORED_DIGITS = 7
 
-Loss = Callable[[np.ndarray], np.ndarray]
-"""Of final wealth less the aim, over the goal's scale."""
+Loss = Callable[[np.ndarray, Goal], np.ndarray]
+"""Of the gap: final wealth less the aim, over the goal's scale."""
+Value = Callable[[np.ndarray], np.ndarray]
 
 
-def amount_missing(gap: np.ndarray) -> np.ndarray:
+def amount_missing(gap: np.ndarray, goal: Goal) -> np.ndarray:
     return np.maximum(-gap, 0)
 
 
-def missed(gap: np.ndarray) -> np.ndarray:
+def missed(gap: np.ndarray, goal: Goal) -> np.ndarray:
     return (gap < -1e-12).astype(float)
 
 
-def missing_less_upside(gap: np.ndarray, upside: float) -> np.ndarray:
-    return amount_missing(gap) - upside * np.log1p(np.maximum(gap, 0))
-
-
-def balanced(model: MarketModel, goal: Goal) -> "DynamicProgram":
-    """Return the rule that leaves little missing, and gives a surplus a small weight."""
-    return DynamicProgram(model, goal, partial(missing_less_upside, upside=goal.upside))
+def missing_less_upside(gap: np.ndarray, goal: Goal) -> np.ndarray:
+    return amount_missing(gap, goal) - goal.upside * np.log1p(np.maximum(gap, 0))
 
 
 class Curve(NamedTuple):
@@ -55,6 +52,21 @@ class Curve(NamedTuple):
 
     wealth: np.ndarray
     values: np.ndarray
+
+    def thinned(self, tolerance: np.ndarray | float) -> "Curve":
+        """Drop points until straight lines between the rest miss the curve by about `tolerance`."""
+        distinct = np.append(np.diff(self.wealth) > 0, True)
+        wealth, values = self.wealth[distinct], self.values[distinct]
+        share = (wealth[1:-1] - wealth[:-2]) / (wealth[2:] - wealth[:-2])
+        miss = np.abs(values[:-2] + share * (values[2:] - values[:-2]) - values[1:-1])
+        # The miss grows with the square of the points skipped, so its roots add up.
+        budget = np.sqrt(miss / np.broadcast_to(tolerance, distinct.shape)[distinct][1:-1]).cumsum() // 1
+        kept = np.concatenate([[True], np.diff(budget, prepend=0) > 0, [True]])
+        return Curve(wealth[kept], values[kept])
+
+    def extended(self) -> "Curve":
+        """Return the curve with a point far beyond any wealth, in proportion to its last."""
+        return Curve(*(np.append(column, _FAR * column[-1]) for column in self))
 
     def stored(self, name: str) -> dict[str, list[float]]:
         wealth, values = ([float(f"{number:.{_STORED_DIGITS}g}") for number in column] for column in self)
@@ -126,11 +138,10 @@ class DynamicProgram(Induction):
 
     def __init__(self, model: MarketModel, goal: Goal, loss: Loss) -> None:
         # With daily or weekly trading, one rule serves for up to a month.
-        super().__init__(
-            model, goal, max(min(round(goal.steps_per_year / 12), math.ceil(goal.steps / 120)), 1)
-        )
-        self._loss = loss
-        self.values_surplus = bool(loss(np.ones(1))[0] < 0)
+        stride = max(min(round(goal.steps_per_year / 12), math.ceil(goal.steps / 120)), 1)
+        super().__init__(model, goal, stride)
+        self._gap_loss = loss
+        self.values_surplus = bool(loss(np.ones(1), goal)[0] < 0)
 
     def _solve(self) -> Iterator[StageRule]:
         goal = self._goal
@@ -138,7 +149,7 @@ class DynamicProgram(Induction):
         scale = goal.scale[-1]
         in_cash = goal.grown(moves.growth)
         safe = _with_margin(goal.path[-1], in_cash[-1], scale)
-        value = partial(self._final_loss, safe)
+        value: Value = partial(self._loss, goal.shortfall_weights[-1], safe)
         for start, end in reversed(list(pairwise([*self.starts, goal.steps]))):
             stage = moves.stage(start, end)
             flow = goal.payments[start + 1 : end + 1] @ (stage.growth / moves.growth[start:end].cumprod())
@@ -146,7 +157,7 @@ class DynamicProgram(Induction):
             if flow < 0 and safe <= 0:  # Later income meets the goal, so this is a goal of its own.
                 floor = safe = _with_margin(0.0, in_cash[end], goal.scale[end])
             if end < goal.steps:
-                value = partial(self._with_unpaid, value, floor, start, end)
+                value = partial(self._add_unpaid, value, floor, start, end)
             # From this wealth on, cash alone reaches the aim. The value has a corner here, so a cell is too.
             safe = (max(safe, 0) - flow) / stage.growth
             wealth = self._grid(safe, max(goal.path[start], abs(flow), 1e-6 * scale))
@@ -156,26 +167,31 @@ class DynamicProgram(Induction):
             choices = (expected <= least[:, None] + _TIE * goal.shortfall_weights[end]).argmax(1)
             # The lowest cells see the grid's edge, which bends their choice, so the rule starts above them.
             kept = slice(min(len(stage.blur) // 2 - stage.first, len(wealth) // 4), None)
-            yield StageRule(_corners(wealth[kept], choices[kept]))
-            value = partial(
-                _interpolate, np.append(0, wealth), np.append(reached[0], least), self.values_surplus
-            )
+            yield StageRule(Curve(wealth[kept], choices[kept]).thinned(_TIE))
+            known = Curve(np.append(0, wealth), np.append(reached[0], least))
+            value = partial(self._interpolate, known)
 
-    def _final_loss(self, aim: float, wealth: np.ndarray) -> np.ndarray:
-        return self._goal.shortfall_weights[-1] * self._loss((wealth - aim) / self._goal.scale[-1])
+    def _loss(self, weight: float, aim: float, wealth: np.ndarray) -> np.ndarray:
+        return weight * self._gap_loss((wealth - aim) / self._goal.scale[-1], self._goal)
 
-    def _with_unpaid(self, value: Loss, floor: float, start: int, end: int, wealth: np.ndarray) -> np.ndarray:
+    def _interpolate(self, known: Curve, wealth: np.ndarray) -> np.ndarray:
+        """Above the grid the loss is level, or else goes on in a straight line in the logarithm of wealth."""
+        found = np.interp(wealth, *known)
+        if self.values_surplus:
+            slope = (known.values[-1] - known.values[-2]) / self._moves.cell
+            found += slope * np.log((wealth / known.wealth[-1]).clip(1))
+        return found
+
+    def _add_unpaid(self, value: Value, floor: float, start: int, end: int, wealth: np.ndarray) -> np.ndarray:
         """Return `value`, plus the loss of what is missing below `floor`. No later income makes up for it."""
-        scale = self._goal.scale[-1]
         weights = self._goal.shortfall_weights
         later = value(wealth)
         if (died := weights[start] - weights[end]) > 0:  # What is left at death is a surplus.
-            later += died * self._loss(wealth.clip(0) / scale)
+            later += self._loss(died, 0, wealth.clip(0))
         short = wealth < floor
         # No loss is worse than that of missing everything, which for a chance is 1.
-        worst = weights[end] * self._loss(np.array([-np.inf]))[0]
-        missing = weights[end] * self._loss((wealth[short] - floor) / scale)
-        later[short] = np.minimum(later[short] + missing, worst)
+        worst = self._loss(weights[end], 0, np.array([-np.inf]))
+        later[short] = np.minimum(later[short] + self._loss(weights[end], floor, wealth[short]), worst)
         return later
 
     def _grid(self, safe: float, target: float) -> np.ndarray:
@@ -211,20 +227,3 @@ def _with_margin(target: float, in_cash: float, scale: float) -> float:
     margin = MARGIN * scale
     reached = spare > -1e-9 * margin and in_cash > 1e-6 * margin
     return float(target + (min(margin, spare - 1e-8 * margin) if reached else margin))
-
-
-def _interpolate(grid: np.ndarray, values: np.ndarray, keeps_falling: bool, wealth: np.ndarray) -> np.ndarray:
-    """Above the grid the loss is level, or else goes on in a straight line in the logarithm of wealth."""
-    found = np.interp(wealth, grid, values)
-    if keeps_falling:
-        beyond = wealth > grid[-1]
-        slope = (values[-1] - values[-2]) / math.log(grid[-1] / grid[-2])
-        found[beyond] += slope * np.log(wealth[beyond] / grid[-1])
-    return found
-
-
-def _corners(wealth: np.ndarray, choices: np.ndarray) -> Curve:
-    """Drop the points of a rule that lie between two with the same choice."""
-    changes = np.diff(choices) != 0
-    kept = np.append(True, changes) | np.append(changes, True)
-    return Curve(wealth[kept], choices[kept])

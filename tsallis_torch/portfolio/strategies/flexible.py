@@ -23,7 +23,6 @@ _UNPAID_EQUIVALENT = 0.25  # They also come before any spending above this share
 _LEAST_EQUIVALENT, _MOST_EQUIVALENT = 1e-3, 1e12  # As multiples of the typical spending.
 _LEAST_SAVED, _MOST_SAVED = 0.02, 500.0  # The grid's ends, in years of the typical spending.
 _LEAST_MEANS = 0.01  # As a share of the goal's scale, where the other flows leave nothing for certain.
-_FAR = 1e6
 _CELLS_APART = 2
 _FLOOR_LEVELS = 9
 _RATE_TOLERANCE, _MIX_TOLERANCE = 1e-4, 0.1  # Of a stored curve: a share of the spending, and of a mix.
@@ -80,7 +79,7 @@ class FlexibleSpending(Induction):
             years = goal.spending_years[step]
             kept_up = np.interp(saved, needs[step] - years * levels, levels)
             later, spending = self._consume(step, saved, equivalent, kept_up)
-            yield StageRule(_thinned(Curve(saved[1:], mixes), _MIX_TOLERANCE), spending)
+            yield StageRule(Curve(saved[1:], mixes).thinned(_MIX_TOLERANCE), spending)
 
     def _invest(
         self, stage: Stage, saved: np.ndarray, reached: np.ndarray, equivalent: np.ndarray
@@ -106,7 +105,7 @@ class FlexibleSpending(Induction):
         goal = self._goal
         years = goal.spending_years[step]
         if not years:
-            return _extended(Curve(saved, equivalent)), Curve(np.zeros(1), np.zeros(1))
+            return Curve(saved, equivalent).extended(), Curve(np.zeros(1), np.zeros(1))
         per_equivalent = goal.survival[step] ** (1 / goal.risk_aversion)
         at_floor = goal.floor * _FLOOR_WEIGHT ** (-1 / goal.risk_aversion)
         # Below the first point nothing is saved. That stretch bends where spending meets the floor.
@@ -116,8 +115,8 @@ class FlexibleSpending(Induction):
         rate = np.maximum(per_equivalent * equivalent, goal.floor * (equivalent >= at_floor))
         rate[len(poorest) :] = np.maximum(rate[len(poorest) :], kept_up)
         wealth = np.append(np.zeros_like(poorest), saved) + years * rate
-        spending = _thinned(Curve(wealth, rate), _RATE_TOLERANCE * rate)
-        return _extended(Curve(wealth, equivalent)), _extended(spending)
+        spending = Curve(wealth, rate).thinned(_RATE_TOLERANCE * rate)
+        return Curve(wealth, equivalent).extended(), spending.extended()
 
 
 def _peaks(expected: np.ndarray, best: np.ndarray) -> np.ndarray:
@@ -126,20 +125,3 @@ def _peaks(expected: np.ndarray, best: np.ndarray) -> np.ndarray:
     left, centre, right = np.take_along_axis(expected, middle[:, None] + [-1, 0, 1], 1).T
     bend = np.where(middle == best, 2 * centre - left - right, 0)
     return best + np.divide(right - left, 2 * bend, out=np.zeros_like(bend), where=bend > 0)
-
-
-def _extended(curve: Curve) -> Curve:
-    """Return the curve with a point far beyond any wealth, in proportion to its last."""
-    return Curve(*(np.append(column, _FAR * column[-1]) for column in curve))
-
-
-def _thinned(curve: Curve, tolerance: np.ndarray | float) -> Curve:
-    """Drop points until straight lines between the rest miss the curve by about `tolerance`."""
-    distinct = np.append(np.diff(curve.wealth) > 0, True)
-    wealth, values = curve.wealth[distinct], curve.values[distinct]
-    share = (wealth[1:-1] - wealth[:-2]) / (wealth[2:] - wealth[:-2])
-    miss = np.abs(values[:-2] + share * (values[2:] - values[:-2]) - values[1:-1])
-    # The miss grows with the square of the points skipped, so its roots add up.
-    budget = np.sqrt(miss / np.broadcast_to(tolerance, distinct.shape)[distinct][1:-1]).cumsum() // 1
-    kept = np.concatenate([[True], np.diff(budget, prepend=0) > 0, [True]])
-    return Curve(wealth[kept], values[kept])

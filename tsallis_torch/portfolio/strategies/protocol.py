@@ -32,13 +32,6 @@ class Strategy(Protocol):
         """Return what to hold of each wealth that spending leaves, (paths,). Below 0 it is what is unpaid."""
 
 
-class Rule(Strategy, Protocol):
-    """A strategy that a plan can follow."""
-
-    def stored(self) -> dict[str, Any]:
-        """Return the rule as plan.json holds it."""
-
-
 def spent(strategy: Strategy, today: Today, wealth: np.ndarray) -> np.ndarray:
     """Return the flexible withdrawal that a strategy takes from each wealth as a step begins."""
     if not (years := today.goal.spending_years[today.step]):

@@ -6,11 +6,14 @@ from typing import NamedTuple
 
 from tsallis_torch.portfolio.beliefs.model import MarketModel
 from tsallis_torch.portfolio.request.goal import Goal
+from tsallis_torch.portfolio.strategies import dynamic
 from tsallis_torch.portfolio.strategies.baselines import SPENDING_RULES, StaticMarkowitz, equal_weight
-from tsallis_torch.portfolio.strategies.dynamic import DynamicProgram, amount_missing, balanced, missed
 from tsallis_torch.portfolio.strategies.flexible import FlexibleSpending
-from tsallis_torch.portfolio.strategies.protocol import Rule, Strategy
+from tsallis_torch.portfolio.strategies.protocol import Strategy
 from tsallis_torch.portfolio.strategies.tracking import Tracking
+
+Rule = Tracking | dynamic.Induction
+"""A strategy that a plan can follow. It has a frontier, and `stored` gives it as plan.json holds it."""
 
 
 class Objective(NamedTuple):
@@ -20,13 +23,15 @@ class Objective(NamedTuple):
     purpose: str
 
 
+def _least(loss: dynamic.Loss, purpose: str) -> Objective:
+    return Objective(partial(dynamic.DynamicProgram, loss=loss), purpose)
+
+
 OBJECTIVES = {
     "track": Objective(Tracking, "keep mean wealth on or above the target path, with little variance"),
-    "shortfall": Objective(
-        partial(DynamicProgram, loss=amount_missing), "leave the least expected amount missing"
-    ),
-    "chance": Objective(partial(DynamicProgram, loss=missed), "have the best chance of no shortfall"),
-    "balanced": Objective(balanced, "leave little missing, and keep a surplus invested"),
+    "shortfall": _least(dynamic.amount_missing, "leave the least expected amount missing"),
+    "chance": _least(dynamic.missed, "have the best chance of no shortfall"),
+    "balanced": _least(dynamic.missing_less_upside, "leave little missing, and keep a surplus invested"),
 }
 FLEXIBLE = Objective(FlexibleSpending, "spend as much, and as steadily, as the money allows")
 """The objective of every plan with a flexible withdrawal, and of no other."""

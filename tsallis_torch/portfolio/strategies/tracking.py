@@ -37,7 +37,9 @@ class Tracking:
         self.reserves = _reserves(model, goal)
         self._gain = gain = model.gain
         usual_rate = model.cash.real_rate if model.usual_rate is None else model.usual_rate
-        self.reverses = model.limits.symmetric and goal.target > usual_rate and not goal.has_slack
+        # Wealth that earns the target strays from the path where late income is not needed.
+        strays = np.abs(goal.grown(goal.per_step(goal.target)) - goal.path).max() > 1e-6 * goal.scale[-1]
+        self.reverses = model.limits.symmetric and goal.target > usual_rate and not strays
         self._premium = float(model.estimates.mean @ gain.K)
         if gain.source != "exact" and self._premium <= 0:
             raise ValueError(

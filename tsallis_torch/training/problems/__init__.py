@@ -119,7 +119,7 @@ def lq(data: str) -> TrainingProblem:
 
 def market(data: str | list[str], R: TensorLike, read: dict[str, Any]) -> TrainingProblem:
     """Return wealth under the resampled excess returns of a market file."""
-    from tsallis_torch.portfolio.beliefs.simulator import ResampledMarket, default_costs
+    from tsallis_torch.portfolio.beliefs.gains import ResampledMarket, default_costs
     from tsallis_torch.readers.market.read import read_for_program
 
     history = read_for_program(data, read, "+problem.read.{}=".format)
