@@ -35,6 +35,8 @@ MAX_SIZE = {"any": 128, "additive": 4096}
 _DOUBTFUL_SUBOPTIMALITY = 0.25
 # A late batch barely moves the fit, so it waits for others, unless this many rows are waiting.
 _WAITING_ROWS = 32_768
+_REFIT_EVERY = 10  # batches
+_LATE = 200  # From this batch on, refits come half as often.
 # The size of the random actions, in turn, until some support a policy. Large ones can drive a plant so far
 # from linear that the misfit looks like noise which no gain could stabilise.
 _RANDOM_SHARES = (1.0, 0.3, 0.1, 0.03)
@@ -229,7 +231,7 @@ class LinearAgent(Agent):
     def _refit_is_due(self) -> bool:
         return (
             self.batches <= self.eager
-            or self.batches % (10 if self.batches < 200 else 20) == 0
+            or self.batches % (_REFIT_EVERY if self.batches < _LATE else 2 * _REFIT_EVERY) == 0
             or not self.estimator.accepted
             or len(self._waiting) * self.samples >= _WAITING_ROWS
             or self.source.blocks is not None

@@ -142,9 +142,8 @@ def _cause(data: LaggedRows) -> str:
     def predicted(columns: Tensor) -> float:
         """Return the sum of the squared canonical correlations with the residual, less what chance gives."""
         fresh = beyond(columns, basis)
-        return float(
-            (fresh.T @ residual).square().sum() - fresh.square().sum() * residual.square().sum() / rows
-        )
+        by_chance = fresh.square().sum() * residual.square().sum() / rows
+        return float((fresh.T @ residual).square().sum() - by_chance)
 
     by_delay, delay = max((predicted(u), step) for step, u in enumerate(data.actions, 1))
     # Under sensor noise the past matters only as a second reading of x, which takes a positive weight.
@@ -193,9 +192,8 @@ def action_change(data: LaggedRows, H: Tensor, gamma: float, *, offset: bool, st
         return math.inf
     change = new - old
     spread = old - data.one * (data.one.T @ old) / data.one.square().sum()
-    return math.sqrt(
-        (change @ weight * change).sum().abs() / (spread @ weight * spread).sum().abs().add(1e-300)
-    )
+    moved, usual = ((actions @ weight * actions).sum().abs() for actions in (change, spread))
+    return math.sqrt(moved / (usual + 1e-300))
 
 
 def _optimal_actions(F: Tensor, states: Tensor, u: Tensor, H: Tensor, gamma: float) -> tuple[Tensor, Tensor]:
@@ -222,8 +220,8 @@ def distinct_rows(log: Log, rows: Tensor) -> Tensor:
 def ancestors(log: Log, rows: Tensor) -> list[Tensor]:
     """Return those of the rows that have a past, then the rows one step before them, and so on.
 
-    The log may hold many episodes, interleaved or shuffled.
-    It goes back as far as it can while it keeps half of the rows that have any past, and enough to fit on.
+    The log may hold many episodes, interleaved or shuffled. The chain goes back as far as it can while it
+    keeps half of the rows that have any past, and enough to fit on.
     """
     m, n = log.x.shape[1], log.u.shape[1]
     previous = _predecessors(log)

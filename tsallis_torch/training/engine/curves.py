@@ -119,7 +119,8 @@ class Curves(Callback):
         return ""
 
     def _score(self) -> None:
-        self._write(self.experiment.scores())
+        if values := self.experiment.scores():
+            self._write(values)
         self._scored_at = self.experiment.iteration
 
     def _write(self, values: dict[str, float]) -> None:

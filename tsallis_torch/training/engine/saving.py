@@ -1,5 +1,6 @@
 """What a run saves, and when: checkpoints on the way or at a signal, and at the end its policy and result."""
 
+import itertools
 import signal
 from dataclasses import asdict
 from pathlib import Path
@@ -40,10 +41,11 @@ class Saving(Callback):
         trainer.save_checkpoint(self.folder / LAST, weights_only=False)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        own = torch.tensor([int(signals.received() == number) for number in signals.STOPS])
-        (votes,) = self.experiment.workers.sum(own)
-        if votes.any():
-            self.signal = signals.STOPS[int(votes.nonzero()[0])]
+        votes: Any = [signals.received() == number for number in signals.STOPS]
+        if trainer.world_size > 1:
+            (votes,) = self.experiment.workers.sum(torch.tensor(votes).long())
+        if any(votes):
+            self.signal = next(itertools.compress(signals.STOPS, votes))
             trainer.should_stop = True
             # A floor on the steps must not outweigh a signal.
             trainer.fit_loop.min_epochs = None

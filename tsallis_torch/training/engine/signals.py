@@ -6,7 +6,6 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 STOPS = (signal.SIGINT, signal.SIGTERM)
@@ -19,10 +18,9 @@ def stopped(number: int) -> SystemExit:
     return SystemExit(128 + number)
 
 
-@dataclass
 class _Request:
-    number: int = 0
-    time: float = 0.0
+    number = 0
+    time = 0.0
     pass_on: Callable[[], None] | None = None
 
 

@@ -4,6 +4,7 @@ Stage one regresses x+ on z. Stage two regresses svec(rr') on [1; svec(zz')], wh
 leaves over. Solving the Bellman equation on that regression is the instrumental-variable estimate.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -156,9 +157,7 @@ class PooledSums:
         values, vectors = torch.linalg.eigh(matrix)
         forms = unsvec((vectors.T[values < 1e-9] / size)[:, 1:])
         involved = (self.whiten.T @ forms @ self.whiten).square().sum((0, 1))
-        which = ", ".join(
-            name for name, part in zip(names, involved, strict=True) if part > 1e-6 * involved.max()
-        )
+        which = ", ".join(itertools.compress(names, involved > 1e-6 * involved.max()))
         cause = f"A quadratic in {which} never varied, so noise that grows with it looks like additive noise"
         remedy = "Let these variables take more than two values, or more sizes."
         if not self.weighted:
@@ -225,9 +224,8 @@ class NoiseFit(NamedTuple):
     def simplify(self, coefficients: Tensor, basis: Tensor) -> Tensor:
         """Return the coefficients in the span of `basis` that fit the same data best."""
         design = self.factor.T @ basis
-        return (
-            basis @ torch.linalg.solve_ex(design.T @ design, design.T @ (self.factor.T @ coefficients)).result
-        )
+        target = design.T @ (self.factor.T @ coefficients)
+        return basis @ torch.linalg.solve_ex(design.T @ design, target).result
 
     def errors(self, scores: Tensor) -> Tensor:
         """Return the coefficients' errors, for columns of errors in the sum of g svec(rr')'."""
@@ -286,9 +284,8 @@ def _shrink(fit: NoiseFit, bases: list[Tensor], fourth: Tensor, count: int) -> N
         wald = (explained(fit.coefficients - simple) / dispersion).max()
         shrinkage = float((2 * math.sqrt(len(basis) - basis.shape[1]) / wald).clamp(max=1))
         if shrinkage > best.shrinkage:
-            best = fit._replace(
-                coefficients=fit.coefficients.lerp(simple, shrinkage), shrinkage=shrinkage, basis=basis
-            )
+            shrunk = fit.coefficients.lerp(simple, shrinkage)
+            best = fit._replace(coefficients=shrunk, shrinkage=shrinkage, basis=basis)
     return best
 
 
