@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from tsallis_torch.control.riccati.algebra import identity, pull_back
+from tsallis_torch.control.riccati.algebra import identity, pull_back, solve_symmetric
 from tsallis_torch.control.riccati.arrays import Array
-from tsallis_torch.control.riccati.linalg import solve_symmetric
 
 
 def backup(P: Array, maps: Array, cost: Array, gamma: float = 1.0) -> Array:

@@ -4,30 +4,35 @@ A constant 1 is appended to the state. The drift then becomes a column of the dy
 column of the cost and the offset k a column of the gain, so the ordinary Bellman backup does all the work.
 """
 
-from numbers import Integral
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad  # pad(X, (left, right, top, bottom)) surrounds X with zeros.
 
-from tsallis_torch._common.arguments import TensorLike, check_finite, check_gamma, check_symmetric
-from tsallis_torch.control.bellman import backup, factored_gain
-from tsallis_torch.control.riccati.algebra import (
-    close_cost,
-    close_loop,
-    diagonal,
-    epsilon,
-    is_finite,
-    largest,
-    symmetric,
+from tsallis_torch._common.arguments import (
+    TensorLike,
+    check_count,
+    check_finite,
+    check_gamma,
+    check_symmetric,
 )
-from tsallis_torch.control.riccati.fallback import RiccatiError
+from tsallis_torch.control.bellman import backup, factored_gain
+from tsallis_torch.control.riccati import algebra
+from tsallis_torch.control.riccati.algebra import close_cost, close_loop, diagonal, is_finite, symmetric
 from tsallis_torch.control.riccati.gradients import eager
-from tsallis_torch.control.riccati.inputs import BatchLayout, first, working_dtype
-from tsallis_torch.control.riccati.shapes import SHAPES, as_matrices, batch_shape
+from tsallis_torch.control.riccati.inputs import (
+    SHAPES,
+    BatchLayout,
+    as_matrices,
+    batch_shape,
+    first,
+    working_dtype,
+)
+from tsallis_torch.control.riccati.routes import RiccatiError
 
 _TIMED = ("A", "B", "Q", "R", "noise", "drift", "reference")
+_MOST_STEPS = 10_000_000
 
 
 class HorizonSolution(NamedTuple):
@@ -101,13 +106,15 @@ def solve_horizon(
         2.0
     """
     check_gamma(gamma)
-    if isinstance(steps, bool) or not isinstance(steps, Integral) or steps < 1:
-        raise ValueError(f"steps={steps!r} is no number of actions; choose a whole number of 1 or more.")
+    check_count("steps", steps, _MOST_STEPS)
     given, m, n = as_matrices(
         A=A, B=B, Q=Q, R=R, final_cost=final_cost, noise=noise, drift=drift, reference=reference
     )
     layout = BatchLayout(batch_shape(given, m, n, _TIMED), given["A"].dtype)
-    _check_values(given)
+    for name, value in given.items():
+        check_finite(name, value)
+        if name in ("Q", "R", "final_cost"):
+            check_symmetric(name, value, algebra.largest(value)[..., None, None])
     dtype = working_dtype(given["A"])
     timed = {name: _over_time(name, value.to(dtype), steps) for name, value in given.items()}
 
@@ -143,7 +150,7 @@ def _recurse(
         curvature = theta[..., m:, m:] + torch.diag_embed(idle)
         factor, failed = torch.linalg.cholesky_ex(curvature)
         # A pivot within 100 roundings of 0 belongs to a singular matrix.
-        clear = diagonal(factor).square() > 100 * epsilon(P) * diagonal(curvature)
+        clear = diagonal(factor).square() > 100 * algebra.epsilon(P) * diagonal(curvature)
         unsettled.append((failed.bool() | ~clear.all(-1)) & is_finite(theta))
         K = factored_gain(theta, factor)
         # Backing up through the closed loop adds squares, where theta's Schur complement would cancel.
@@ -190,14 +197,6 @@ def _over_time(name: str, value: Tensor, steps: int) -> Tensor:
 
 def _each_step(value: Tensor, axis: int, steps: int) -> tuple[Tensor, ...]:
     return value.unbind(axis) * (steps // value.shape[axis])
-
-
-def _check_values(given: dict[str, Tensor]) -> None:
-    for name, value in given.items():
-        check_finite(name, value)
-    for name in ("Q", "R", "final_cost"):
-        if name in given:
-            check_symmetric(name, given[name], largest(given[name])[..., None, None])
 
 
 def _check_steps(unsettled: Tensor, finite: Tensor, layout: BatchLayout) -> None:

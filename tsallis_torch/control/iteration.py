@@ -4,11 +4,10 @@ from tsallis_torch._common.arguments import TensorLike
 from tsallis_torch.control.evaluation import gain_cost
 from tsallis_torch.control.riccati.algebra import norm, symmetric
 from tsallis_torch.control.riccati.arrays import Array, namespace, solving
-from tsallis_torch.control.riccati.equation import Equation
-from tsallis_torch.control.riccati.fallback import RiccatiError
 from tsallis_torch.control.riccati.gradients import eager
 from tsallis_torch.control.riccati.inputs import BatchLayout, first, read_inputs
-from tsallis_torch.control.riccati.newton import PATIENT, confirm, refine
+from tsallis_torch.control.riccati.newton import PATIENT, Equation, confirm, refine
+from tsallis_torch.control.riccati.routes import RiccatiError
 from tsallis_torch.control.riccati.solve import RiccatiSolution, as_solution
 
 
@@ -38,7 +37,7 @@ def policy_iteration(
         0.618
     """
     inputs = read_inputs(gamma, A=A, B=B, Q=Q, R=R, S=S, noise=noise, K=K)
-    equation = Equation.of(inputs.problem.maps, inputs.problem.cost)
+    equation = Equation(inputs.problem.maps, inputs.problem.cost)
     with solving(equation.maps):
         point, solved, steps = refine(
             equation, equation.at(gain_cost(inputs.problem, inputs.layout)), PATIENT
@@ -76,7 +75,7 @@ def value_iteration(
     if not tolerance > 0:
         raise ValueError(f"tolerance={tolerance} cannot be reached; choose one above 0.")
     inputs = read_inputs(gamma, A=A, B=B, Q=Q, R=R, S=S, noise=noise)
-    equation = Equation.of(inputs.problem.maps, inputs.problem.cost)
+    equation = Equation(inputs.problem.maps, inputs.problem.cost)
     xp = namespace(equation.maps)
     m = equation.maps.shape[2]
     with solving(equation.maps):

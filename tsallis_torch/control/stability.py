@@ -7,9 +7,8 @@ from torch import Tensor
 
 from tsallis_torch._common.arguments import TensorLike
 from tsallis_torch._common.warnings import AccuracyWarning, warn
-from tsallis_torch.control.riccati.algebra import close_loop, pull_back, symmetric
+from tsallis_torch.control.riccati.algebra import balanced_units, close_loop, pull_back, rescale, symmetric
 from tsallis_torch.control.riccati.arrays import as_tensor
-from tsallis_torch.control.riccati.balancing import balanced_units, rescale
 from tsallis_torch.control.riccati.gradients import eager
 from tsallis_torch.control.riccati.inputs import read_inputs
 from tsallis_torch.control.riccati.krylov import LinearMap, dominant_modulus

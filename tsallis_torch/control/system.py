@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tsallis_torch._common.arguments import TensorLike, as_tensors, check_finite, check_symmetric
 from tsallis_torch.control.riccati.algebra import diagonal, identity, outer, symmetric
-from tsallis_torch.control.riccati.shapes import as_matrices, batch_shape
+from tsallis_torch.control.riccati.inputs import as_matrices, batch_shape
 
 
 class LinearSystem:

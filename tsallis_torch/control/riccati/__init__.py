@@ -1,3 +1,3 @@
-"""The Riccati and Stein equations of a system with multiplicative noise, one method a file."""
+"""The Riccati and Stein equations of a system with multiplicative noise."""
 
 from .solve import RiccatiSolution as RiccatiSolution  # Pickles name it here.

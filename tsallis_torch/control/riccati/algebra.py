@@ -6,14 +6,17 @@ Every array has one leading batch dimension b. With z = [x; u] of size d = m + n
     cost  (b, d, d)          [[Q, S], [S', R]]
     loop  (b, 1 + k, m, m)   the maps under u = -Kx
 
-An entry that fails turns into NaN and leaves the others alone; the public functions raise for it.
+An entry that fails turns into NaN and leaves the others alone; the public functions raise for it. NumPy
+raises for the whole batch, so a factorisation that it refuses goes to torch, which does not.
 """
 
 import math
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from .arrays import Array, namespace
+from .arrays import Array, Interleaved, gauss_jordan, namespace
 
 
 def identity(like: Array) -> Array:
@@ -96,3 +99,88 @@ def close_cost(cost: Array, K: Array) -> Array:
     m = K.shape[-1]
     half = cost[..., :m] - cost[..., m:] @ K
     return half[..., :m, :] - K.mT @ half[..., m:, :]
+
+
+def inverse(M: Array) -> Array:
+    """Return the inverse of each matrix, which is not finite where there is none."""
+    if isinstance(M, Tensor):
+        return torch.linalg.inv_ex(M)[0]
+    if isinstance(M, Interleaved):
+        return gauss_jordan(M)[0]
+    try:
+        return np.linalg.inv(M)
+    except np.linalg.LinAlgError:
+        return inverse(torch.from_numpy(M)).numpy()
+
+
+def solve(M: Array, right: Array) -> Array:
+    """Solve MX = right. X is not finite where M is singular."""
+    if isinstance(M, Tensor):
+        return torch.linalg.solve_ex(M, right)[0]
+    try:
+        return np.linalg.solve(M, right)
+    except np.linalg.LinAlgError:
+        return solve(torch.tensor(M), torch.tensor(right)).numpy()
+
+
+def solve_symmetric(M: Array, right: Array) -> Array:
+    """Solve MX = right for symmetric M. A singular M gives the least X, or NaN if there is none."""
+    if isinstance(M, np.ndarray):
+        if isinstance(M, Interleaved):
+            inverted, pivots = gauss_jordan(M)
+            if (pivots > 0).all():  # M is positive definite, so there was no need to exchange rows.
+                return inverted @ right
+        try:
+            return np.linalg.solve(M, right)
+        except np.linalg.LinAlgError:
+            return solve_symmetric(torch.tensor(M), torch.tensor(right)).numpy()
+    X, info = torch.linalg.solve_ex(M, right)
+    if not info.any():
+        return X
+    singular = (info != 0)[:, None, None]
+    X = solve(M.where(~singular, identity(M)), right)
+    least = torch.linalg.pinv(M.nan_to_num(0, 0, 0), hermitian=True) @ right
+    least = nan_unless(norm(M @ least - right) <= 1e-10 * norm(right), least)  # Exact but for round-off.
+    return least.where(singular, X)
+
+
+def is_definite(M: Array) -> Array:
+    """Return whether each symmetric matrix is positive definite."""
+    # Not every LAPACK stops at a NaN, but any NaN reaches the factor's last entry.
+    if isinstance(M, Tensor):
+        factor, info = torch.linalg.cholesky_ex(M)
+        return (factor[:, -1, -1] > 0) & (info == 0)
+    if isinstance(M, Interleaved):
+        return gauss_jordan(M)[1].min(1) > 0
+    try:
+        return np.linalg.cholesky(M)[:, -1, -1] > 0
+    except np.linalg.LinAlgError:
+        return is_definite(torch.from_numpy(M)).numpy()
+
+
+def balanced_units(maps: Array, cost: Array | None = None) -> Array:
+    """Return powers of two, (b, d), that undo a bad choice of units when passed to `rescale`.
+
+    Balancing (Osborne, 1960) equalises the norms of each state's row (inflow) and column (outflow), and gives
+    each action's column a norm of about 1. Adding 1 to both norms leaves a well-scaled system as it is.
+    """
+    xp = namespace(maps)
+    m = maps.shape[2]
+    squares = finite_or((maps**2).sum(1), 0)
+    units = xp.ones_like(squares[:, 0])
+    weights = 0 if cost is None else abs(diagonal(cost))
+    for _ in range(200):  # Ample for units that span the range of float64.
+        flows = squares * (units[:, None, :] / units[:, :m, None]) ** 2
+        outflow = flows.sum(1) + weights * units**2
+        states = (flows.sum(2) + 1) / (outflow[:, :m] + 1)
+        # All units move at once, so each takes half of its own best step.
+        step = finite_or(xp.concatenate([xp.log2(states) / 8, -xp.log2(outflow[:, m:]) / 4], 1), 0)
+        if not (abs(step) > 0.1).any():  # The rest is lost in the rounding to a power of two.
+            break
+        units = units * xp.exp2(step)
+    return xp.exp2(xp.log2(units).round())
+
+
+def rescale(maps: Array, units: Array) -> Array:
+    """Return the maps that act on z / units."""
+    return maps * (units[:, None, :] / units[:, : maps.shape[2], None])[:, None]

@@ -7,13 +7,11 @@ from torch import Tensor
 from tsallis_torch._common.arguments import TensorLike
 from tsallis_torch.control.bellman import stationary_gain
 from tsallis_torch.control.riccati.algebra import symmetric
-from tsallis_torch.control.riccati.arrays import as_result, as_tensor, solving
-from tsallis_torch.control.riccati.equation import Equation, Iterate, put, take
-from tsallis_torch.control.riccati.fallback import solve_carefully
+from tsallis_torch.control.riccati.arrays import as_result, solving
 from tsallis_torch.control.riccati.gradients import attach, eager
-from tsallis_torch.control.riccati.initial_guess import doubling_guess, one_state_guess
-from tsallis_torch.control.riccati.inputs import BatchLayout, Inputs, read_inputs
-from tsallis_torch.control.riccati.newton import QUICK, refine
+from tsallis_torch.control.riccati.inputs import Inputs, read_inputs
+from tsallis_torch.control.riccati.newton import Equation, Iterate
+from tsallis_torch.control.riccati.routes import find_solution
 
 
 class RiccatiSolution(NamedTuple):
@@ -83,45 +81,24 @@ def solve_riccati(
         [[0.35, 0.78]]
     """
     inputs = read_inputs(gamma, A=A, B=B, Q=Q, R=R, S=S, noise=noise)
-    equation = Equation.of(inputs.problem.maps, inputs.problem.cost)
+    equation = Equation(inputs.problem.maps, inputs.problem.cost)
     with solving(equation.maps):
-        point, iterations = _solve(equation, inputs.layout)
+        point, iterations = find_solution(equation, inputs.layout.locate)
     return as_solution(inputs, equation, point, iterations)
 
 
 def as_solution(inputs: Inputs, equation: Equation, point: Iterate, iterations: int) -> RiccatiSolution:
     """Return the solution in the caller's shape and dtype, with gradients if they are wanted."""
     with solving(equation.maps):
-        P = point.P
-        K = point.K
+        P, K = point.P, point.K
         theta = symmetric(equation.theta(point.P))
         residual = equation.residual(point)
     if inputs.tracked:
-        equation = Equation.of(inputs.tracked.maps, symmetric(inputs.tracked.cost))
+        equation = Equation(inputs.tracked.maps, symmetric(inputs.tracked.cost))
         P = attach(equation.maps, equation.cost, as_result(P))
         theta = symmetric(equation.theta(P))
         greedy = stationary_gain(theta[:, P.shape[-1] :])
         # Of several optimal gains, keep the one known to stabilise, and borrow only the derivative.
         K = as_result(K) + (greedy - greedy.detach())
-    restore = inputs.layout.restore
-    P = restore("P", P)
-    K = restore("K", K)
-    theta = restore("theta", theta)
-    return RiccatiSolution(P, K, theta, restore("The residual", residual), iterations)
-
-
-def _solve(equation: Equation, layout: BatchLayout) -> tuple[Iterate, int]:
-    """Guess, refine by Newton's method, and pass what is still unsolved to the slower routes."""
-    if equation.noisy and equation.gram is not None:
-        point, steps = one_state_guess(equation, equation.gram)
-    else:
-        point, steps = doubling_guess(equation, None)
-    point, solved, more = refine(equation, point, QUICK)
-    if solved.all():
-        return point, steps + more
-    unsolved = take(equation, ~solved)
-    hard = Equation.of(as_tensor(unsolved.maps), as_tensor(unsolved.cost))
-    entries = as_tensor(~solved).nonzero()[:, 0].tolist()
-    rest, extra = solve_carefully(hard, lambda i: layout.locate(entries[i]))
-    fields = rest if isinstance(solved, Tensor) else map(Tensor.numpy, rest)
-    return put(point, ~solved, Iterate(*fields)), steps + more + extra
+    P, K, theta = map(inputs.layout.restore, ("P", "K", "theta"), (P, K, theta))
+    return RiccatiSolution(P, K, theta, inputs.layout.restore("The residual", residual), iterations)

@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
-from .algebra import diagonal, epsilon, identity, nan_unless, norm, outer, pull_back, symmetric
+from . import algebra
+from .algebra import balanced_units, diagonal, identity, nan_unless, norm, pull_back, rescale, symmetric
 from .arrays import Array, namespace
-from .balancing import balanced_units, rescale
 from .krylov import gmres
-from .linalg import is_definite, solve
 
 DENSE_LIMIT = 12
 """Up to this many states, the m^2-by-m^2 matrix is cheaper than a Krylov method."""
@@ -27,7 +26,7 @@ def solve_stein(loop: Array, W: Array, tolerance: float = 1e-14) -> Array:
         return _dense(loop, W)
     units = balanced_units(loop)
     loop = rescale(loop, units)
-    scale = outer(units)
+    scale = algebra.outer(units)
     X = W * scale
     for entry in range(len(X)):
         one = slice(entry, entry + 1)
@@ -38,7 +37,7 @@ def solve_stein(loop: Array, W: Array, tolerance: float = 1e-14) -> Array:
 def proves_stable(X: Array, decrease: Array, margin: float = 1e-6) -> Array:
     """Return whether x'Xx is a Lyapunov function whose `decrease` in one step clears a relative margin."""
     both = namespace(X).concatenate([X, decrease - X * (margin * identity(X))])
-    definite = is_definite(both)
+    definite = algebra.is_definite(both)
     return definite[: len(X)] & definite[len(X) :]
 
 
@@ -61,7 +60,7 @@ def is_stable(loop: Array) -> Array:
 def _smith(M: Array, W: Array) -> Array:
     """Sum the series for one channel, doubling the number of terms at each step (Smith, 1968)."""
     X = W
-    eps = epsilon(W)
+    eps = algebra.epsilon(W)
     for _ in range(MAX_DOUBLINGS):
         X = X + M.mT @ (X @ M)
         M = M @ M
@@ -76,7 +75,7 @@ def _dense(loop: Array, W: Array) -> Array:
     b, channels, m, _ = loop.shape
     rows = loop.reshape(b, channels, m * m)
     kronecker = (rows.mT @ rows).reshape(b, m, m, m, m).swapaxes(2, 3).reshape(b, m * m, m * m).mT
-    return symmetric(solve(identity(kronecker) - kronecker, W.reshape(b, m * m, 1)).reshape(b, m, m))
+    return symmetric(algebra.solve(identity(kronecker) - kronecker, W.reshape(b, m * m, 1)).reshape(b, m, m))
 
 
 def _solve_large(loop: Tensor, W: Tensor, tolerance: float) -> Tensor:

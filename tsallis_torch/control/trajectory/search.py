@@ -9,7 +9,7 @@ accepts the long steps that a curved valley needs. See Nocedal and Wright, *Nume
 import numpy as np
 
 from tsallis_torch.control.riccati.algebra import diagonal
-from tsallis_torch.control.riccati.interleaved import keep_freed_memory
+from tsallis_torch.control.riccati.arrays import keep_freed_memory
 from tsallis_torch.control.trajectory.problem import PathProblem
 from tsallis_torch.control.trajectory.qp import Step, solve_qp
 from tsallis_torch.control.trajectory.subproblem import (

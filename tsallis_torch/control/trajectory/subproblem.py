@@ -12,8 +12,7 @@ import numpy as np
 import torch
 
 from tsallis_torch.control.bellman import backup
-from tsallis_torch.control.riccati.algebra import close_cost, diagonal, outer
-from tsallis_torch.control.riccati.linalg import inverse
+from tsallis_torch.control.riccati.algebra import close_cost, diagonal, inverse, outer
 from tsallis_torch.control.trajectory.derivatives import expand_cost, expand_dynamics
 from tsallis_torch.control.trajectory.problem import PathProblem
 
