@@ -211,7 +211,8 @@ class MPC(nn.Module):
         states[:], actions[:] = problem.split(z)
         memory[:-1] = memory[1:]  # A step later, with the last one repeated.
         actions[-1] = u
-        memory[:-1, :, -1], memory[-1, :, -1] = calls % _CYCLE + 1, problem.violation(z)
+        memory[:-1, :, -1] = calls % _CYCLE + 1
+        memory[-1, :, -1] = np.fmin(problem.violation(z), np.finfo(problem.dtype).max)  # Never a NaN.
         best, theta = (problem.tensor(part.reshape(problem.batch + part.shape[1:])) for part in (u, theta_uu))
         return best, theta, problem.to_caller(problem.tensor(memory))
 
@@ -280,9 +281,8 @@ class MPC(nn.Module):
         x = read_start(x, like=next(self.parameters(), None)).detach()
         applied = None if applied is None else read_like("applied", applied, x)
         reference = None if reference is None else read_like("reference", reference, x)
-        functions = Functions(
-            self.dynamics, self.cost, self.final_cost, self.constraints, reference, for_mpc=True
-        )
+        functions = Functions(self.dynamics, self.cost, self.final_cost, self.constraints, reference)
+        functions.for_mpc = True
         if type(self.dynamics) is DynamicsEnsemble and self.constraints is None:
             functions.jacobians = self.dynamics.jacobians
         terms = Terms(*(getattr(self, name) for name in Terms._fields))
