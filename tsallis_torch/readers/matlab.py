@@ -29,9 +29,8 @@ def is_matlab(path: Path) -> bool:
     with opened(path) as file:
         start = file.read(_HEADER)
     text = start.isascii() and b"\0" not in start and not start.startswith(b"# Created by Octave")
-    return start.startswith((b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT")) or (
-        path.suffix.lower() == ".mat" and not text
-    )
+    named = path.suffix.lower() == ".mat" and not text
+    return named or start.startswith((b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT"))
 
 
 def read_variables(path: Path) -> tuple[dict[str, list[np.ndarray]], dict[str, str]]:

@@ -8,7 +8,7 @@ import openpyxl
 import pytest
 
 from tsallis_torch._common.warnings import Messages
-from tsallis_torch.readers.tables import files, read_tables
+from tsallis_torch.readers.tables import files, read_document, read_tables
 
 TEXT = "day,Café,B\n2024-01-15,1.5,2\n2024-01-16,2.5,3\n2024-01-17,3.5,4\n2024-01-18,4.5,5\n"
 
@@ -78,6 +78,13 @@ def test_stacked_tables_keep_their_titles_and_line_numbers(read):
     first, second = read(f"One\n{TEXT}\nTwo\n{TEXT.replace('Café,B', '7203,6758')}")
     assert (first.title, second.title, second.header) == ("One", "Two", [["day", "7203", "6758"]])
     assert second.lines.tolist() == [10, 11, 12, 13]
+
+
+def test_a_cell_of_several_lines_is_one_cell_for_every_reader(tmp_path):
+    (tmp_path / "a.csv").write_text('x,note\n1,5" pipe\n2, "a\n""b""\nc"\n3,d\n')
+    document = read_document(tmp_path / "a.csv", Messages())
+    assert list(document.rows(document.sheets[0][1]))[2:6] == [["2", 'a "b" c'], [], [], ["3", "d"]]
+    assert document.tables(Messages())[0].lines.tolist() == [2, 3, 6]
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ HUGE = 1e100  # No reading or time is this large.
 _EVEN_SHARE = 0.8  # of the steps, for a column to pass as a clock on its values alone
 _GAP = 1.5  # steps
 _MAJORITY = 4  # steps in a clock's direction for each one against it
+_WHOLE_SECONDS, _ROUND_STEP = 1e-3, 1e-5  # how near a step is to whole seconds, or to three digits
 _SPREADSHEET_DAYS = (2e4, 8e4)  # 1954 to 2119
 _UNIX_SECONDS = (1e9, 3e9)  # 2001 to 2065
 _TIME = re.compile(
@@ -119,8 +120,8 @@ def _counts_days(times: np.ndarray) -> bool:
     step = np.median(np.diff(known))
     seconds = 86_400 * step
     # A step that is a round number as it stands is one of a clock that counts something else.
-    is_round = abs(float(f"{step:.3g}") / step - 1) < 1e-5
-    return bool(round(seconds) and abs(seconds - round(seconds)) < 1e-3 and not is_round)
+    is_round = abs(float(f"{step:.3g}") / step - 1) < _ROUND_STEP
+    return bool(round(seconds) and abs(seconds - round(seconds)) < _WHOLE_SECONDS and not is_round)
 
 
 def named_clock(recording: Recording, wanted: object, rows: int, messages: Messages) -> Clock:

@@ -12,6 +12,7 @@ from tsallis_torch.readers.series.samples import Samples
 
 _JITTER = 0.1  # of a step
 _SHORT = 10  # rows
+_TINY_LOG = 30  # rows, too few to complain of short runs
 _SILENCE = 5  # steps without a row, after which a held input may have changed unseen
 _OTHER_STEP = 0.05  # Sample times that differ by more than this share are not the same.
 _WORTH_RESAMPLING = 1.5  # times as many usable rows
@@ -85,7 +86,6 @@ def _hold_inputs(samples: Samples, names: Names, messages: Messages) -> bool:
     values, outputs = samples.values, _outputs(names)
     measured = ~np.isnan(values[:, outputs]).all(axis=1)
     count = measured.cumsum()
-    stops = np.r_[False, samples.restarts | _silences(samples, measured)]
     unaligned = False
     for at, name in enumerate(sum(names, ())):
         column = values[:, at]
@@ -94,6 +94,7 @@ def _hold_inputs(samples: Samples, names: Names, messages: Messages) -> bool:
         # A few empty cells among full ones are readings that were lost.
         if at in outputs or (waits > 1).sum() <= _SPARSE * len(entries):
             continue
+        stops = np.r_[False, samples.restarts | _silences(samples.clock.times, measured)]
         last = np.maximum.accumulate(np.where(~np.isnan(column) | stops, np.arange(len(column)), 0))
         # A disturbance, or an input that repeats its value, is logged by the clock, and so can drop out.
         repeats = (column[entries[1:]] == column[entries[:-1]]).sum() > len(entries) / 2
@@ -113,10 +114,10 @@ def _hold_inputs(samples: Samples, names: Names, messages: Messages) -> bool:
     return unaligned
 
 
-def _silences(samples: Samples, measured: np.ndarray) -> np.ndarray:
+def _silences(times: np.ndarray, measured: np.ndarray) -> np.ndarray:
     """Return the steps at which time goes back, or at which the logger seems to have been off."""
-    usual, longest = spacing(samples.clock.times[measured])
-    steps = np.diff(samples.clock.times)
+    usual, longest = spacing(times[measured])
+    steps = np.diff(times)
     # A historian gives an input's last entry before the span that was asked for, however old it is.
     begun = measured.cumsum()[:-1] > 0
     return (steps < 0) | (begun & (steps > max(longest, _SILENCE * usual)))
@@ -171,9 +172,8 @@ def _resampled(samples: Samples, names: Names, period: Period | None, messages: 
     restarts = np.diff(np.r_[0, samples.restarts.cumsum()][rows]) > 0
     runs = np.split(rows, np.flatnonzero(restarts | (np.diff(times[rows]) < 0)) + 1)
     runs = [run for run in runs if len(run) >= min(_SHORT, max(map(len, runs)))]
-    steps = [
-        spacing(readings(times[run], samples.values[run, at])[0]).usual for run in runs for at in outputs
-    ]
+    logged = (readings(times[run], samples.values[run, at])[0] for run in runs for at in outputs)
+    steps = [spacing(moments).usual for moments in logged]
     if not (usual := max((step for step in steps if step > 0), default=0)):
         return []
     step = usual if period is None else period.on(samples.clock)
@@ -194,14 +194,12 @@ def _resampled(samples: Samples, names: Names, period: Period | None, messages: 
             "choose a period far shorter than the log, or one that is longer than its many gaps."
         )
     every = f"{step:.6g} {unit}".strip()
-    how = f"to one row every {every}: inputs are held, and outputs averaged or interpolated."
+    how = f"resampled to one row every {every}: inputs are held, and outputs averaged or interpolated."
     if period is None:
-        messages.note(
-            f"The readings are not evenly spaced, so they were resampled {how} Choose another rate with "
-            f"{option('period', 'TIME')}."
-        )
+        remedy = f"Choose another rate with {option('period', 'TIME')}."
+        messages.note(f"The readings are not evenly spaced, so they were {how} {remedy}")
     else:
-        messages.note(f"The log was resampled {how}")
+        messages.note(f"The log was {how}")
     if len(stretches) > len(runs):
         places = listing((stretch.place for stretch in stretches), 3)
         messages.warn(
@@ -214,7 +212,7 @@ def _check_lengths(stretches: list[Stretch], samples: Samples, messages: Message
     """Tell of a log that falls into scraps, since a model learns only from rows in succession."""
     kept = _usable(stretches)
     rows = sum(len(stretch.values) for stretch in stretches) or np.isfinite(samples.values).all(axis=1).sum()
-    if rows < 3 * _SHORT or 2 * kept >= rows:
+    if rows < _TINY_LOG or 2 * kept >= rows:
         return
     text = f"most rows lie in runs of under {_SHORT} complete, evenly spaced rows, too short to learn from; "
     if not samples.clock.name:

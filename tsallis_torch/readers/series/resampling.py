@@ -20,6 +20,9 @@ _UNITS = {
 }
 _ROUNDING = 1e-3  # of a period
 _OVERSAMPLED = 1.9  # readings in a period
+_STEADY = 0.97  # the share of even steps in a steady clock
+_MISSED_TICK = 1.75  # steps of a steady clock
+_GAP_OVER_LONG, _GAP_OVER_MEDIAN = 3, 8  # An uneven clock's gap is so many times its long or its median step.
 
 
 def seconds_in(unit: str | None) -> float | None:
@@ -73,9 +76,9 @@ def spacing(times: np.ndarray) -> Spacing:
         return Spacing(math.nan, math.nan)
     median, long = np.quantile(steps, [0.5, 0.9], method="lower")
     steady = abs(steps - median) < EVEN_JITTER * median
-    if steady.mean() > 0.97:
-        return Spacing(float(steps[steady].mean()), 1.75 * median)
-    longest = min(3 * long, 8 * median)
+    if steady.mean() > _STEADY:
+        return Spacing(float(steps[steady].mean()), _MISSED_TICK * median)
+    longest = min(_GAP_OVER_LONG * long, _GAP_OVER_MEDIAN * median)
     mean = steps[steps <= longest].mean()
     exact = np.isclose(steps, median, rtol=1e-4, atol=0).mean() > 0.5
     usual = median if mean < 1.5 * median else mean
@@ -118,13 +121,11 @@ def resample(
     spacings = [spacing(own) for own, _ in signals]
     dense = [period > _OVERSAMPLED * own.usual for own in spacings]
     # A held input stands in every row, and those of several clocks may come in bursts.
-    longest = np.array([own.longest for own in spacings])
-    longest = np.where(
-        np.isin(range(len(signals)), outputs), longest, np.fmax(longest, longest[outputs].min())
-    )
-    covered = np.all(
-        [_covered(*signal, knots, longest[at], period) for at, signal in enumerate(signals)], axis=0
-    )
+    least = np.min([spacings[at].longest for at in outputs])
+    covered = np.ones(len(knots[:-1]), bool)
+    for at, (own, column) in enumerate(signals):
+        longest = spacings[at].longest if at in outputs else np.fmax(spacings[at].longest, least)
+        covered &= _covered(own, column, knots[:-1], longest, period)
     signals = [(own[np.isfinite(column)], column[np.isfinite(column)]) for own, column in signals]
     stretches = []
     for start, end in knots[np.flatnonzero(np.diff(covered, prepend=False, append=False))].reshape(-1, 2):
@@ -143,17 +144,12 @@ def resample(
     return stretches
 
 
-def _covered(
-    times: np.ndarray, column: np.ndarray, knots: np.ndarray, longest: float, period: float
-) -> np.ndarray:
-    """Return the steps between `knots` that lie in no gap of a signal. A bad reading is a gap as well."""
+def _covered(times: np.ndarray, column: np.ndarray, at: np.ndarray, gap: float, period: float) -> np.ndarray:
+    """Return which moments `at` lie in no gap of a signal: a step longer than `gap`, or a bad reading."""
     good = np.flatnonzero(np.isfinite(column))
-    if len(good) < 2:
-        return np.zeros(max(len(knots) - 1, 0), bool)
-    bridged = np.diff(times[good]) <= np.maximum(
-        np.where(np.diff(good) > 1, 0, longest), period * (1 + _ROUNDING)
-    )
-    return np.r_[False, bridged, False][np.searchsorted(times[good], knots[:-1], "right")]
+    longest = np.maximum(np.where(np.diff(good) > 1, 0, gap), period * (1 + _ROUNDING))
+    bridged = np.diff(times[good]) <= longest
+    return np.r_[False, bridged, False][np.searchsorted(times[good], at, "right")]
 
 
 def _output(times: np.ndarray, column: np.ndarray, grid: np.ndarray, dense: bool) -> np.ndarray:

@@ -45,10 +45,7 @@ class Tags(Recording):
             # A tag answers without its server, folder or loop too.
             tails = [name[mark.end() :] for mark in re.finditer(r"[./\\:=]", name)]
             aliases = [name, split_unit(name)[0], *tails]
-            self.columns.append(Column(at, name, aliases, partial(self._rows_of, name)))
-
-    def _rows_of(self, name: str) -> np.ndarray:
-        return np.flatnonzero(self.tags == name)
+            self.columns.append(Column(at, name, aliases, partial(_rows_of, tags, name)))
 
     def numbers(self, columns: list[Column], messages: Messages, rows: Any = slice(None)) -> list[np.ndarray]:
         # Other tags may hold text, so only the chosen ones are parsed.
@@ -79,6 +76,10 @@ class Tags(Recording):
             if _MILLISECONDS.fullmatch(column.name.casefold()) and not (seconds % 1 > 0).any():
                 seconds += self.source.numbers([column], messages)[0] % 1000 / 1000
         return Clock(str(timed[0]), seconds, "s")
+
+
+def _rows_of(tags: pd.Categorical, name: str) -> np.ndarray:
+    return np.flatnonzero(tags == name)
 
 
 def _clocks(recording: Recording) -> list[Column]:

@@ -7,7 +7,8 @@ are looked at closely.
 import csv
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache, lru_cache, partial
 
@@ -23,7 +24,6 @@ from tsallis_torch.readers.tables.table import Table, check_cells, sample_rows
 
 _SHAPE = str.maketrans("023456789", "1" * 9)
 _SUMMARY = re.compile(r"(?i)(grand total|totals?|sum|mean|average|copyright|source)\b|#\s")
-_LONGEST_CELL = 20  # lines
 _LONGEST_NAME = 300  # characters
 _NARROW = 30  # columns, which cost no more than the table itself
 _HABIT = 10  # so many rows of one width are no accident
@@ -74,7 +74,7 @@ class Page:
         self.place = place
         self.torn = torn
         self.key, self.dated, self.single = self._key_column()
-        self.widths, self.keyed = self._scan(is_date if self.dated else is_number)
+        self.widths, self.keyed = self._scan()
         self.top = int(self.keyed.argmax())
 
     def cells(self, line: int) -> list[str]:
@@ -93,34 +93,25 @@ class Page:
                 return min(common), dated, single
         return 0, False, single
 
-    def _scan(self, is_key: Callable[[str], bool]) -> tuple[np.ndarray, np.ndarray]:
+    def _scan(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each line's number of cells and whether its key cell holds a value."""
-        lines, key = self.lines, self.key
-        by_shape = cache(is_key)
+        by_shape = cache(is_date if self.dated else is_number)
         # Cells that differ only in their digits get one verdict, and a long table repeats each date.
         fits = lru_cache(100_000)(lambda cell: by_shape(cell.translate(_SHAPE)))
-        widths = [0] * len(lines)
-        keyed = [False] * len(lines)
-        least = max(key + 1, 2 if self.dated and not self.single else 1)
-        line = 0
-        reader = csv.reader([*lines, ""], delimiter=self.separator, skipinitialspace=True)
-        try:
-            while line < len(lines):
-                row = next(reader)
-                end = reader.line_num
-                if end > line + 1:
-                    if end > min(line + _LONGEST_CELL, len(lines)):
-                        raise csv.Error
-                    # A quoted cell holds line breaks: put its row on one line, and keep the numbering.
-                    lines[line:end] = [" ".join(lines[line:end])] + [""] * (end - line - 1)
-                widths[line] = len(row)
-                keyed[line] = len(row) >= least and fits(row[key])
-                line = end
-        except csv.Error:
+        least = max(self.key + 1, 2 if self.dated and not self.single else 1)
+        widths, keyed = [], []
+        reader = csv.reader([*self.lines, ""], delimiter=self.separator, skipinitialspace=True)
+        with suppress(csv.Error):
+            for line, row in zip(range(1, len(self.lines) + 1), reader, strict=False):
+                if reader.line_num > line:  # The row ran on into the next line.
+                    break
+                widths.append(len(row))
+                keyed.append(len(row) >= least and fits(row[self.key]))
+        if len(widths) < len(self.lines):
             raise ValueError(
-                f"{self.place} {line + 1} opens a quotation mark that is never closed, or has a cell of "
-                "enormous length; correct it."
-            ) from None
+                f"{self.place} {len(widths) + 1} opens a quotation mark that is never closed, or has a cell "
+                "of enormous length; correct it."
+            )
         return np.array(widths), np.array(keyed)
 
     def tables(self) -> list[Table]:

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 
 import pandas as pd
 
@@ -12,7 +13,8 @@ from tsallis_torch.readers.tables.dates import is_date
 
 SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " "}
 _COMMON_MISSING = ["", ".", "-", "NA", "N/A", "#N/A", "NaN", "nan", "null", "NULL", "None"]
-_LONGEST_LINE = 1_000_000
+_LONGEST_LINE = 1_000_000  # characters
+_LONGEST_CELL = 20  # lines
 _SWAP = str.maketrans(",.", ".,")
 # From version 3.1 pandas reads floats exactly, and warns if it is asked to.
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
@@ -56,10 +58,14 @@ def split_lines(text: str, separator: str | None) -> tuple[list[str], str]:
         unquoted = [line.strip()[1:-1].replace('""', '"') if line[:1] == '"' else line for line in lines]
         if not all(map(is_number, spread(unquoted))):
             lines, separator = unquoted, _best_separator(spread(unquoted))
-    if separator in (None, " "):
+    if separator is None or separator == " ":
         words = (re.findall(r'"[^"]*"|\S+', line) if '"' in line else line.split() for line in lines)
         lines, separator = ["\t".join(row[1:] if row[:1] == ["#"] else row) for row in words], "\t"
-    assert separator is not None
+    # A quoted cell may hold line breaks. Its row goes on its first line, and the numbering is kept.
+    opens = re.compile(rf'(?:^|{re.escape(separator)}) *"(?:[^"]|"")*+$')
+    for start, end in pairwise(at for at, line in enumerate(lines) if '"' in line and line.count('"') % 2):
+        if end - start < _LONGEST_CELL and opens.search(lines[start]):
+            lines[start : end + 1] = [" ".join(lines[start : end + 1])] + [""] * (end - start)
     return lines, separator
 
 

@@ -98,9 +98,8 @@ def _guess_code_page(data: bytes) -> str:
     for page, date in _DATE_WORDS.items():
         if re.search(date, sample.decode(page, errors="replace")):
             return page
-    if _SIGN.sub(b"", sample).replace(b"\xb0", b"").isascii() and not re.search(
-        rb"[A-Za-z]{2}[\xb1\xb3]", sample
-    ):
+    only_signs = _SIGN.sub(b"", sample).replace(b"\xb0", b"").isascii()
+    if only_signs and not re.search(rb"[A-Za-z]{2}[\xb1\xb3]", sample):  # After letters, those are Polish.
         return "cp1252"
     try:
         from chardetng_py import detect

@@ -48,17 +48,10 @@ class Document:
     complaint: str  # what to say if it holds no table
 
     def rows(self, lines: list[str]) -> Iterator[list[str]]:
-        """Yield the cells of each of a sheet's lines, for a reader that makes out the layout by itself."""
+        """Return the cells of each of a sheet's lines, for a reader that makes out the layout by itself."""
         check_lengths(lines)
         self.allowance.spend("cells", sum(line.count(self.separator) for line in lines))
-        for at, line in enumerate(lines := list(lines)):
-            # A quoted cell may hold a few line breaks. Its row keeps the number of its first line.
-            ends = range(at + 1, min(at + 10, len(lines))) if line.count('"') % 2 else ()
-            end = next((end for end in ends if lines[end].count('"') % 2), at)
-            if end > at and f'{self.separator}"' in self.separator + line:
-                line = " ".join(lines[at : end + 1])
-                lines[at + 1 : end + 1] = [""] * (end - at)
-            yield cells_of(line, self.separator)
+        return (cells_of(line, self.separator) for line in lines)
 
     def tables(self, messages: Messages, decimal: str | None = None, *, torn: bool = False) -> list[Table]:
         """Return every sheet's tables. A spoilt sheet does not keep those before it from being read.
