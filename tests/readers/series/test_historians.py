@@ -100,6 +100,11 @@ def test_a_spreadsheets_day_numbers_are_timestamps(read):
     assert read(wide(Time=0).assign(Timestamp=45_720 + np.arange(ROWS) / 800)).sample_time == 1 / 800
 
 
+@pytest.mark.parametrize(("rate", "step"), [(43_200, 2), (1440, 60), (2400, 1 / 2400), (24, 1 / 24)])
+def test_day_numbers_headed_time_are_known_by_a_step_that_divides_a_minute(read, rate, step):
+    assert read(wide(Time=45_720 + np.arange(ROWS) / rate)).sample_time == pytest.approx(step, rel=1e-5)
+
+
 def test_tags_that_each_jitter_by_their_own_clock(read):
     def tag(name, values, rows=slice(None)):
         return pd.DataFrame({"Time": 2 * np.arange(ROWS) + RANDOM.uniform(0, 0.3, ROWS), name: values})[rows]

@@ -101,7 +101,7 @@ def read_clock(recording: Recording, column: Column, messages: Messages) -> Cloc
     if column.stamped:
         return Clock(name, to_seconds(np.asarray(column.read())), "s")
     (times,) = recording.numbers([column], messages)
-    if re.search("(?i)dat[eu]|stamp", name) and _counts_days(times):
+    if _counts_days(name, times):
         return Clock(name, np.round(86_400 * (times - np.nanmin(times)), 3), "s")
     suffix = re.search(r"(?<=[_ ])(?:[num]?s|sec|min)$", name)
     unit = suffix[0] if suffix else split_unit(name)[1]
@@ -112,7 +112,7 @@ def read_clock(recording: Recording, column: Column, messages: Messages) -> Cloc
     return Clock(name, np.where(abs(times) < HUGE, times, np.nan), unit)
 
 
-def _counts_days(times: np.ndarray) -> bool:
+def _counts_days(name: str, times: np.ndarray) -> bool:
     """Return whether numbers are a spreadsheet's dates: days since 1900, whole seconds apart."""
     known = np.unique(times[np.isfinite(times)])
     if len(known) < 2 or not _SPREADSHEET_DAYS[0] < known[0] < known[-1] < _SPREADSHEET_DAYS[1]:
@@ -121,7 +121,10 @@ def _counts_days(times: np.ndarray) -> bool:
     seconds = 86_400 * step
     # A step that is a round number as it stands is one of a clock that counts something else.
     is_round = abs(float(f"{step:.3g}") / step - 1) < _ROUND_STEP
-    return bool(round(seconds) and abs(seconds - round(seconds)) < _WHOLE_SECONDS and not is_round)
+    if is_round or not round(seconds) or abs(seconds - round(seconds)) >= _WHOLE_SECONDS:
+        return False
+    # Under a heading such as Time, a step of 1/24 may as well be in seconds. One of 1/1440 hardly is.
+    return bool(re.search("(?i)dat[eu]|stamp", name)) or 60 % round(seconds) == 0
 
 
 def named_clock(recording: Recording, wanted: object, rows: int, messages: Messages) -> Clock:

@@ -126,8 +126,9 @@ def _silences(times: np.ndarray, measured: np.ndarray) -> np.ndarray:
 def _as_logged(samples: Samples, names: Names, messages: Messages) -> list[Stretch]:
     clock = samples.clock
     complete = np.isfinite(samples.values).all(axis=1) & np.isfinite(clock.times)
-    breaks = samples.restarts | _check_clock(samples, messages)
-    breaks |= ~complete[:-1] | ~complete[1:]
+    breaks = samples.restarts | ~complete[:-1] | ~complete[1:]
+    if clock.name:
+        breaks |= _check_clock(samples, messages)
     if not complete.all():
         messages.note(
             f"Left out {counted((~complete).sum(), 'row')} with a missing value, the first in "
