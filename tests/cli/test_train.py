@@ -16,8 +16,7 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from tsallis_torch.learning.sources import Batch, Request
-from tsallis_torch.learning.workers import Workers
+from tsallis_torch.learning.loop import Batch, Request, Workers
 from tsallis_torch.training.run import build_experiment
 from tsallis_torch.training.settings import compose_config, read_settings
 

@@ -9,8 +9,8 @@ from tsallis_torch.learning.linear.agent import LinearAgent
 from tsallis_torch.learning.linear.estimators.baselines import Recursive
 from tsallis_torch.learning.linear.estimators.estimator import QEstimate
 from tsallis_torch.learning.linear.svec import svec, unsvec
-from tsallis_torch.learning.sources import Batch, Rollouts
-from tsallis_torch.learning.workers import ALONE
+from tsallis_torch.learning.loop import ALONE, Batch
+from tsallis_torch.learning.sources import Rollouts
 from tsallis_torch.training.problems import portfolio
 
 

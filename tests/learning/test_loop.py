@@ -12,9 +12,8 @@ from tsallis_torch import learn_policy
 from tsallis_torch._common import progress
 from tsallis_torch.learning.exploration import Exploration
 from tsallis_torch.learning.linear.agent import LinearAgent
-from tsallis_torch.learning.loop import Loop
+from tsallis_torch.learning.loop import Loop, Workers
 from tsallis_torch.learning.sources import Log, Rollouts
-from tsallis_torch.learning.workers import Workers
 
 
 def make_loop(p, iterations, *, samples=60, eager=3, **options):

@@ -6,8 +6,8 @@ import torch
 
 from tsallis_torch import LinearSystem, optimal_covariance
 from tsallis_torch.learning.exploration import Exploration, sample_ball
-from tsallis_torch.learning.loop import stream
-from tsallis_torch.learning.sources import Request, Rollouts
+from tsallis_torch.learning.loop import Request, stream
+from tsallis_torch.learning.sources import Rollouts
 
 
 def idle(x, generator):

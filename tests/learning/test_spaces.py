@@ -12,8 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tsallis_torch.learning.environment import Environment
-from tsallis_torch.learning.loop import Agent, Loop
-from tsallis_torch.learning.sources import Batch
+from tsallis_torch.learning.loop import Agent, Batch, Loop
 
 LARGEST = np.finfo(np.float32).max
 

@@ -10,8 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from examples import inverted_pendulum
 from tsallis_torch import load_policy
 from tsallis_torch.learning.environment import Environment
-from tsallis_torch.learning.loop import stream
-from tsallis_torch.learning.sources import Request
+from tsallis_torch.learning.loop import Request, stream
 from tsallis_torch.training.runs.episodes import Episodes
 from tsallis_torch.training.runs.episodic import is_positive
 

@@ -10,8 +10,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from tsallis_torch import MPC, load_policy
 from tsallis_torch.learning.environment import Environment
+from tsallis_torch.learning.loop import Workers
 from tsallis_torch.learning.neural import planning_agent
-from tsallis_torch.learning.workers import Workers
 from tsallis_torch.training.engine.curves import Curves
 from tsallis_torch.training.run import build_experiment
 from tsallis_torch.training.runs.episodes import Episodes

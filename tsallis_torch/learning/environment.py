@@ -15,7 +15,7 @@ from torch import Tensor
 from tsallis_torch._common.arguments import check_count
 from tsallis_torch._common.progress import report
 from tsallis_torch._common.warnings import AccuracyWarning, warn
-from tsallis_torch.learning.sources import Batch, Request, Source
+from tsallis_torch.learning.loop import Batch, Request, Source
 
 _RESETS = 2000
 _MOST_REPEATS = 10_000

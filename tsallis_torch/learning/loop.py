@@ -1,20 +1,24 @@
-"""The loop that joins an agent to a source: gather a batch, learn from it, and repeat."""
+"""The loop that joins an agent to a source: gather a batch, learn from it, and repeat.
 
-from collections.abc import Callable
+Several processes may share a loop. `Workers` is what they exchange.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import torch
+import torch.distributed as dist
 from torch import Tensor, nn
 
 from tsallis_torch._common.arguments import check_seed
 from tsallis_torch._common.progress import report
-from tsallis_torch.learning.sources import Batch, Request, Source
-from tsallis_torch.learning.workers import ALONE, Workers
 
 MOST_ITERATIONS = 10**9
+MOST_SAMPLES = 50_000_000  # In one iteration.
+_UNKNOWN = torch.empty(0, device="cpu")
 
 Streams = Callable[[int, int], torch.Generator]
 """Gives the random stream of an iteration and a worker's rank."""
@@ -25,6 +29,95 @@ def stream(seed: int, iteration: int, rank: int = 0) -> torch.Generator:
     check_seed(seed)
     (mixed,) = np.random.SeedSequence([seed, iteration, rank]).generate_state(1)
     return torch.Generator().manual_seed(int(mixed))
+
+
+@dataclass(frozen=True)
+class Workers:
+    """This process's place in torch.distributed's default group. The default is to work alone."""
+
+    rank: int = 0
+    size: int = 1
+
+    def share(self, total: int) -> int:
+        """Return this worker's part of `total` samples."""
+        return len(range(self.rank, total, self.size))
+
+    def sum(self, *tensors: Tensor) -> tuple[Tensor, ...]:
+        """Return each tensor summed over the workers, in one exchange."""
+        if self.size == 1:
+            return tensors
+        flat = torch.cat([tensor.flatten() for tensor in tensors])
+        dist.all_reduce(flat)
+        parts = flat.split([tensor.numel() for tensor in tensors])
+        return tuple(part.view(tensor.shape) for part, tensor in zip(parts, tensors, strict=True))
+
+    def gather(self, item: Any) -> list[Any]:
+        """Return every worker's item, in the order of their ranks."""
+        items = [item] * self.size
+        if self.size > 1:
+            dist.all_gather_object(items, item)
+        return items
+
+
+ALONE = Workers()
+
+
+class Batch(NamedTuple):
+    """Transitions, one a row, in float64. A source with no rewards or episodes leaves the last three empty.
+
+    Attributes:
+        reward: of each step, (N,).
+        terminated: whether the step ended its episode, (N,). A time limit does not count.
+        first: whether the step began its episode, (N,).
+    """
+
+    x: Tensor
+    u: Tensor
+    x_next: Tensor
+    reward: Tensor = _UNKNOWN
+    terminated: Tensor = _UNKNOWN
+    first: Tensor = _UNKNOWN
+
+    @property
+    def z(self) -> Tensor:
+        """The rows [x; u]."""
+        return torch.cat([self.x, self.u], 1)
+
+    def gathered(self, workers: Workers) -> "Batch":
+        """Return every worker's part of this batch."""
+        return Batch.joined(workers.gather(self))
+
+    @staticmethod
+    def joined(batches: "Sequence[Batch]") -> "Batch":
+        """Return the rows of all the batches, in order."""
+        return batches[0] if len(batches) == 1 else Batch(*map(torch.cat, zip(*batches, strict=True)))
+
+
+class Request(NamedTuple):
+    """One worker's share of one iteration, or of a part of one. `act` is the agent's."""
+
+    act: Callable[..., Tensor]
+    size: int
+    generator: torch.Generator
+    iteration: int = 0
+    workers: Workers = ALONE
+
+
+@runtime_checkable
+class Source(Protocol):
+    """Gives a batch on request. A subclass needs only `collect`."""
+
+    rows: int | None = None  # Of a fixed set of transitions, which is read once, in `blocks` iterations.
+    blocks: int | None = None
+    radii: Tensor | float = 1.0  # The size of the states, until a batch shows it.
+    states: Any = None  # What carries over between iterations. Checkpoints keep it.
+
+    def collect(self, request: Request) -> Batch:
+        """Return the transitions asked for."""
+
+    def close(self) -> None:
+        """Release what the source holds. A second call does nothing."""
+        return
 
 
 class Agent(Protocol):

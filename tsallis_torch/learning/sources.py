@@ -1,80 +1,19 @@
-"""Where transitions come from: a source gives them in batches, from a log or from a simulator."""
+"""Two sources of transitions: a log, and a simulator."""
 
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from tsallis_torch._common.arguments import as_tensors, as_transitions, check_positive
 from tsallis_torch.learning.exploration import sample_ball
-from tsallis_torch.learning.workers import Workers
+from tsallis_torch.learning.loop import Batch, Request, Source
 
-MOST_SAMPLES = 50_000_000  # In one iteration.
 _BLOCK_ROWS = 65_536
 # A trajectory this many radii from the origin restarts, so that an unstable loop cannot overflow.
 _ESCAPE = 1e4
-_UNKNOWN = torch.empty(0, device="cpu")
-
-
-class Batch(NamedTuple):
-    """Transitions, one a row, in float64. A source with no rewards or episodes leaves the last three empty.
-
-    Attributes:
-        reward: of each step, (N,).
-        terminated: whether the step ended its episode, (N,). A time limit does not count.
-        first: whether the step began its episode, (N,).
-    """
-
-    x: Tensor
-    u: Tensor
-    x_next: Tensor
-    reward: Tensor = _UNKNOWN
-    terminated: Tensor = _UNKNOWN
-    first: Tensor = _UNKNOWN
-
-    @property
-    def z(self) -> Tensor:
-        """The rows [x; u]."""
-        return torch.cat([self.x, self.u], 1)
-
-    def gathered(self, workers: Workers) -> "Batch":
-        """Return every worker's part of this batch."""
-        return Batch.joined(workers.gather(self))
-
-    @staticmethod
-    def joined(batches: "Sequence[Batch]") -> "Batch":
-        """Return the rows of all the batches, in order."""
-        return batches[0] if len(batches) == 1 else Batch(*map(torch.cat, zip(*batches, strict=True)))
-
-
-class Request(NamedTuple):
-    """One worker's share of one iteration, or of a part of one. `act` is the agent's."""
-
-    act: Callable[..., Tensor]
-    size: int
-    generator: torch.Generator
-    iteration: int = 0
-    workers: Workers = Workers()
-
-
-@runtime_checkable
-class Source(Protocol):
-    """Gives a batch on request. A subclass needs only `collect`."""
-
-    rows: int | None = None  # Of a fixed set of transitions, which is read once, in `blocks` iterations.
-    blocks: int | None = None
-    radii: Tensor | float = 1.0  # The size of the states, until a batch shows it.
-    states: Any = None  # What carries over between iterations. Checkpoints keep it.
-
-    def collect(self, request: Request) -> Batch:
-        """Return the transitions asked for."""
-
-    def close(self) -> None:
-        """Release what the source holds. A second call does nothing."""
-        return
 
 
 class Log(Source):

@@ -3,17 +3,16 @@
 import math
 import random
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
 
-from tsallis_torch.learning.loop import Agent, Loop, stream
-from tsallis_torch.learning.sources import Batch
+from tsallis_torch.learning.loop import Agent, Batch, Loop, stream
 from tsallis_torch.training.problems import TrainingProblem, build_problem
 from tsallis_torch.training.settings import Settings
 
@@ -104,6 +103,12 @@ class Experiment(Loop, ABC):
         return settings
 
 
+class OneStepRun(NamedTuple):
+    """Marks a `problem._target_` that is a whole run, with no iterations, and returns its score."""
+
+    call: Callable[[Settings, Path, Sequence[str]], float]
+
+
 def build(kind: Callable[[Settings, TrainingProblem], Experiment], settings: Settings) -> Experiment:
     """Return a run of this kind on the settings' problem. It has written nothing, and its source is open."""
     seed_all(settings.seed)  # A simulator may draw its own parameters.
@@ -123,3 +128,8 @@ def seed_all(seed: int, iteration: int = -1, rank: int = 0) -> torch.Generator:
     np.random.seed(seed)
     torch.default_generator.manual_seed((seed + 1) % 2**32)
     return generator
+
+
+def facts_table(facts: Mapping[str, object]) -> list[str]:
+    """Return a line for each name and its value."""
+    return [f"{name:<28}{value}" for name, value in facts.items()]

@@ -12,11 +12,10 @@ from omegaconf import DictConfig
 
 from tsallis_torch._common.progress import showing_status
 from tsallis_torch._common.warnings import warn
-from tsallis_torch.training.experiment import Experiment, build, seed_all
+from tsallis_torch.training.experiment import Experiment, OneStepRun, build, seed_all
 from tsallis_torch.training.folder import claimed
 from tsallis_torch.training.problems import TrainingProblem
 from tsallis_torch.training.resuming import resumed_settings
-from tsallis_torch.training.runs import OneStepRun
 from tsallis_torch.training.runs.actor import ActorRun
 from tsallis_torch.training.runs.evaluate import evaluate
 from tsallis_torch.training.runs.linear import linear_run

@@ -12,8 +12,7 @@ from omegaconf.errors import ConfigKeyError, MissingMandatoryValue, ValidationEr
 
 from tsallis_torch._common.arguments import check_count, check_positive
 from tsallis_torch.learning.exploration import Exploration
-from tsallis_torch.learning.loop import MOST_ITERATIONS
-from tsallis_torch.learning.sources import MOST_SAMPLES
+from tsallis_torch.learning.loop import MOST_ITERATIONS, MOST_SAMPLES
 from tsallis_torch.training import CONFIG_FOLDER
 
 GYM = "tsallis_torch.training.problems.gym"  # Its data is an id, and no path.

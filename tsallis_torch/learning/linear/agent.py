@@ -20,9 +20,8 @@ from tsallis_torch.learning.linear.estimators.baselines import LeastSquares, Rec
 from tsallis_torch.learning.linear.estimators.estimator import Estimator, QEstimate
 from tsallis_torch.learning.linear.estimators.instrumental import Instrumental, WeightedInstrumental
 from tsallis_torch.learning.linear.svec import svec_size, unsvec
-from tsallis_torch.learning.loop import Agent
-from tsallis_torch.learning.sources import MOST_SAMPLES, Batch, Log, Source
-from tsallis_torch.learning.workers import Workers
+from tsallis_torch.learning.loop import MOST_SAMPLES, Agent, Batch, Source, Workers
+from tsallis_torch.learning.sources import Log
 from tsallis_torch.modules import QGaussianPolicy, QuadraticQ
 
 ESTIMATORS: dict[str, type[Estimator]] = {

@@ -13,7 +13,7 @@ from tsallis_torch._common.progress import report
 from tsallis_torch.control.limits import half_range
 from tsallis_torch.learning.environment import Environment
 from tsallis_torch.learning.exploration import Exploration
-from tsallis_torch.learning.loop import Agent, stream
+from tsallis_torch.learning.loop import Agent, Batch, Workers, stream
 from tsallis_torch.learning.neural.fit import DOUBTFUL_ERROR
 from tsallis_torch.learning.neural.value_gradient import (
     TARGET_SPREAD,
@@ -23,8 +23,6 @@ from tsallis_torch.learning.neural.value_gradient import (
     pick,
 )
 from tsallis_torch.learning.neural.world_model import Reward, WorldModel
-from tsallis_torch.learning.sources import Batch
-from tsallis_torch.learning.workers import Workers
 from tsallis_torch.modules import Actor
 
 GAMMA = 0.995

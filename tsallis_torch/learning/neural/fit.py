@@ -15,8 +15,7 @@ from tsallis_torch._common.messages import counted
 from tsallis_torch._common.progress import report
 from tsallis_torch._common.warnings import AccuracyWarning, DataWarning, warn
 from tsallis_torch.control.bellman import backup, greedy_gain, state_value
-from tsallis_torch.learning.loop import stream
-from tsallis_torch.learning.sources import Batch
+from tsallis_torch.learning.loop import Batch, stream
 from tsallis_torch.modules.dynamics import DynamicsEnsemble
 from tsallis_torch.modules.networks import Networks
 

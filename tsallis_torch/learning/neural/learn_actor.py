@@ -12,11 +12,9 @@ from tsallis_torch._common.progress import report
 from tsallis_torch._common.warnings import AccuracyWarning, warn
 from tsallis_torch.learning.environment import Environment
 from tsallis_torch.learning.exploration import Exploration
-from tsallis_torch.learning.loop import Loop, stream
+from tsallis_torch.learning.loop import ALONE, Batch, Loop, stream
 from tsallis_torch.learning.neural.actor_agent import GAMMA, ActorAgent
 from tsallis_torch.learning.neural.fit import read_steps
-from tsallis_torch.learning.sources import Batch
-from tsallis_torch.learning.workers import ALONE
 from tsallis_torch.modules import Actor
 
 _MOST_STEPS = 10_000_000

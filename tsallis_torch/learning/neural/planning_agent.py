@@ -11,10 +11,8 @@ from tsallis_torch._common.arguments import check_finite
 from tsallis_torch.control.limits import half_range
 from tsallis_torch.learning.environment import Environment
 from tsallis_torch.learning.exploration import Exploration
-from tsallis_torch.learning.loop import Agent, Streams
+from tsallis_torch.learning.loop import Agent, Batch, Streams, Workers
 from tsallis_torch.learning.neural.fit import FEWEST_ROWS, fit_experience, unexplained
-from tsallis_torch.learning.sources import Batch
-from tsallis_torch.learning.workers import Workers
 from tsallis_torch.modules import MPC, DynamicsEnsemble
 
 # A fit's gradient steps: the fewest at first and later on, and how many for each new row.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
-from tsallis_torch.learning.sources import Batch
+from tsallis_torch.learning.loop import Batch
 from tsallis_torch.modules.networks import Predictor, layer_sizes
 
 Reward = Callable[[Tensor, Tensor, Tensor], Tensor]

@@ -15,7 +15,8 @@ from torch import Tensor
 from tsallis_torch._common.arguments import TensorLike, cost_matrix
 from tsallis_torch.control import LinearSystem
 from tsallis_torch.learning.environment import Environment, Wrapper
-from tsallis_torch.learning.sources import Log, Rollouts, Source
+from tsallis_torch.learning.loop import Source
+from tsallis_torch.learning.sources import Log, Rollouts
 from tsallis_torch.training.settings import GYM, Settings
 
 _MOST_EPISODES = 100_000

@@ -7,7 +7,7 @@ from typing import Any
 from tsallis_torch._common.arguments import check_count
 from tsallis_torch._common.warnings import AccuracyWarning, warn
 from tsallis_torch.learning.neural.actor_agent import GAMMA, ActorAgent
-from tsallis_torch.training.runs import facts_table
+from tsallis_torch.training.experiment import facts_table
 from tsallis_torch.training.runs.episodic import EpisodicRun, returns_table
 
 FORMAT_VERSION = 4

@@ -9,7 +9,7 @@ import numpy as np
 from tsallis_torch._common.messages import counted
 from tsallis_torch._common.warnings import ControllerWarning, warn
 from tsallis_torch.learning.environment import Environment
-from tsallis_torch.learning.sources import Batch
+from tsallis_torch.learning.loop import Batch
 from tsallis_torch.training.experiment import MAIN, Experiment
 from tsallis_torch.training.folder import VIDEO
 from tsallis_torch.training.problems import TrainingProblem

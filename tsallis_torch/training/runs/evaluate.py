@@ -15,9 +15,9 @@ from tsallis_torch._common.progress import showing_status
 from tsallis_torch._common.warnings import ControllerWarning, collecting, warn
 from tsallis_torch.learning.environment import Environment
 from tsallis_torch.modules import DynamicsEnsemble, QGaussianPolicy, load_policy
+from tsallis_torch.training.experiment import facts_table
 from tsallis_torch.training.folder import VIDEO, announce_saved, claimed, write_result
 from tsallis_torch.training.problems import TrainingProblem, build_problem
-from tsallis_torch.training.runs import facts_table
 from tsallis_torch.training.runs.episodes import Episodes, actions, check_rendering
 from tsallis_torch.training.runs.episodic import judge, return_loss, returns_table
 from tsallis_torch.training.runs.linear import Scorer

@@ -13,9 +13,8 @@ from tsallis_torch.control.bellman import backup, state_value
 from tsallis_torch.learning.environment import Environment
 from tsallis_torch.learning.linear.agent import EnvironmentAgent, LinearAgent, variable_names
 from tsallis_torch.modules import QGaussianPolicy
-from tsallis_torch.training.experiment import MAIN, Experiment
+from tsallis_torch.training.experiment import MAIN, Experiment, facts_table
 from tsallis_torch.training.problems import TrainingProblem
-from tsallis_torch.training.runs import facts_table
 from tsallis_torch.training.runs.episodic import EpisodicRun, returns_table
 from tsallis_torch.training.settings import Settings
 
@@ -45,18 +44,20 @@ class Scorer:
             return math.inf
         return float((P - self.optimum.P).trace()) / (float(self.optimum.P.trace()) or 1.0)
 
-    def scores(self, theta: Tensor, K: Tensor) -> dict[str, float]:
-        """Return the suboptimality, the relative errors, and the true stability radius."""
+    def curves(self, theta: Tensor, K: Tensor) -> dict[str, float]:
+        """Return the suboptimality, the relative errors, and the true stability radius, by their tags."""
         A, B, noise = self.system.A, self.system.B, self.system.noise
         mean = torch.cat([A, B], 1)[None]
         channels = mean if noise is None else torch.cat([mean, noise])
         target = backup(state_value(theta, K), channels, torch.block_diag(self.Q, self.R), self.gamma)
+        suboptimality = self.suboptimality(K)
         return {
-            "suboptimality": self.suboptimality(K),
-            "gain_error": _relative_error(K, self.optimum.K),
-            "theta_error": _relative_error(theta, self.optimum.theta),
-            "bellman_residual": _relative_error(theta, target),
-            "stability_radius": float(control.stability_radius(K, A, B, noise=noise)),
+            f"{MAIN}/log10_suboptimality": _log10(suboptimality),
+            "score/suboptimality": suboptimality,
+            "score/gain_error": _relative_error(K, self.optimum.K),
+            "score/theta_error": _relative_error(theta, self.optimum.theta),
+            "score/bellman_residual": _relative_error(theta, target),
+            "score/stability_radius": float(control.stability_radius(K, A, B, noise=noise)),
         }
 
 
@@ -102,7 +103,9 @@ class LinearRun(Experiment):
         # Late iterations share a refit, and only the residual changes between refits.
         if (refits := estimator.accepted + estimator.rejected) != self._measured_refits:
             self._measured_refits = refits
-            self._measured = self.agent.metrics() | self._true_scores()
+            self._measured = self.agent.metrics()
+            if self.scorer is not None:
+                self._measured |= self.scorer.curves(*estimator.estimate)
         return {"learning/sample_bellman_residual": estimator.bellman_residual(self.latest)} | self._measured
 
     def scores_are_due(self) -> bool:
@@ -155,13 +158,6 @@ class LinearRun(Experiment):
     def loss(self, result: dict[str, Any]) -> float:
         value = result.get("suboptimality", result["estimated_suboptimality"])
         return math.inf if value is None else value
-
-    def _true_scores(self) -> dict[str, float]:
-        if self.scorer is None:
-            return {}
-        scores = self.scorer.scores(*self.estimator.estimate)
-        values = {f"score/{name}": value for name, value in scores.items()}
-        return values | {f"{MAIN}/log10_suboptimality": _log10(scores["suboptimality"])}
 
 
 class LinearEnvironmentRun(EpisodicRun, LinearRun):

@@ -10,8 +10,7 @@ from tsallis_torch._common.warnings import ControllerWarning, warn
 from tsallis_torch.learning.environment import Transition
 from tsallis_torch.learning.neural.fit import unexplained
 from tsallis_torch.learning.neural.planning_agent import PlanningAgent
-from tsallis_torch.training.experiment import MAIN
-from tsallis_torch.training.runs import facts_table
+from tsallis_torch.training.experiment import MAIN, facts_table
 from tsallis_torch.training.runs.episodic import EpisodicRun, returns_table
 
 FORMAT_VERSION = 3

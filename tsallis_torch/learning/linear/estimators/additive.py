@@ -14,8 +14,7 @@ from tsallis_torch.control import RiccatiError, solve_riccati
 from tsallis_torch.control.bellman import lift, state_value
 from tsallis_torch.learning.linear.estimators.estimator import Estimator, QEstimate
 from tsallis_torch.learning.linear.excitation import correlation, robust_scatter, thinning
-from tsallis_torch.learning.sources import Batch
-from tsallis_torch.learning.workers import Workers
+from tsallis_torch.learning.loop import Batch, Workers
 
 # Rows have weight 1 up to this many times the size of the small ones. If the first batch goes beyond that,
 # it grows without bound, and weights fall from the second multiple on, to keep the sums well conditioned.

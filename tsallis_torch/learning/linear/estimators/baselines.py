@@ -10,8 +10,7 @@ from tsallis_torch.learning.linear.estimators.estimator import QEstimate
 from tsallis_torch.learning.linear.estimators.instrumental import WeightedInstrumental
 from tsallis_torch.learning.linear.excitation import correlation
 from tsallis_torch.learning.linear.svec import quadratic_sums, svec, svec_congruence, unsvec
-from tsallis_torch.learning.sources import Batch
-from tsallis_torch.learning.workers import ALONE, Workers
+from tsallis_torch.learning.loop import ALONE, Batch, Workers
 
 _SETTLING_STEPS = 100
 

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from tsallis_torch.control.bellman import greedy_gain, state_value
-from tsallis_torch.learning.sources import Batch
-from tsallis_torch.learning.workers import ALONE, Workers
+from tsallis_torch.learning.loop import ALONE, Batch, Workers
 
 _STORED = ("state_moment", "accepted", "rejected")
 

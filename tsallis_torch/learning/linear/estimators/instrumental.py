@@ -8,8 +8,7 @@ from torch import Tensor
 from tsallis_torch.control.bellman import lift, state_value
 from tsallis_torch.learning.linear.estimators.estimator import Estimator, QEstimate
 from tsallis_torch.learning.linear.estimators.sums import PooledSums
-from tsallis_torch.learning.sources import Batch
-from tsallis_torch.learning.workers import Workers
+from tsallis_torch.learning.loop import Batch, Workers
 
 
 class WeightedInstrumental(Estimator):

@@ -17,7 +17,7 @@ from tsallis_torch._common.warnings import AccuracyWarning, warn
 from tsallis_torch.learning.linear.estimators.model import MomentModel, negative_part
 from tsallis_torch.learning.linear.excitation import correlation, robust_scatter
 from tsallis_torch.learning.linear.svec import quadratic_sums, svec, svec_congruence, svec_size, unsvec
-from tsallis_torch.learning.workers import ALONE, Workers
+from tsallis_torch.learning.loop import ALONE, Workers
 
 SCORE_GROUPS = 128
 _PILOT_ROWS = 16_384

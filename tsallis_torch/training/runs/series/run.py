@@ -19,9 +19,8 @@ from tsallis_torch.design.request import ControllerRequest
 from tsallis_torch.identification.record import Names, ScaledLog, read_record
 from tsallis_torch.modules import export_c, save_policy
 from tsallis_torch.readers.series import read_series, series_option
-from tsallis_torch.training.experiment import MAIN
+from tsallis_torch.training.experiment import MAIN, OneStepRun
 from tsallis_torch.training.folder import events_folder
-from tsallis_torch.training.runs import OneStepRun
 from tsallis_torch.training.runs.series.picture import draw
 from tsallis_torch.training.runs.series.verdict import FIGURES, describe, summarise
 from tsallis_torch.training.settings import Settings
