@@ -21,9 +21,9 @@ class QEstimate(NamedTuple):
     gain: Tensor
 
     @classmethod
-    def of(cls, theta: Tensor | None, state_dim: int) -> Self | None:
+    def of(cls, theta: Tensor, state_dim: int) -> Self | None:
         """Return the estimate with this Theta, or None if it has no minimum in u."""
-        if theta is None or (gain := greedy_gain(theta, state_dim)) is None:
+        if (gain := greedy_gain(theta, state_dim)) is None:
             return None
         return cls(theta, gain)
 

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from tsallis_torch._common.warnings import AccuracyWarning, warn
-from tsallis_torch.learning.linear.estimators.model import MomentModel, negative_part
 from tsallis_torch.learning.linear.excitation import correlation, robust_scatter
 from tsallis_torch.learning.linear.svec import quadratic_sums, svec, svec_congruence, svec_size, unsvec
 from tsallis_torch.learning.loop import ALONE, Workers
@@ -23,6 +22,43 @@ SCORE_GROUPS = 128
 _PILOT_ROWS = 16_384
 # Beyond this many features, shrinking changes next to nothing and its bases grow large.
 _SHRINK_FEATURES = 600
+
+
+@dataclass
+class MomentModel:
+    """E[x+' P x+ | z] = z' (F'PF + Pi(P)) z + a constant, with Pi linear in P.
+
+    Attributes:
+        F: (m, m + n), the estimate of [A B].
+        noise: (m (m + 1) / 2, m + n, m + n); Pi(P) is the sum of these weighted by svec(P).
+        roots: a factor of the second moment of z and its inverse. If given, Pi(P) is raised to the
+            nearest positive semidefinite matrix wherever it is used.
+    """
+
+    F: Tensor
+    noise: Tensor
+    roots: tuple[Tensor, Tensor] | None = None
+
+    def _noise_at(self, P: Tensor) -> Tensor:
+        return (svec(P) @ self.noise.flatten(1)).unflatten(-1, self.noise.shape[1:])
+
+    def linear_lookahead(self, P: Tensor) -> Tensor:
+        """Return F'PF + Pi(P) as estimated, for any batch of symmetric P."""
+        return self.F.T @ P @ self.F + self._noise_at(P)
+
+    def repair(self, P: Tensor) -> Tensor:
+        """Return what Pi(P) lacks to be positive semidefinite."""
+        if self.roots is None:
+            return torch.zeros_like(self.noise[0])
+        # Clipping the noise covariance itself would bias it: the data fix only its symmetric part,
+        # which need not be semidefinite even when it is exact.
+        return _negative_part(self._noise_at(P), *self.roots)
+
+    def repaired_errors(self, P: Tensor, errors: Tensor) -> Tensor:
+        """Return what is left of a batch of errors in Pi(P) once each is repaired."""
+        if self.roots is None:
+            return errors
+        return errors + _negative_part(self._noise_at(P) + self.repair(P) + errors, *self.roots)
 
 
 @dataclass
@@ -302,9 +338,19 @@ def _floored_variance(form: Tensor, root: Tensor, inverse_root: Tensor, floor: f
     one = root.new_ones(1, 1)
     root = torch.block_diag(one, root)
     inverse_root = torch.block_diag(one, inverse_root)
-    variance = form + negative_part(form, root, inverse_root)
+    variance = form + _negative_part(form, root, inverse_root)
     typical = ((variance @ root) * root).sum() / len(root)
     variance += floor * typical * torch.block_diag(one, leverage)
     # For data with no noise at all.
     variance.diagonal().add_(1e-24)
     return variance
+
+
+def _negative_part(matrix: Tensor, root: Tensor, inverse_root: Tensor) -> Tensor:
+    """Return the least addition that makes a quadratic form in z positive semidefinite.
+
+    Size is measured where the data lie: `root` is a factor of the second moment of z.
+    """
+    values, vectors = torch.linalg.eigh(root.T @ matrix @ root)
+    vectors = inverse_root.T @ vectors
+    return (vectors * -values.clamp(max=0).unsqueeze(-2)) @ vectors.mT
