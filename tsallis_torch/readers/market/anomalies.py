@@ -117,8 +117,8 @@ def gap_warnings(deferred: pd.DataFrame, periods_per_year: float) -> Iterator[st
     """Name the pauses that are too long to be holidays: in every asset at once, or in one."""
     if everywhere := _pause(deferred.index, periods_per_year):
         yield f"There are no rows {everywhere}, far more than one period."
-    gapped = deferred.loc[:, deferred.any()]
-    own = {name: _pause(deferred.index[~absent], periods_per_year) for name, absent in gapped.items()}
+    columns = zip(deferred, deferred.to_numpy(bool).T, strict=True)
+    own = {name: _pause(deferred.index[~rows], periods_per_year) for name, rows in columns if rows.any()}
     if suspended := [f"{name} {text}" for name, text in own.items() if text and text != everywhere]:
         yield f"There is no price for {listing(suspended)}; the next return spans the whole pause."
 

@@ -1,6 +1,6 @@
 """The rules that find columns which only say again what another one says, or a part of it."""
 
-from itertools import permutations
+from itertools import permutations, product
 
 import numpy as np
 
@@ -19,12 +19,9 @@ def find_workings(columns: list[Column]) -> None:
     """Ignore what a spreadsheet works out from its returns, such as the growth of $100."""
     plain = [column for column in undecided(columns) if column.field is None and not column.owner]
     returns = [column for column in plain[:_MOST_COMPARED] if column.numbers.like_returns]
-    sources = {
-        level: source
-        for level in plain[:_MOST_COMPARED]
-        for source in reversed(returns)
-        if not level.numbers.like_returns and level.numbers.compounds(source.numbers)
-    }
+    levels = [column for column in plain[:_MOST_COMPARED] if not column.numbers.like_returns]
+    pairs = product(levels, reversed(returns))
+    sources = {level: source for level, source in pairs if level.numbers.compounds(source.numbers)}
     if not sources:
         return
     first = next(iter(sources))

@@ -167,7 +167,7 @@ class Numbers:
     def scatters_around_one(self) -> bool:
         """Whether it lies near 1, regardless of its last value, as 1 + return does."""
         bound = np.clip(1 - _WALK_ROWS / max(len(self.known), 1), *_AUTOCORRELATION_BOUNDS)
-        return self.is_near_one and persistence(self.known, FEW) < bound
+        return persistence(self.known, FEW) < bound and self.is_near_one
 
     @property
     def is_listed_on_change(self) -> bool:

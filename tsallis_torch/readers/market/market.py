@@ -212,9 +212,10 @@ def column_rows(columns: pd.DataFrame) -> list[list[str]]:
 
 def _losses(unknown: pd.DataFrame) -> Iterator[str]:
     """Say for each column with unknown rows where they are, the costliest column first."""
-    counts = unknown.sum().to_numpy()
+    columns = unknown.to_numpy().T
+    counts = columns.sum(axis=1)
     for at in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]:
-        known = np.flatnonzero(~unknown.iloc[:, at])
+        known = np.flatnonzero(~columns[at])
         causes = [] if len(known) else ["is never known"]
         if len(known) and known[0] > 0:
             causes.append(f"starts late, with its first return {when(unknown.index[known[0]])}")
