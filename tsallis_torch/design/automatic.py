@@ -7,7 +7,7 @@ import numpy as np
 
 from tsallis_torch.control import RiccatiError, solve_riccati
 from tsallis_torch.design.law import DesignProblem, Law, control_law, optimal_theta
-from tsallis_torch.design.search import LEAST_NOISE, Candidates, Judge
+from tsallis_torch.design.search import LEAST_NOISE, Judge
 from tsallis_torch.design.step_test import StepTest
 from tsallis_torch.design.truncation import reduced
 from tsallis_torch.design.tuning import AMPLE_SHARE, NO_CONTROLLER, TRUSTED_SHARE, Design, keeps_integral
@@ -42,7 +42,7 @@ def _most_trusted(judge: Judge, bootstrap_models: list[InnovationsModel]) -> Des
     family = _Regulators(judge)
     best = None
     tried: list[float] = []
-    for finalist in judge.search(family, family.axes()):
+    for finalist in judge.search(family.law, family.axes(), lambda point: _HANDICAP * (point[2] > 0)):
         # The bootstrap test is slow, so skip designs whose actuator noise is close to one already tried.
         if any(0.4 * chatter <= finalist.chatter <= 2.5 * chatter for chatter in tried):
             continue
@@ -88,19 +88,10 @@ class _Regulators:
         problem = self._with_extra_noise(point[2])
         return problem._replace(R=np.exp(point[0]) * problem.R)
 
-    def __call__(self, points: np.ndarray) -> Candidates | None:
-        """Return the controllers at those points that have one."""
-        kept, laws = [], []
-        for point in points.round(9):
-            gain, law = self._gain(point[0]), self._filter(*point[1:])
-            if gain is not None and law is not None:
-                kept.append(point)
-                laws.append(law._replace(gain=gain @ law.gain))
-        if not kept:
-            return None
-        points = np.array(kept)
-        handicap = _HANDICAP * (points[:, 2] > 0)
-        return Candidates(points, Law.stack(laws), self._judge.responses(laws), handicap)
+    def law(self, point: np.ndarray) -> Law | None:
+        """Return the controller at this point, if there is one."""
+        gain, law = self._gain(point[0]), self._filter(*point[1:])
+        return None if gain is None or law is None else law._replace(gain=gain @ law.gain)
 
     def _solve_gain(self, log_weight: float) -> np.ndarray | None:
         """Return the gain on Ax + Ke, the next state under no action."""

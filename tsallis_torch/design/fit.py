@@ -26,7 +26,7 @@ from tsallis_torch.design.tuning import TRUSTED_SHARE, design_for_costs
 from tsallis_torch.identification.drift import without_drifts
 from tsallis_torch.identification.evidence import HeldOut, check_model, whiteness
 from tsallis_torch.identification.linear_plant import LinearPlant
-from tsallis_torch.identification.model import NOISE_FLOOR, InnovationsModel, radius, run
+from tsallis_torch.identification.model import NOISE_FLOOR, InnovationsModel, free_response, radius
 from tsallis_torch.identification.record import ScaledLog, read_record
 from tsallis_torch.modules import Controller
 
@@ -207,8 +207,7 @@ def fit_plant(plant: LinearPlant, request: ControllerRequest) -> ControllerFit:
     test = replace(test, integral=design.integral)
     controller = build_controller(design, plant.fitted, request)
 
-    responses = test.run(design.law.at(None))
-    steps = responses.steps[0]
+    responses = test.run([design.law])
     B = model.B / record.spread[p:]
     gain_unit = float(record.spread[p] / record.spread[0])
     fit = ControllerFit(
@@ -226,9 +225,9 @@ def fit_plant(plant: LinearPlant, request: ControllerRequest) -> ControllerFit:
         skill=skill,
         late_margin=float(design.margins[1]),
         delay_margin=design.law.delay_margin(model),
-        overshoot=float(responses.overshoot[0, test.usual_steps].max()),
-        settling_steps=_whole(steps[test.usual_steps].max()),
-        recovery_steps=_whole(steps[test.usual_loads].max()) if design.integral else math.inf,
+        overshoot=float(responses.overshoot[0]),
+        settling_steps=_whole(responses.settling[0]),
+        recovery_steps=_whole(responses.recovery[0]) if design.integral else math.inf,
         integral=design.integral,
         _curves=step_curves(test, responses, controller, record),
         _find_pid=partial(best_pid, test.harder(max(plant.delays)), design.law, request.settling, gain_unit),
@@ -333,15 +332,11 @@ def _check_setpoint(controller: Controller, record: ScaledLog) -> None:
 
 def _natural_steps(problem: DesignProblem) -> float:
     """Return how long the plant takes to settle by itself after a step in an input."""
-    model = problem.model
-    if radius(model.A) >= 1:
+    A, C = problem.model.A, problem.model.C
+    if radius(A) >= 1:
         return math.inf
-    steps = 0
-    for push in problem.actuation.T:
-        outputs = run(model.A, np.tile(push, (2000, 1))) @ model.C.T
-        gap = abs(outputs - model.C @ np.linalg.solve(np.eye(len(push)) - model.A, push)).max(1)
-        steps = max(steps, np.flatnonzero(gap >= 0.05 * gap.max())[-1])
-    return steps
+    gaps = abs(free_response(A, C, 2000) @ np.linalg.solve(np.eye(len(A)) - A, problem.actuation)).max(1)
+    return np.flatnonzero((gaps >= 0.05 * gaps.max(0)).any(1))[-1]
 
 
 def _remedy(request: ControllerRequest, given: str, automatic: str) -> str:

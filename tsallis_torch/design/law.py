@@ -5,8 +5,7 @@ innovation.
 """
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,15 +45,6 @@ class Law(NamedTuple):
     steady: np.ndarray
     advance: np.ndarray
     actuation: np.ndarray
-
-    @classmethod
-    def stack(cls, laws: Sequence["Law"]) -> "Law":
-        """Return laws of one shape as one, whose matrices have a leading axis."""
-        return cls(*map(np.array, zip(*laws, strict=True)))
-
-    def at(self, index: Any) -> "Law":
-        """Return one law of a stack, or several."""
-        return Law(*(matrix[index] for matrix in self))
 
     @property
     def action(self) -> np.ndarray:

@@ -1,12 +1,11 @@
 """The PID that does best in the step test, for a rig that can run nothing else."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from tsallis_torch.design.law import Law
-from tsallis_torch.design.search import Candidates, Judge
+from tsallis_torch.design.search import Judge
 from tsallis_torch.design.step_test import StepTest
 
 # The derivative time over the time constant of its filter. A noisy sensor needs the smaller one.
@@ -29,15 +28,12 @@ class PID(NamedTuple):
 
 def best_pid(test: StepTest, law: Law, settling: int | None, unit: float) -> PID | None:
     """Return the PID for a single loop, or None if none is stable. `unit` scales gains to the user's."""
-    model = test.problem.model
-    if (len(model.C), len(test.problem.R)) != (1, 1):
+    A, B, C = test.problem.model.A, test.problem.actuation, test.problem.model.C
+    if (len(C), B.shape[1]) != (1, 1):
         return None
     judge = Judge(test, settling)
     # Integral action is stable with one sign only, whether or not the plant is.
-    pencil = np.block(
-        [[np.eye(len(model.A)) - model.A, test.problem.actuation], [-model.C, np.zeros((1, 1))]]
-    )
-    sign = np.linalg.slogdet(pencil).sign
+    sign = np.linalg.slogdet(np.block([[np.eye(len(A)) - A, B], [-C, 0]])).sign
     size = abs(judge.plant[judge.angles > 1e-3]).clip(1e-4, 1e4)
     axes = [
         np.linspace(np.log(0.03 / size.max()), -np.log(size.min()), 12),
@@ -45,36 +41,29 @@ def best_pid(test: StepTest, law: Law, settling: int | None, unit: float) -> PID
         np.linspace(np.log(0.1), np.log(200), 5),
         np.array(_FILTER_RATIOS),
     ]
-    if not (finalists := judge.search(partial(_candidates, judge, sign), axes)):
+
+    def gains(point: np.ndarray) -> tuple[float, float, float, float]:
+        """Return kp, ki, kd and the filter's steps, from [log |kp|, log Ti, log Td, the filter's ratio]."""
+        size, integral_time, derivative_time = np.exp(point[:3])
+        kp = sign * size
+        return kp, test.integral * kp / integral_time, kp * derivative_time, derivative_time / point[3]
+
+    if not (finalists := judge.search(lambda point: _pid_law(*gains(point), test), axes)):
         return None
-    kp, ki, kd, filter_steps = map(float, _gains(finalists[0].point, sign, test.integral))
-    ours, theirs = judge.errors([law, finalists[0].law])
-    return PID(unit * kp, unit * ki, unit * kd, filter_steps, error_ratio=theirs / ours)
+    # Compare the two with noise, over the time that the slower needs.
+    both = *judge.screen({None: law}), finalists[0]
+    steps = max(len(test.run([each.law]).outputs) for each in both)
+    ours, theirs = (test.error(test.run([each.law], at_least=steps), each.noise[None])[0] for each in both)
+    kp, ki, kd, filter_steps = map(float, gains(finalists[0].point))
+    return PID(unit * kp, unit * ki, unit * kd, filter_steps, error_ratio=float(theirs / ours))
 
 
-def _gains(points: np.ndarray, sign: float, integral: bool) -> tuple[np.ndarray, ...]:
-    """Return kp, ki, kd and the filter's steps, from [log |kp|, log Ti, log Td, the filter's ratio]."""
-    size, integral_time, derivative_time = np.exp(points.T[:3])
-    kp = sign * size
-    return kp, integral * kp / integral_time, kp * derivative_time, derivative_time / points.T[3]
-
-
-def _candidates(judge: Judge, sign: float, points: np.ndarray) -> Candidates:
-    """Return PIDs whose state is [the integral; the filtered y]. The integral tracks a limited action."""
-    test = judge.test
-    kp, ki, kd, lag = (gain[:, None, None] for gain in _gains(points, sign, test.integral))
+def _pid_law(kp: float, ki: float, kd: float, filter_steps: float, test: StepTest) -> Law:
+    """Return a PID whose state is [the integral; the filtered y]. The integral tracks a limited action."""
     integral, filtered, y, setpoint = np.eye(3 + test.problem.model.B.shape[1])[:4]
-    change = (y - filtered) / (1 + lag)
+    change = (y - filtered) / (1 + filter_steps)
     unlimited = integral + (kp + ki) * (setpoint - y) - kd * change
-    tracking = np.minimum(ki / kp, 1)
+    tracking = min(ki / kp, 1)
     summed = test.integral * integral + ki * (setpoint - y) - tracking * unlimited
-    laws = Law(
-        gain=np.zeros_like(kp),
-        error=np.zeros_like(unlimited),
-        steady=unlimited,
-        advance=np.concatenate([summed, filtered + change], 1),
-        actuation=np.concatenate([tracking, np.zeros_like(kp)], 1),
-    )
-    difference = 1 - np.exp(-1j * judge.angles)[:, None]
-    responses = -(kp + ki / difference + kd * difference / (1 + lag * difference))
-    return Candidates(points, laws, responses[..., None], handicap=np.zeros(len(points)))
+    advance, actuation = np.array([summed, filtered + change]), np.array([[tracking], [0]])
+    return Law(np.zeros((1, 1)), np.zeros((1, len(y))), unlimited[None], advance, actuation)

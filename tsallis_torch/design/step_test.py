@@ -1,9 +1,10 @@
 """The test that judges a controller: steps of the setpoint and of a load, on the model and within the limits.
 
-It takes a stack of controllers at once. Everything is in standard units, from the operating point.
+It takes many controllers at once. Everything is in standard units, from the operating point.
 """
 
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -39,14 +40,16 @@ _MOST_VALUES = 4_000_000
 
 
 class StepResponses(NamedTuple):
-    """Outputs and actions, (time, controller, case, column), and what they show, (controller, case).
+    """Outputs and actions, (time, law, case, column), and the steps to settle, (law, case), or infinity.
 
-    `steps` is how long a case took to settle, and is infinite if it did not.
+    The other figures are each law's worst on the model itself.
     """
 
     outputs: np.ndarray
     actions: np.ndarray
     steps: np.ndarray
+    settling: np.ndarray
+    recovery: np.ndarray
     overshoot: np.ndarray
 
 
@@ -106,22 +109,17 @@ class StepTest:
         )
 
     @property
-    def usual_steps(self) -> slice:
-        """The cases that are steps of the setpoint, on the model itself."""
-        return slice(len(self.stepped))
-
-    @property
-    def usual_loads(self) -> slice:
-        """The cases that are loads, on the model itself."""
+    def _usual_loads(self) -> slice:
+        """The cases that are loads, on the model itself. Its steps of the setpoint come before them."""
         return slice(len(self.stepped), len(self.stepped) + len(self.problem.R))
 
-    def run(self, laws: Law, *, at_least: int = 0) -> StepResponses:
-        """Simulate a stack of laws until the one with the least error has settled in the usual cases."""
+    def run(self, laws: Sequence[Law], *, at_least: int = 0) -> StepResponses:
+        """Simulate laws of one size until the one with the least error has settled in the usual cases."""
         model, (low, high, rate) = self.problem.model, self.limits
-        count, size = laws.advance.shape[:2]
-        p = len(model.C)
-        both = np.concatenate([laws.advance, laws.action], 1)[..., : size + 2 * p].mT.copy()
-        hard = np.arange(len(self.loads))[:, None] >= self.usual_loads.stop
+        count, size, p = len(laws), len(laws[0].advance), len(model.C)
+        both = np.array([np.vstack([law.advance, law.action])[:, : size + 2 * p].T for law in laws])
+        actuation = np.array([law.actuation for law in laws])
+        hard = np.arange(len(self.loads))[:, None] >= self._usual_loads.stop
         v = np.zeros((count, len(self.loads), size + 2 * p))
         v[..., size + p :] = self.setpoints
         x = np.zeros((count * len(self.loads), len(model.A)))
@@ -141,7 +139,7 @@ class StepTest:
                     if slews:
                         unlimited = np.minimum(np.maximum(unlimited, u - rate), u + rate)
                     u = np.minimum(np.maximum(unlimited, low), high)
-                    v[..., :size] = result[..., :size] + u @ laws.actuation.mT
+                    v[..., :size] = result[..., :size] + u @ actuation.mT
                     queue.append(u)
                     arriving = np.where(hard, _HARD_STRENGTH * queue.popleft(), u) + self.loads
                     x = x @ model.A.T + np.dot(arriving.reshape(len(x), -1), self.problem.actuation.T)
@@ -151,8 +149,8 @@ class StepTest:
             best = self.error(responses).argmin()
             bounded = abs(responses.outputs[-1, best]).max(-1) < _RUNAWAY
             waiting = bounded & (responses.steps[best] > _TRANSIENT * length)
-            waiting[self.usual_loads] &= self.integral
-            if length == longest or not waiting[: self.usual_loads.stop].any():
+            waiting[self._usual_loads] &= self.integral
+            if length == longest or not waiting[: self._usual_loads.stop].any():
                 return responses
             length = min(3 * length // 2, longest)
 
@@ -190,9 +188,10 @@ class StepTest:
         band = np.where(is_load, _RECOVERED * distance.max(0), _SETTLED * abs(wanted))
         outside = (distance > band + 1e-12)[::-1]
         steps = np.where(outside[0], np.inf, (len(outputs) - outside.argmax(0)) * outside.any(0))
-        step = self.setpoints[cases, own]
-        overshoot = (outputs[..., cases, own] / np.where(is_load, np.inf, step) - 1).max(0).clip(0)
-        return StepResponses(outputs, actions, steps, overshoot)
+        usual = np.arange(len(self.stepped))
+        peaks = (outputs[..., usual, self.stepped] / self.setpoints[usual, self.stepped]).max((0, 2))
+        settling, recovery = steps[:, usual].max(1), steps[:, self._usual_loads].max(1)
+        return StepResponses(outputs, actions, steps, settling, recovery, overshoot=(peaks - 1).clip(0))
 
 
 def _unit_steps(problem: DesignProblem) -> tuple[np.ndarray, np.ndarray]:

@@ -186,22 +186,21 @@ def _with_faster_integral(slow: Design, test: StepTest) -> Design:
 
     That may add noise and cost a little margin, but a load that is never corrected costs more.
     """
-    first = test.run(slow.law.at(None))
-    fast_enough = max(2 * first.steps[0, test.usual_steps].max(), _FAST_RECOVERY)
-    if (slow_recovery := first.steps[0, test.usual_loads].max()) <= fast_enough:
+    first = test.run([slow.law])
+    fast_enough = max(2 * first.settling[0], _FAST_RECOVERY)
+    if first.recovery[0] <= fast_enough:
         return slow
     trials = (slow.at_rate(rate) for rate in (*reversed(_RATES), *_HIGH_RATES))
     designs = [slow, *filter(None, trials)]
-    laws, judge = [design.law for design in designs], Judge(test)
-    chatter = judge.screen(judge.responses(laws)).chatter
-    responses = test.run(Law.stack(laws), at_least=len(first.outputs))
-    recovery = np.maximum(responses.steps[:, test.usual_loads].max(1), fast_enough)
+    laws = [design.law for design in designs]
+    chatter = [candidate.chatter for candidate in Judge(test).screen(dict(enumerate(laws)))]
+    recovery = np.maximum(test.run(laws, at_least=len(first.outputs)).recovery, fast_enough)
     # A margin may lose a fifth, but one that is thin may lose nothing.
     margins = slow.margins
     floors = np.minimum(margins, (0.8 * margins).clip(THIN_LATE_MARGIN, [SAFE_MARGIN, 0.8 * SAFE_MARGIN]))
     for at in np.argsort(recovery, kind="stable"):
         trial = designs[at]
-        worthwhile = recovery[at] < 0.8 * slow_recovery and chatter[at] <= max(1, 1.5 * chatter[0])
+        worthwhile = recovery[at] < 0.8 * first.recovery[0] and chatter[at] <= max(1, 1.5 * chatter[0])
         keeps_margins = worthwhile and (trial.margins >= floors).all()
         if keeps_margins and trial.share >= min(slow.share - SHARE_LOSS, AMPLE_SHARE):
             return trial

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -88,7 +89,7 @@ class _Search:
         self.record = replace(regression.record, given=regression.lags)
         self.longest = tuple(regression.longest_delays())
         self.parameters = len(self.record.centre) + self.record.p  # For each state.
-        self.reductions: dict[tuple[int, ...], Reduction] = {}
+        self.reduction = cache(self._reduce)
         self.fits: dict[Structure, Prediction] = {}
         self.lowest = math.inf
         common = self.record.delayed([0] * len(self.longest), max(self.longest))
@@ -102,11 +103,8 @@ class _Search:
         rarity = 2 / 3 * math.log(len(self.whole.errors))
         return parameters + 2 * math.sqrt(parameters * rarity) + 2 * rarity
 
-    def reduction(self, delays: tuple[int, ...]) -> Reduction:
-        if delays not in self.reductions:
-            record = self.record.delayed(delays, max(self.longest))
-            self.reductions[delays] = Reduction(record, self.lags)
-        return self.reductions[delays]
+    def _reduce(self, delays: tuple[int, ...]) -> Reduction:
+        return Reduction(self.record.delayed(delays, max(self.longest)), self.lags)
 
     def score(self, structure: Structure) -> float:
         """Return the loss plus the penalty on the states, and a small one on any delay."""
