@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 
 from benchmarks import processes
 from tsallis_torch import fit_controller, fit_nonlinear_controller
-from tsallis_torch.design.nonlinear_assembly import velocity_form
+from tsallis_torch.design.assembly import velocity_form
 
 pytestmark = pytest.mark.filterwarnings("ignore::tsallis_torch.TsallisWarning")
 U = np.repeat(np.random.default_rng(0).uniform(0, 1, 60), 10)

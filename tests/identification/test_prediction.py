@@ -5,8 +5,8 @@ from scipy import linalg, signal, stats
 from benchmarks.plants import PLANTS
 from tsallis_torch.identification import prediction
 from tsallis_torch.identification.model import run, whitener
+from tsallis_torch.identification.prediction import Reduction
 from tsallis_torch.identification.record import read_record
-from tsallis_torch.identification.reduction import Reduction
 
 
 def start(name, order, lengths):

@@ -14,19 +14,15 @@ from tsallis_torch._common.devices import cpu_by_default
 from tsallis_torch._common.messages import counted, option
 from tsallis_torch._common.progress import report
 from tsallis_torch._common.warnings import ControllerWarning, collecting, warn
-from tsallis_torch.design.assembly import StepCurves, build_controller, operating_point, step_curves
-from tsallis_torch.design.automatic import UNDISCOUNTED, best_design
+from tsallis_torch.design.assembly import StepCurves, build_controller, step_curves
 from tsallis_torch.design.law import DesignProblem
-from tsallis_torch.design.pid import PID, best_pid
-from tsallis_torch.design.request import ActionLimits, ControllerRequest
-from tsallis_torch.design.search import THIN_LATE_MARGIN
+from tsallis_torch.design.request import ControllerRequest
+from tsallis_torch.design.search import PID, THIN_LATE_MARGIN, best_pid
 from tsallis_torch.design.step_test import LONGEST_TEST, StepTest
-from tsallis_torch.design.truncation import reduced
-from tsallis_torch.design.tuning import TRUSTED_SHARE, design_for_costs
-from tsallis_torch.identification.drift import without_drifts
+from tsallis_torch.design.tuning import TRUSTED_SHARE, choose_design
 from tsallis_torch.identification.evidence import HeldOut, check_model, whiteness
-from tsallis_torch.identification.linear_plant import LinearPlant
-from tsallis_torch.identification.model import NOISE_FLOOR, InnovationsModel, free_response, radius
+from tsallis_torch.identification.linear_plant import LinearPlant, without_drifts
+from tsallis_torch.identification.model import NOISE_FLOOR, free_response, radius
 from tsallis_torch.identification.record import ScaledLog, read_record
 from tsallis_torch.modules import Controller
 
@@ -199,11 +195,9 @@ def fit_plant(plant: LinearPlant, request: ControllerRequest) -> ControllerFit:
 
     report("designing the controller")
     model, bootstrap_models = without_drifts(plant, request.integral)
-    test = _step_test(model, plant.fitted.covariance + NOISE_FLOOR * np.eye(p), request)
-    if request.R is None:
-        design = best_design(test.harder(max(plant.delays)), bootstrap_models, request.settling)
-    else:
-        design = reduced(design_for_costs(test, plant, bootstrap_models))
+    covariance = plant.fitted.covariance + NOISE_FLOOR * np.eye(p)
+    test = StepTest.of(DesignProblem(model, covariance, request.Q, request.R, request.gamma), request)
+    design = choose_design(test, plant, bootstrap_models, request)
     test = replace(test, integral=design.integral)
     controller = build_controller(design, plant.fitted, request)
 
@@ -236,18 +230,6 @@ def fit_plant(plant: LinearPlant, request: ControllerRequest) -> ControllerFit:
     _check_response(fit, request, _natural_steps(test.problem))
     _check_setpoint(controller, record)
     return fit
-
-
-def _step_test(model: InnovationsModel, covariance: np.ndarray, request: ControllerRequest) -> StepTest:
-    """Return the design problem, with the test that any answer to it will face."""
-    if request.R is None:
-        problem = DesignProblem(model, covariance, request.Q, np.eye(len(request.limits.low)), UNDISCOUNTED)
-    else:
-        problem = DesignProblem(model, covariance, request.Q, request.R, request.gamma)
-    rest, size = operating_point(problem, request)[1], request.record.spread[request.record.inputs]
-    low, high, rate = request.limits
-    limits = ActionLimits((low - rest) / size, (high - rest) / size, rate / size)
-    return StepTest.of(problem, limits, request.integral)
 
 
 def _check_stability(fit: ControllerFit, request: ControllerRequest) -> None:
@@ -295,18 +277,11 @@ def _check_response(fit: ControllerFit, request: ControllerRequest, natural_step
             f"{_duration(fit.settling_steps)} to settle. Ask for more steps, or try {remedy}.",
             ControllerWarning,
         )
-    elif fit.settling_steps > patience:
-        warn(
-            f"The loop crawls: on its own model it takes {_duration(fit.settling_steps)} to settle after "
-            f"a step in the setpoint. Try {remedy}.",
-            ControllerWarning,
-        )
-    elif fit.integral and fit.recovery_steps > patience:
-        warn(
-            f"The loop crawls: on its own model it takes {_duration(fit.recovery_steps)} to recover from "
-            f"a load. Try {remedy}.",
-            ControllerWarning,
-        )
+    elif fit.settling_steps > patience or (fit.integral and fit.recovery_steps > patience):
+        task = f"{_duration(fit.recovery_steps)} to recover from a load"
+        if fit.settling_steps > patience:
+            task = f"{_duration(fit.settling_steps)} to settle after a step in the setpoint"
+        warn(f"The loop crawls: on its own model it takes {task}. Try {remedy}.", ControllerWarning)
 
 
 def _check_setpoint(controller: Controller, record: ScaledLog) -> None:
@@ -340,7 +315,7 @@ def _natural_steps(problem: DesignProblem) -> float:
 
 
 def _remedy(request: ControllerRequest, given: str, automatic: str) -> str:
-    return automatic if request.R is None else f'{given}, or R="auto"'
+    return automatic if request.automatic else f'{given}, or R="auto"'
 
 
 def _whole(steps: float) -> float:

@@ -153,7 +153,7 @@ def steady_state(
     """
     model, m = problem.model, len(problem.model.A)
     point, free = np.zeros((m + len(problem.R), push.shape[1])), np.eye(m + len(problem.R))
-    Q, R = _root(problem.Q), _root(problem.R)
+    Q, R = root(problem.Q), root(problem.R)
     # Lexicographic least squares: each goal is met within the null space of the earlier ones.
     for rows, goal in (
         (np.hstack([np.eye(m) - model.A, -problem.actuation]), push),
@@ -211,8 +211,9 @@ def _loads(problem: DesignProblem, whiten: np.ndarray, rate: float) -> tuple[np.
     return np.hstack([B @ right[:rank].T / values[:rank], model.K @ bias]), np.pad(bias, ((0, 0), (rank, 0)))
 
 
-def _root(cost: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(cost)
+def root(matrix: np.ndarray) -> np.ndarray:
+    """Return an F for which F'F is this positive semidefinite matrix."""
+    values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.sqrt(values * (values > 1e-15 * values[-1]))).T
 
 

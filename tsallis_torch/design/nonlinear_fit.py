@@ -14,12 +14,12 @@ from tsallis_torch._common.devices import ordinary_torch
 from tsallis_torch._common.messages import counted
 from tsallis_torch._common.progress import report, showing_status
 from tsallis_torch._common.warnings import AccuracyWarning, ControllerWarning, collecting, warn
+from tsallis_torch.design.assembly import first_controller, in_user_units
 from tsallis_torch.design.fit import fit_plant
-from tsallis_torch.design.nonlinear_assembly import first_controller, in_user_units
 from tsallis_torch.design.request import ControllerRequest
 from tsallis_torch.design.scheduling import Loops, Scenario, train_predictor, tune
 from tsallis_torch.identification.evidence import check_glitches
-from tsallis_torch.identification.linear_plant import LONGEST_FREE_RUN, LinearPlant
+from tsallis_torch.identification.linear_plant import LinearPlant
 from tsallis_torch.identification.neural_model import MEMBERS, NeuralModel, train_model
 from tsallis_torch.identification.record import ScaledLog, read_record
 from tsallis_torch.modules import NonlinearController
@@ -101,6 +101,7 @@ class NonlinearFit:
     _tour: Tour = field(repr=False)
 
 
+@ordinary_torch()
 def fit_nonlinear_controller(
     y: TensorLike,
     u: TensorLike,
@@ -160,7 +161,6 @@ def fit_nonlinear_controller(
     return fit
 
 
-@ordinary_torch()
 def fit_nonlinear_request(request: ControllerRequest, updates: int, seed: int) -> NonlinearFit:
     """Do the work of `fit_nonlinear_controller`."""
     check_count("updates", updates, most=_MOST_UPDATES)
@@ -193,7 +193,7 @@ def _fit(asked: ControllerRequest, updates: int, seed: int) -> NonlinearFit:
 
     model = NeuralModel(record, baseline.order - sum(plant.delays), plant.delays, generator)
     train_model(model, plant.unseen, _MODEL_UPDATES * updates, rng)
-    steps = model.predictable_steps(plant.longest_horizon(LONGEST_FREE_RUN), rng)
+    steps = model.predictable_steps(plant.longest_run, rng)
     runs = model.free_run(steps), plant.as_logged(plant.free_run(steps))
 
     scenario = Scenario(model, request, baseline.settling_steps, rng)
@@ -210,9 +210,7 @@ def _fit(asked: ControllerRequest, updates: int, seed: int) -> NonlinearFit:
     tour = _tour(both, scenario, asked.record, seed)
     if limited.any():  # The linear controller ignores those limits, so compare where none is in the way.
         scenario.setpoints = rests[:, : record.p]
-    ours, theirs = (
-        Loops(scenario, each, _RUNS, np.random.default_rng(seed)).episode(_STRETCHES) for each in both
-    )
+    ours, theirs = (_mean_error(each, scenario, seed) for each in both)
     y_centre, y_size = asked.record.centre[: record.p], asked.record.spread[: record.p]
     y, neural_run, linear_run = (y_centre + y_size * rows for rows in (asked.record.y, *runs))
     fit = NonlinearFit(
@@ -233,7 +231,8 @@ def _fit(asked: ControllerRequest, updates: int, seed: int) -> NonlinearFit:
 def _in_standard_units(request: ControllerRequest, weights: np.ndarray) -> ControllerRequest:
     """Return the request with these weights on the outputs, as if the user's units were standard ones."""
     record, (low, high, rate) = request.record, request.limits
-    (y_centre, u_centre, _), (y_size, u_size, _) = record.split(record.centre), record.split(record.spread)
+    y_centre, u_centre, _ = record.split(record.centre)
+    y_size, u_size, _ = record.split(record.spread)
     pieces = [_rounded(piece) for piece in record.pieces]
     width = len(record.centre)
     return ControllerRequest(
@@ -275,6 +274,17 @@ def _settle(
     return settled.view(MEMBERS, -1).double().mean(1).min().item(), loops.state.levels
 
 
+def _mean_error(controller: nn.Module, scenario: Scenario, seed: int) -> float:
+    """Return the error after changes of the setpoints and the loads. One seed gives the same ones to all."""
+    loops = Loops(scenario, controller, _RUNS, np.random.default_rng(seed))
+    loops.run(scenario.steps)
+    errors = []
+    for _ in range(_STRETCHES):
+        loops.change()
+        errors.append(loops.run(scenario.steps).errors.mean().item())
+    return float(np.mean(errors))
+
+
 def _tour(controllers: Sequence[nn.Module], scenario: Scenario, record: ScaledLog, seed: int) -> Tour:
     """Return the controllers' runs through the range, on the last member and in the record's units."""
     ranked = scenario.setpoints[scenario.setpoints[:, scenario.weights.argmax()].argsort()]
@@ -289,7 +299,8 @@ def _tour(controllers: Sequence[nn.Module], scenario: Scenario, record: ScaledLo
             traces.append(loops.run(steps))
         outputs.append(torch.cat([trace.outputs[:, -1] for trace in traces[1:]]))
         actions.append(torch.cat([trace.actions[1:, -1] for trace in traces[1:]]))
-    (y_centre, u_centre, _), (y_size, u_size, _) = record.split(record.centre), record.split(record.spread)
+    y_centre, u_centre, _ = record.split(record.centre)
+    y_size, u_size, _ = record.split(record.spread)
     setpoints = y_centre + y_size * stops[1:].numpy().repeat(steps, 0)
     return Tour(setpoints, y_centre + y_size * np.array(outputs), u_centre + u_size * np.array(actions))
 
@@ -313,14 +324,11 @@ def _check(fit: NonlinearFit, request: ControllerRequest) -> None:
             "beyond a limit, and so may the plant. Log more moves across the range, or try more updates.",
             ControllerWarning,
         )
-    if not limited.any():
-        _check_benefit(fit.error_ratio, fit.simulation_fit[matters], fit.linear_simulation_fit[matters])
-
-
-def _check_benefit(ratio: float, fits: np.ndarray, linear_fits: np.ndarray) -> None:
-    """Warn if `fit_controller` would do as well."""
-    if ratio > _AS_GOOD:
-        cause = f"on the neural model, this one has {ratio:.2f} times its error"
+    if limited.any():  # The linear controller cannot keep to such limits.
+        return
+    fits, linear_fits = fit.simulation_fit[matters], fit.linear_simulation_fit[matters]
+    if fit.error_ratio > _AS_GOOD:
+        cause = f"on the neural model, this one has {fit.error_ratio:.2f} times its error"
     elif (1 - fits > _AS_GOOD * (1 - linear_fits)).all():
         cause = f"in a free run, its model fits {linear_fits.mean():.0%} and the neural one {fits.mean():.0%}"
     else:

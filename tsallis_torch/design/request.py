@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tsallis_torch._common.arguments import TensorLike, as_tensors, check_gamma, cost_matrix
+from tsallis_torch.design.law import DesignProblem, steady_state
 from tsallis_torch.identification.record import ScaledLog
 from tsallis_torch.learning.exploration import Exploration
 
 _LONGEST_SETTLING = 5000
+_UNDISCOUNTED = 1 - 1e-6
 
 
 class ActionLimits(NamedTuple):
@@ -23,7 +25,8 @@ class ActionLimits(NamedTuple):
 class ControllerRequest:
     """A log and the arguments of either fit. It raises ValueError for one that cannot be used with that log.
 
-    Q and R are in standard units, and the rest in the user's. None stands for "auto".
+    Q and R are in standard units, and the rest in the user's. R="auto" makes it `automatic`, with an R that
+    the search will scale, and with no discount, since the step test that ranks the designs has none.
     """
 
     def __init__(
@@ -48,7 +51,6 @@ class ControllerRequest:
         self.exploration = Exploration(q, tau, ratio=1.0)
         self.exploration.check(n)
         check_gamma(gamma)
-        self.gamma = float(gamma)
         if not isinstance(integral, bool | np.bool_ | int):
             raise ValueError(f"integral={integral} is not usable; choose True or False.")
         self.integral = bool(integral)
@@ -57,11 +59,22 @@ class ControllerRequest:
                 f'order={order} is no number of states; choose a whole number from 1, or "auto".'
             )
         self.order = None if order == "auto" else int(order)
+        self.automatic = isinstance(R, str) and R == "auto"
         self.Q, self.R = _costs(1.0 if Q is None else Q, R, y_size, u_size)
+        self.gamma = _UNDISCOUNTED if self.automatic else float(gamma)
         self.setpoint = record.centre[:p] if setpoint is None else _vector("setpoint", setpoint, p)
         self.limits = ActionLimits(*_ends("limits", limits, n), _rates(rate_limits, n))
         self.output_limits = np.array(_ends("output_limits", output_limits, p))
-        self.settling = _settling(settling, automatic=self.R is None)
+        self.settling = _settling(settling, self.automatic)
+
+    def operating_point(self, problem: DesignProblem) -> tuple[np.ndarray, np.ndarray]:
+        """Return the outputs and the actions at the steady state that is nearest to the setpoint."""
+        model, record = problem.model, self.record
+        y_centre, u_centre, _ = record.split(record.centre)
+        y_size, u_size, _ = record.split(record.spread)
+        wanted = (self.setpoint - y_centre) / y_size - model.offset
+        x, u = steady_state(problem, model.drift[:, None], wanted[:, None])
+        return y_centre + y_size * (model.C @ x[:, 0] + model.offset), u_centre + u_size * u[:, 0]
 
     def buffers(self) -> dict[str, np.ndarray]:
         """Return what either kind of controller holds of the request."""
@@ -71,9 +84,7 @@ class ControllerRequest:
         return buffers | {"rate_limits": rate} if np.isfinite(rate).any() else buffers
 
 
-def _costs(
-    Q: TensorLike, R: TensorLike, y_size: np.ndarray, u_size: np.ndarray
-) -> tuple[np.ndarray, np.ndarray | None]:
+def _costs(Q: TensorLike, R: TensorLike, y_size: np.ndarray, u_size: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return Q and R in standard units. Under "auto" only Q's proportions count, and one number has none."""
     output_cost = cost_matrix("Q", Q, len(y_size)).cpu().numpy() * np.outer(y_size, y_size)
     if not output_cost.any():
@@ -83,7 +94,7 @@ def _costs(
     if R != "auto":
         raise ValueError(f'R={R} is not usable; choose "auto", or a number, a diagonal or a matrix.')
     is_number = as_tensors(Q=Q)[0].numel() == 1
-    return np.eye(len(y_size)) if is_number else output_cost / output_cost.max(), None
+    return np.eye(len(y_size)) if is_number else output_cost / output_cost.max(), np.eye(len(u_size))
 
 
 def _settling(steps: Any, automatic: bool) -> int | None:

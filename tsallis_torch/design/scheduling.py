@@ -142,15 +142,6 @@ class Loops:
         changed = torch.tensor(self.rng.random(self.load.shape) < _LOAD_CHANCE)
         self.load = torch.where(changed, _LOAD * self._normal(*self.load.shape), self.load)
 
-    def episode(self, stretches: int) -> float:
-        """Run one stretch, and then these, each after a change. Return their mean error."""
-        self.run(self.scenario.steps)
-        errors = []
-        for _ in range(stretches):
-            self.change()
-            errors.append(self.run(self.scenario.steps).errors.mean().item())
-        return float(np.mean(errors))
-
     def run(self, steps: int, *, outage: bool = False) -> Trace:
         """Carry on for this many steps. Gradients reach back to the first of them."""
         scenario, model = self.scenario, self.scenario.model

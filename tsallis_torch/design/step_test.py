@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from tsallis_torch.design.law import DesignProblem, Law, steady_state
-from tsallis_torch.design.request import ActionLimits
+from tsallis_torch.design.request import ActionLimits, ControllerRequest
 from tsallis_torch.identification.model import radius
 
 LONGEST_TEST = 10_000
@@ -76,19 +76,21 @@ class StepTest:
     lateness: int = 1
 
     @classmethod
-    def of(cls, problem: DesignProblem, limits: ActionLimits, integral: bool) -> Self:
+    def of(cls, problem: DesignProblem, request: ControllerRequest) -> Self:
         """Return steps of each output's spread in the log, or smaller ones if the limits cannot hold that."""
         p, n = len(problem.Q), len(problem.R)
-        inset = np.minimum(1, (limits.high - limits.low) / 4)
-        centre = np.clip(0, limits.low + inset, limits.high - inset)
-        limits = ActionLimits(limits.low - centre, limits.high - centre, limits.rate)
+        rest, size = request.operating_point(problem)[1], request.record.spread[request.record.inputs]
+        low, high = (request.limits.low - rest) / size, (request.limits.high - rest) / size
+        inset = np.minimum(1, (high - low) / 4)
+        centre = np.clip(0, low + inset, high - inset)
+        limits = ActionLimits(low - centre, high - centre, request.limits.rate / size)
         reached, actions = _unit_steps(problem)
         weighed = problem.Q.diagonal() > 0
         stepped = np.flatnonzero(weighed & (reached.diagonal() >= 0.1 * reached.diagonal()[weighed].max()))
         steps = np.eye(p)[stepped] * _fitting(actions[stepped], 1.0, limits)[:, None]
         setpoints = np.vstack([steps, np.zeros((n, p))])
         loads = np.vstack([np.zeros((len(steps), n)), np.diag(_fitting(-np.eye(n), _LOAD, limits))])
-        return cls(problem, limits, centre, stepped, setpoints, loads, setpoints @ reached, integral)
+        return cls(problem, limits, centre, stepped, setpoints, loads, setpoints @ reached, request.integral)
 
     def harder(self, dead_time: int) -> Self:
         """Return the test with each case run again, with larger steps and on a later and stronger plant.
@@ -108,18 +110,14 @@ class StepTest:
             lateness=1 + round(_HARD_DELAY * dead_time),
         )
 
-    @property
-    def _usual_loads(self) -> slice:
-        """The cases that are loads, on the model itself. Its steps of the setpoint come before them."""
-        return slice(len(self.stepped), len(self.stepped) + len(self.problem.R))
-
     def run(self, laws: Sequence[Law], *, at_least: int = 0) -> StepResponses:
         """Simulate laws of one size until the one with the least error has settled in the usual cases."""
         model, (low, high, rate) = self.problem.model, self.limits
         count, size, p = len(laws), len(laws[0].advance), len(model.C)
         both = np.array([np.vstack([law.advance, law.action])[:, : size + 2 * p].T for law in laws])
         actuation = np.array([law.actuation for law in laws])
-        hard = np.arange(len(self.loads))[:, None] >= self._usual_loads.stop
+        usual = len(self.stepped) + len(low)  # The steps and then the loads, on the model itself.
+        hard = np.arange(len(self.loads))[:, None] >= usual
         v = np.zeros((count, len(self.loads), size + 2 * p))
         v[..., size + p :] = self.setpoints
         x = np.zeros((count * len(self.loads), len(model.A)))
@@ -149,8 +147,8 @@ class StepTest:
             best = self.error(responses).argmin()
             bounded = abs(responses.outputs[-1, best]).max(-1) < _RUNAWAY
             waiting = bounded & (responses.steps[best] > _TRANSIENT * length)
-            waiting[self._usual_loads] &= self.integral
-            if length == longest or not waiting[: self._usual_loads.stop].any():
+            waiting[len(self.stepped) :] &= self.integral
+            if length == longest or not waiting[:usual].any():
                 return responses
             length = min(3 * length // 2, longest)
 
@@ -190,7 +188,7 @@ class StepTest:
         steps = np.where(outside[0], np.inf, (len(outputs) - outside.argmax(0)) * outside.any(0))
         usual = np.arange(len(self.stepped))
         peaks = (outputs[..., usual, self.stepped] / self.setpoints[usual, self.stepped]).max((0, 2))
-        settling, recovery = steps[:, usual].max(1), steps[:, self._usual_loads].max(1)
+        settling, recovery = steps[:, usual].max(1), steps[:, is_load][:, : len(self.problem.R)].max(1)
         return StepResponses(outputs, actions, steps, settling, recovery, overshoot=(peaks - 1).clip(0))
 
 

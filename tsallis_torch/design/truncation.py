@@ -5,43 +5,33 @@ where the controller is not, and it keeps its input u, which is what prevents wi
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
-from tsallis_torch.design.law import Law, frequencies, resolvent
-from tsallis_torch.design.search import SAFE_MARGIN
-from tsallis_torch.design.tuning import SHARE_LOSS, Design
-from tsallis_torch.identification.model import radius
+from tsallis_torch.design.law import Law, frequencies, resolvent, root
+from tsallis_torch.identification.model import InnovationsModel, radius
 
 _SMALL_ENOUGH = 20
 _SIZES = (4, 6, 8, 10, 12, 16, 20, 24, 28, 32, 40, 48, 64, 96, 128)
 # The most that a response of the loop may change, as a share of its peak.
 _TOLERANCE = 0.05
-_MARGIN_LOSS = 0.02
 _OUTAGE_DISCOUNT = 0.99
 
 
-def reduced(design: Design) -> Design:
-    """Return the smallest truncation that acts like the design on the whole model, or else the design."""
-    model, p = design.problem.model, len(design.problem.Q)
-    if len(design.law.advance) <= _SMALL_ENOUGH:
-        return design
-    angles = frequencies(400, model.A, design.law.close(model))
+def smaller_laws(law: Law, model: InnovationsModel) -> Iterator[Law]:
+    """Yield the truncations of a large law that act like it on the whole model, smallest first."""
+    if len(law.advance) <= _SMALL_ENOUGH:
+        return
+    angles = frequencies(400, model.A, law.close(model))
     plant = model.C @ resolvent(model.A, model.B, angles)
-    whole = _loop_responses(design.law, plant, angles)
-    floors = np.maximum(design.margins - _MARGIN_LOSS, SAFE_MARGIN * (design.margins >= SAFE_MARGIN))
-    for law in _truncations(design.law, p):
-        change = abs(_loop_responses(law, plant, angles) - whole).max((0, 1))
+    whole = _loop_responses(law, plant, angles)
+    for small in _truncations(law, len(model.C)):
+        change = abs(_loop_responses(small, plant, angles) - whole).max((0, 1))
         if (change > _TOLERANCE * abs(whole).max((0, 1))).any():
             continue
-        transition = law.advance[:, : len(law.advance)]
-        if radius(transition) >= 1 or radius(_in_outage(law, p)) > 1.0001:
-            continue
-        trial = replace(design, law=law)
-        if trial.margins[0] and (trial.margins >= floors).all() and trial.share >= design.share - SHARE_LOSS:
-            return trial
-    return design
+        transition = small.advance[:, : len(small.advance)]
+        if radius(transition) < 1 and radius(_in_outage(small, len(model.C))) <= 1.0001:
+            yield small
 
 
 def _truncations(law: Law, outputs: int) -> Iterator[Law]:
@@ -54,8 +44,8 @@ def _truncations(law: Law, outputs: int) -> Iterator[Law]:
     C = np.vstack([law.action, law.error[-outputs:]])[:, :size]
     # A state is worth keeping if it matters with the readings, or in an outage.
     transitions = A, _OUTAGE_DISCOUNT * _in_outage(law, outputs)
-    reachable = _root([solve_discrete_lyapunov(F, B @ B.T, method="bilinear") for F in transitions])
-    observable = _root([solve_discrete_lyapunov(F.T, C.T @ C, method="bilinear") for F in transitions])
+    reachable = root(np.add(*(solve_discrete_lyapunov(F, B @ B.T, "bilinear") for F in transitions))).T
+    observable = root(np.add(*(solve_discrete_lyapunov(F.T, C.T @ C, "bilinear") for F in transitions))).T
     left, values, right = np.linalg.svd(observable.T @ reachable)
     rows = np.vstack([law.steady, law.error])
     at_rest = rows[:, :size] @ np.linalg.solve(np.eye(size) - A, B)
@@ -88,8 +78,3 @@ def _in_outage(law: Law, p: int) -> np.ndarray:
     A, B, *_ = law.matrices(p)
     predicted = np.linalg.lstsq(law.error[-p:, size : size + p], -law.error[-p:, :size])[0]
     return A + B @ predicted
-
-
-def _root(gramians: list[np.ndarray]) -> np.ndarray:
-    values, vectors = np.linalg.eigh(sum(gramians))
-    return vectors * np.sqrt(values.clip(0))

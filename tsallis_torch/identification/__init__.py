@@ -5,7 +5,7 @@ from importlib import import_module
 
 # Released programs and pickles look for these names of `design` here, or in the former files below.
 _MOVED = {"fit_controller": "fit", "ControllerFit": "fit", "StateSpace": "fit", "StepCurves": "assembly"}
-_MOVED |= {"PID": "pid", "best_pid": "pid", "StepTest": "step_test", "ActionLimits": "request"}
+_MOVED |= {"PID": "search", "best_pid": "search", "StepTest": "step_test", "ActionLimits": "request"}
 _MOVED |= {"DesignProblem": "law", "Law": "law"}
 for _former in ("fit", "assembly", "pid", "step_test", "request", "design"):
     sys.modules[f"{__name__}.{_former}"] = sys.modules[__name__]

@@ -4,7 +4,6 @@ With enough lags it tends to the Kalman predictor, whatever the plant's order, d
 in closed loop too (Ljung and Wahlberg, 1992).
 """
 
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -52,7 +51,11 @@ def _best_lags(record: ScaledLog, most: int) -> int:
 
 
 class Autoregression:
-    """The least-squares fit of y = past @ coefficients + errors. `factor` is the R of past = QR."""
+    """The least-squares fit of y = past @ coefficients + errors.
+
+    `factor` is the R of past = QR. `inverse_factor`, times its transpose and the innovations' variance, is
+    the coefficients' covariance.
+    """
 
     def __init__(self, record: ScaledLog, lags: int) -> None:
         self.record = record
@@ -61,6 +64,7 @@ class Autoregression:
         y = now[:, : record.p]
         size = self.past.shape[1]
         self.factor, explained = np.hsplit(triangular_factor(self.past, y)[:size], [size])
+        self.inverse_factor = np.linalg.inv(self.factor)
         self.coefficients = np.linalg.solve(self.factor, explained)
         self.errors = y - self.past @ self.coefficients
         self.covariance = self.errors.T @ self.errors / max(len(y) - size, 1)
@@ -71,11 +75,6 @@ class Autoregression:
         # Long lags discard the first rows, which may hold a step test's only step. So repeat with fewer.
         most = most_lags(record)
         return cls(record, _best_lags(record, min(2 * _best_lags(record, most) + 4, most)))
-
-    @cached_property
-    def inverse_factor(self) -> np.ndarray:
-        """Times its transpose and the innovations' variance, this is the coefficients' covariance."""
-        return np.linalg.inv(self.factor)
 
     def model(self, coefficients: np.ndarray | None = None) -> InnovationsModel:
         """Return the regression in state space. Block k of x is what the past adds to y in k steps' time."""

@@ -7,7 +7,7 @@ import numpy as np
 from tsallis_torch._common.messages import counted
 from tsallis_torch._common.warnings import AccuracyWarning, AssumptionWarning, DataWarning, warn
 from tsallis_torch.identification.autoregression import FALSE_ALARMS, Autoregression
-from tsallis_torch.identification.linear_plant import LONGEST_FREE_RUN, LinearPlant
+from tsallis_torch.identification.linear_plant import LinearPlant
 from tsallis_torch.identification.model import chi_squared_tail, free_response, log_volume, whitener
 
 _WHITENESS_LAGS = 20
@@ -33,7 +33,7 @@ def check_model(plant: LinearPlant, steered: np.ndarray) -> tuple[HeldOut, np.nd
     check_glitches(plant)
     _check_linearity(plant)
     _check_errors(plant)
-    record, horizon = plant.record, plant.horizon(_LONGEST_HORIZON)
+    record, horizon = plant.record, min(plant.horizon, _LONGEST_HORIZON)
     ahead = plant.predict_ahead(horizon)
     skills = _skill(plant, ahead, horizon)
     for name, value, matters in zip(record.names.outputs, skills, steered, strict=True):
@@ -129,7 +129,7 @@ def _check_linearity(plant: LinearPlant) -> None:
     record, share = plant.record, _nonlinear_share(plant.regression, max(plant.delays))
     if share <= _NONLINEAR_SHARE:
         return
-    steps = plant.horizon(LONGEST_FREE_RUN)
+    steps = plant.horizon
     misses = 1 - plant.held_out_fit(plant.free_run(steps), record)
     warn(
         f"The plant is far from linear over this log: nonlinear terms in its columns have "

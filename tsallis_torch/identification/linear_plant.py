@@ -1,8 +1,9 @@
 """From a log to a linear model, and to that model's predictions of the rows that it never saw.
 
-First, whatever would mislead the fit is mended: offsets between experiments, computed outputs, smooth inputs.
+What would mislead the fit is mended: offsets between experiments, computed outputs, smooth inputs and drifts.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -11,12 +12,17 @@ from tsallis_torch._common.messages import counted
 from tsallis_torch._common.progress import report
 from tsallis_torch._common.warnings import AccuracyWarning, warn
 from tsallis_torch.identification.autoregression import FALSE_ALARMS, Autoregression, triangular_factor
-from tsallis_torch.identification.model import chi_squared_tail, log_volume, radius, whitener
-from tsallis_torch.identification.prediction import predict, refine
+from tsallis_torch.identification.model import (
+    InnovationsModel,
+    chi_squared_tail,
+    log_volume,
+    radius,
+    whitener,
+)
+from tsallis_torch.identification.prediction import identify, predict, refine, refit
 from tsallis_torch.identification.record import ScaledLog
-from tsallis_torch.identification.reduction import identify, refit
 
-LONGEST_FREE_RUN = 100
+_LONGEST_FREE_RUN = 100
 _SEEN_SHARE = 0.75
 _FEWEST_MOVES = 6
 _SEARCHED_ROWS = 30_000
@@ -28,6 +34,15 @@ _FEWEST_DIRECTIONS = 7
 _SPECTRUM_LAGS = 64
 # An experiment's offset is put on the outputs, and this much on the other columns, which an integrator needs.
 _OFFSET_ON_INPUTS = 0.01
+_RESAMPLES = 100
+# A random walk's fitted pole is seldom further from 1 than this, over the number of rows (Dickey and Fuller).
+_NEAR_ONE = 30
+# The inputs' effect counts as chance if the loss rises by less than this without it.
+_CHANCE = 25
+# With integral action, a drift's pole moves here. Two near-integrators would make a very slow observer.
+_POLE_WITH_INTEGRAL = 0.98
+
+_Mode = tuple[complex, np.ndarray]  # A pole, and the projector onto its eigenvector.
 
 
 class LinearPlant:
@@ -37,6 +52,8 @@ class LinearPlant:
         record: the log as it was fitted, after `prepare`.
         fitted: the model of the whole record, with its predictions.
         trained: the same for a model that never saw the rows marked `unseen`.
+        longest_run: the steps of a free run, which a typical piece's unseen rows have room for.
+        horizon: the same, but no more than it takes an unstable plant's errors to treble.
     """
 
     def __init__(self, log: ScaledLog, order: int | None) -> None:
@@ -55,19 +72,14 @@ class LinearPlant:
         self.fitted = predict(model.with_delays(queues), record, whiten)
 
         report("testing it")
-        model = refit(regression, searched.head(_SEEN_SHARE), structure)
+        heads = [piece[: round(_SEEN_SHARE * len(piece))] for piece in searched.pieces]
+        model = refit(regression, replace(searched, pieces=heads), structure)
         self.trained = predict(model.with_delays(queues), record, whiten)
         lengths = np.diff(record.bounds)
         self.unseen = record.age >= np.repeat(np.round(_SEEN_SHARE * lengths), lengths)
-
-    def longest_horizon(self, most: int) -> int:
-        """Return `most`, or fewer steps if a typical piece's held-out rows are fewer."""
-        return int(min(most, (1 - _SEEN_SHARE) * np.median(np.diff(self.record.bounds))))
-
-    def horizon(self, most: int) -> int:
-        """Return the same, but no more steps than it takes an unstable plant's errors to treble."""
+        self.longest_run = int(min(_LONGEST_FREE_RUN, (1 - _SEEN_SHARE) * np.median(lengths)))
         growth = np.log(max(radius(self.trained.model.A), 1.001))
-        return int(np.clip(np.log(3) / growth, 1, self.longest_horizon(most)))
+        self.horizon = int(np.clip(np.log(3) / growth, 1, self.longest_run))
 
     def predict_ahead(self, steps: int | np.ndarray) -> np.ndarray:
         """Return each row's outputs as predicted from the inputs, and from the outputs `steps` before it."""
@@ -118,7 +130,12 @@ def prepare(record: ScaledLog) -> tuple[ScaledLog, Autoregression]:
 
 
 def _regress(record: ScaledLog) -> Autoregression:
-    return Autoregression.best(record.most_excited(_SEARCHED_ROWS))
+    """Return the autoregression on the pieces in which the inputs moved most."""
+    movement = np.array([np.square(np.diff(part[:, record.inputs], axis=0)).sum(0) for part in record.pieces])
+    lengths = np.diff(record.bounds)
+    ranked = np.argsort(-(movement / (movement.sum(0) + 1e-300)).sum(1) / lengths, kind="stable")
+    kept = ranked[lengths[ranked].cumsum() - lengths[ranked] < _SEARCHED_ROWS]
+    return Autoregression.best(record.only(sorted(kept)))
 
 
 def _check_excitation(regression: Autoregression) -> None:
@@ -193,3 +210,55 @@ def _without_offsets(record: ScaledLog, pooled: Autoregression) -> ScaledLog:
     offsets = constants @ np.linalg.pinv(shares[:, None] * effects) * shares
     shifted = [piece - offsets[at] for at, piece in zip(record.experiments, record.pieces, strict=True)]
     return replace(record, pieces=shifted)
+
+
+def without_drifts(plant: LinearPlant, integral: bool) -> tuple[InnovationsModel, list[InnovationsModel]]:
+    """Return the model and its bootstrap models, with any drift made stable and decoupled from the inputs.
+
+    A drifting disturbance, such as the weather, shows as a pole near 1 that the noise drives. By chance the
+    fit gives the inputs a small effect on it, which would add up to a steady gain of any size and sign, and
+    it may put the pole beyond 1.
+    """
+    fitted, record, model = plant.fitted, plant.record, plant.fitted.model
+    mean = fitted.states.mean(0)
+    slowest = 1 - 1 / len(record.rows)
+
+    def cut(mode: _Mode, slowest: float) -> InnovationsModel:
+        """Cut the mode from the model, and let it come to rest at its mean in the log."""
+        result = _cut(model, mode, slowest, len(plant.delays))
+        _, projector = mode
+        imbalance = mean - result.A @ mean - result.drift
+        return result._replace(drift=result.drift + (projector @ imbalance).real)
+
+    for mode in _drifts(fitted.model, plant):
+        trial, final = cut(mode, slowest), cut(mode, _POLE_WITH_INTEGRAL if integral else slowest)
+        stable = max(radius(trial.predictor), radius(final.predictor)) < 1
+        if stable and predict(trial, record, whitener(fitted.covariance)).loss < fitted.loss + _CHANCE:
+            model = final
+    bootstrap_models = plant.regression.resample(_RESAMPLES)
+    if model is not fitted.model:
+        for at, resampled in enumerate(bootstrap_models):
+            for mode in _drifts(resampled, plant):
+                bootstrap_models[at] = _cut(bootstrap_models[at], mode, slowest, len(plant.delays))
+    return model, bootstrap_models
+
+
+def _drifts(model: InnovationsModel, plant: LinearPlant) -> Iterator[_Mode]:
+    """Yield each mode near 1 that the noise drives more than the inputs do."""
+    rows, n = len(plant.record.rows), len(plant.delays)
+    poles, rights = np.linalg.eig(model.A)
+    left_poles, lefts = np.linalg.eig(model.A.T)
+    for at in np.flatnonzero(abs(poles - 1) < min(_NEAR_ONE / rows, 0.02)):
+        right, left = rights[:, at], lefts[:, abs(left_poles - poles[at]).argmin()]
+        noise = abs(left @ model.K @ plant.fitted.covariance @ model.K.T @ left.conj())
+        if np.square(abs(left @ model.B[:, :n])).mean() < noise / 2:
+            yield poles[at], np.outer(right, left / (left @ right))
+
+
+def _cut(model: InnovationsModel, mode: _Mode, slowest: float, n: int) -> InnovationsModel:
+    """Return the model whose n inputs do not reach this mode, and whose pole there is at most `slowest`."""
+    pole, projector = mode
+    B = model.B.copy()
+    B[:, :n] -= (projector @ B[:, :n]).real
+    shrink = min(1, slowest / abs(pole))
+    return model._replace(A=model.A + ((shrink - 1) * pole * projector).real, B=B)

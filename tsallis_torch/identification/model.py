@@ -28,10 +28,6 @@ class InnovationsModel(NamedTuple):
         """The predictor's state transition matrix. It must be stable, even if A is not."""
         return self.A - self.K @ self.C
 
-    def forcing(self, rows: np.ndarray) -> np.ndarray:
-        """Return what each row [y; u; d] adds to the predictor's next state."""
-        return rows @ np.hstack([self.K, self.B]).T + (self.drift - self.K @ self.offset)
-
     def with_delays(self, delays: Sequence[int]) -> "InnovationsModel":
         """Return the model whose inputs first wait in queues of these lengths, which join the state."""
         m, extra = len(self.A), sum(delays)

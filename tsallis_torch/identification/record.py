@@ -103,18 +103,6 @@ class ScaledLog:
         rng = np.random.default_rng(0)
         return replace(self, pieces=[rows + sizes * rng.standard_normal(rows.shape) for rows in self.pieces])
 
-    def head(self, share: float) -> Self:
-        """Return the first part of each piece."""
-        return replace(self, pieces=[piece[: round(share * len(piece))] for piece in self.pieces])
-
-    def most_excited(self, rows: int) -> Self:
-        """Return the pieces in which the inputs moved most, up to about this many rows."""
-        movement = np.array([np.square(np.diff(part[:, self.inputs], axis=0)).sum(0) for part in self.pieces])
-        lengths = np.diff(self.bounds)
-        ranked = np.argsort(-(movement / (movement.sum(0) + 1e-300)).sum(1) / lengths, kind="stable")
-        kept = ranked[lengths[ranked].cumsum() - lengths[ranked] < rows]
-        return self.only(sorted(kept))
-
 
 def read_record(y: TensorLike, u: TensorLike, disturbances: TensorLike, names: Names | None) -> ScaledLog:
     """Return the experiments as a record, or raise ValueError if they cannot support a model."""

@@ -77,7 +77,9 @@ class BaseController(nn.Module):
         """
         given = {"disturbance": _from_rest("disturbance", disturbance, self.rest_disturbance)}
         if state is not None:
-            given["state"] = self._as_state(state)
+            given["state"] = state = torch.as_tensor(state, dtype=self.low.dtype, device=self.low.device)
+            if not state.ndim or state.shape[-1] not in self._state_widths():
+                raise ValueError(f"state has shape {tuple(state.shape)}; pass (..., {self.state_dim}).")
         if applied is not None:
             given["applied"] = _from_rest("applied", applied, self.rest_action)
         if valid is not True and valid is not None:
@@ -110,12 +112,6 @@ class BaseController(nn.Module):
             return low, high
         before = self.rest_action + last
         return clip(before - rate, low, high), clip(before + rate, low, high)
-
-    def _as_state(self, state: TensorLike) -> Tensor:
-        state = torch.as_tensor(state, dtype=self.low.dtype, device=self.low.device)
-        if not state.ndim or state.shape[-1] not in self._state_widths():
-            raise ValueError(f"state has shape {tuple(state.shape)}; pass (..., {self.state_dim}).")
-        return state
 
     def _as_flags(self, valid: TensorLike) -> Tensor:
         flags = valid if isinstance(valid, Tensor) else as_tensors(valid=valid)[0]

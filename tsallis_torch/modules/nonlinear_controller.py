@@ -98,13 +98,25 @@ class NonlinearController(BaseController):
         return ((self.covered[0] <= along) & (along <= self.covered[1])).all(-1).all(0)
 
     def _step(self, given: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
-        batch = given["y"].shape[:-1]
+        batch, p = given["y"].shape[:-1], self.output_dim
         rows = {name: part.reshape(-1, part.shape[-1]) for name, part in given.items() if part.shape[-1]}
-        u_size = self.spread[-self.action_dim :]
-        y_size = self.spread[: self.output_dim]
+        y_size, u_size = self.spread[:p], self.spread[-self.action_dim :]
+        y = rows["y"] / y_size
+        d = rows["disturbance"] / self.spread[p : -self.action_dim] if self.disturbance_dim else y[:, :0]
         wanted = clip(self.setpoint + rows["setpoint"], self.output_low, self.output_high)
         wanted = (wanted - self.rest_output) / y_size
-        memory, last = self._resume(rows) if "state" in rows else self._begin(rows, wanted)
+        if "state" in rows:
+            levels, trends, last = rows["state"].split([len(self.spread), len(self.decay), len(u_size)], 1)
+            before, last = Memory(levels, trends), rows.get("applied", last)
+            if "valid" in rows:
+                y = torch.where(rows["valid"], y, self._predict(before, join(d, last / u_size)))
+        else:  # Take the plant to be at rest, and a lost reading to be at its setpoint.
+            if "valid" in rows:
+                y = torch.where(rows["valid"], y, wanted)
+            guess = u_size * linear(join(y, d), self.start[:, :-1], self.start[:, -1])
+            guess = clip(guess, self.low - self.rest_action, self.high - self.rest_action)
+            before, last = None, rows.get("applied", guess)
+        memory = self._remember(before, join(y, d, last / u_size))
         move = self._move(memory, wanted)
         check_inputs_finite(join(move, *memory, rows["setpoint"]))
         u = clip(self.rest_action + last + u_size * move, *self._bounds(last))
@@ -144,34 +156,6 @@ class NonlinearController(BaseController):
         levels, trends = self._remember(memory, torch.cat([y, inputs], 1))
         gains = self.predictor(levels.clamp(*self.level_range)[None]).squeeze(0)
         return (y + _times(gains, trends)).clamp(-FURTHEST_PREDICTION, FURTHEST_PREDICTION)
-
-    def _begin(self, rows: dict[str, Tensor], wanted: Tensor) -> tuple[Memory, Tensor]:
-        """Return the memory and the last action of a plant that is at rest."""
-        measured = self._measured(rows, wanted)
-        u_size = self.spread[-self.action_dim :]
-        guess = u_size * linear(measured, self.start[:, :-1], self.start[:, -1])
-        last = rows.get("applied", clip(guess, self.low - self.rest_action, self.high - self.rest_action))
-        return self._remember(None, join(measured, last / u_size)), last
-
-    def _resume(self, rows: dict[str, Tensor]) -> tuple[Memory, Tensor]:
-        """Return the memory with this step's readings in it, and the last action."""
-        levels, trends, last = rows["state"].split([len(self.spread), len(self.decay), self.action_dim], 1)
-        memory = Memory(levels, trends)
-        last = rows.get("applied", last)
-        action = last / self.spread[-self.action_dim :]
-        y = levels[:, : self.output_dim]
-        if "valid" in rows:
-            y = self._predict(memory, join(self._measured(rows, y), action)[:, self.output_dim :])
-        return self._remember(memory, join(self._measured(rows, y), action)), last
-
-    def _measured(self, rows: dict[str, Tensor], stand_in: Tensor) -> Tensor:
-        """Return [y; disturbance] in standard units, with `stand_in` for each invalid reading."""
-        y = rows["y"] / self.spread[: self.output_dim]
-        if "valid" in rows:
-            y = torch.where(rows["valid"], y, stand_in)
-        if not self.disturbance_dim:
-            return y
-        return join(y, rows["disturbance"] / self.spread[self.output_dim : -self.action_dim])
 
     def _state_widths(self) -> tuple[int, ...]:
         return (len(self.spread) + len(self.decay) + self.action_dim,)

@@ -5,16 +5,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import rc_context
+from matplotlib import font_manager, rc_context
 from matplotlib.figure import Figure
+from matplotlib.ft2font import FT2Font
 
 from tsallis_torch._common.messages import counted
 from tsallis_torch.design import ControllerFit, NonlinearFit
 from tsallis_torch.identification.record import ScaledLog
-from tsallis_torch.training.runs.series.fonts import fonts_for
 from tsallis_torch.training.runs.series.verdict import verdict, weak_figures
 
 _MOST_PANELS = 4
+_DEFAULT_FONT = "DejaVu Sans"
 _BLUE, _GREEN, _ORANGE, _GREY = "#0b5cad", "#009e73", "#d55e00", "#777777"
 _CASE_COLOURS = (_BLUE, _GREEN, "#cc79a7", "#e69f00")
 _STYLE: Any = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
@@ -25,7 +26,7 @@ _SETPOINT_LINE: Any = {"color": _ORANGE, "linestyle": "--", "linewidth": 1}
 def draw(fit: ControllerFit | NonlinearFit, record: ScaledLog, result: dict[str, Any]) -> Figure:
     """Return a row for each of the first outputs and inputs. `result` is the contents of result.json."""
     unit = result["time_unit"] or ""
-    families, missing = fonts_for("".join([*record.names.outputs, *record.names.inputs, unit]))
+    families, missing = _fonts_for("".join([*record.names.outputs, *record.names.inputs, unit]))
     with rc_context(_STYLE | {"font.family": families}):
         if isinstance(fit, NonlinearFit):
             sheet = _Sheet(record, result, missing, widths=[1, 1])
@@ -147,3 +148,30 @@ def _draw_nonlinear(sheet: _Sheet, fit: NonlinearFit) -> str:
 
 def _taking(steps: float, verb: str) -> str:
     return f"never {verb}" if math.isinf(steps) else f"{verb} in {counted(steps, 'step')}"
+
+
+def _fonts_for(text: str) -> tuple[list[str], set[str]]:
+    """Return the installed font families that draw most of the text, and the characters that none can."""
+    families = [_DEFAULT_FONT]
+    missing = _lacking(FT2Font(font_manager.findfont(_DEFAULT_FONT)), set(text))
+    # Matplotlib's cached list may be older than a font, so the system is asked.
+    for path in sorted(font_manager.findSystemFonts(), key=_plainest_first) if missing else ():
+        try:
+            font = FT2Font(path)
+            if (left := _lacking(font, missing)) == missing:
+                continue
+            font_manager.fontManager.addfont(path)
+        except (OSError, RuntimeError):  # A damaged file, or a font of bitmaps.
+            continue
+        families.append(font.family_name)
+        if not (missing := left):
+            break
+    return families, missing
+
+
+def _lacking(font: FT2Font, characters: set[str]) -> set[str]:
+    return {character for character in characters if not font.get_char_index(ord(character))}
+
+
+def _plainest_first(path: str) -> tuple[bool, bool, str]:
+    return "sans" not in path.lower(), "regular" not in path.lower(), path

@@ -74,7 +74,7 @@ def run_series(settings: Settings, folder: Path, overrides: Sequence[str] = ()) 
             messages.warn(f"No C files were written. {error}", ControllerWarning)
         with atomic_write(folder / "fit.png") as file:
             draw(fit, record, result).savefig(file, format="png", dpi=110)
-        _write_curves(folder, _curves(fit, result))
+        _write_curves(folder, fit, result)
     print(*log.notes, summarise(result), sep="\n")
     typed = {override.lstrip("+").partition("=")[0] for override in overrides}
     has_default_costs = keys["Q"] == keys["R"] == 1 and typed.isdisjoint({"problem.Q", "problem.R"})
@@ -115,8 +115,8 @@ def _fit(record: ScaledLog, settings: Settings) -> ControllerFit | NonlinearFit:
     return fit_request(ControllerRequest(record, gamma=gamma, **options))
 
 
-def _curves(fit: ControllerFit | NonlinearFit, result: dict[str, Any]) -> dict[str, Any]:
-    """Return TensorBoard's curves, by tag."""
+def _write_curves(folder: Path, fit: ControllerFit | NonlinearFit, result: dict[str, Any]) -> None:
+    """Give TensorBoard the figures of trust, the prediction and the step responses."""
     if isinstance(fit, NonlinearFit):
         measured, predicted = fit.free_run.measured, fit.free_run.neural
         responses = dict(enumerate(fit._tour.outputs[0].T))
@@ -130,10 +130,6 @@ def _curves(fit: ControllerFit | NonlinearFit, result: dict[str, Any]) -> dict[s
         curves |= {f"{tag}/{name}": value[i : i + 1] for tag, value in figures.items() if value.ndim}
         if i in responses:
             curves |= {f"{MAIN}/step_response/{name}": responses[i], f"step_response/{name}": responses[i]}
-    return curves
-
-
-def _write_curves(folder: Path, curves: dict[str, Any]) -> None:
     with SummaryWriter(str(events_folder(folder))) as writer:
         for tag, values in curves.items():
             for step in range(0, len(values), -(-len(values) // _CURVE_POINTS)):
