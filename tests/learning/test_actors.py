@@ -5,6 +5,11 @@ import torch
 from scipy.linalg import solve_discrete_are
 
 from tsallis_torch import AccuracyWarning, learn_actor, solve_actor
+from tsallis_torch.learning.environment import Environment
+from tsallis_torch.learning.exploration import Exploration
+from tsallis_torch.learning.loop import ALONE
+from tsallis_torch.learning.neural.actor_agent import ActorAgent
+from tsallis_torch.learning.neural.fit import read_steps
 
 SMALL = {"hidden": [16], "value_hidden": [16], "model_hidden": [16]}
 
@@ -49,6 +54,29 @@ class Goal(Slider):
 def test_it_seeks_an_ending_that_pays_a_prize():
     actor = learn_actor(Goal(), 520, **SMALL)
     assert actor(np.linspace(-2, 1, 7)[:, None]).min() > 0.05
+
+
+class Cliff(Slider):
+    """Pays more the nearer x is to 1, beyond which the episode ends."""
+
+    def step(self, u):
+        self.x, self.age = (self.x + 0.5 * u).clip(-2, 2), self.age + 1
+        return self.x, 2 + float(self.x[0]), bool(self.x[0] > 1), self.age == 20, {}
+
+
+def test_the_last_updates_back_away_from_an_ending_and_leave_learning_as_it_was():
+    x, u = np.random.default_rng(0).uniform(-1, 1, (2, 500))
+    x_next = x + 0.5 * u
+    with Environment(Cliff()) as source:
+        agent = ActorAgent(source, Exploration(0.8, "auto"), gamma=0.9, **SMALL)
+        agent.learn(read_steps(x, u, x_next, 2 + x_next, x_next > 1)[0], ALONE)
+    states = np.linspace(0, 1, 11)[:, None]
+    bold, before = agent.policy()(states), agent.state_dict(ALONE)
+    agent.finish(ALONE)
+    assert agent.policy()(states).mean() < bold.mean() - 0.05
+    after = agent.state_dict(ALONE)
+    torch.testing.assert_close(after["trainer"]["actor"], before["trainer"]["actor"], atol=0, rtol=0)
+    assert after["trainer"]["termination_penalty"] == before["trainer"]["termination_penalty"]
 
 
 def test_a_known_reward_and_a_log_replace_the_environments():

@@ -32,9 +32,11 @@ _MOST_UPDATES_AT_ONCE = 5000  # For a log, whose rows all come together.
 _PACE_STEPS = 5000  # The learning rates fall as 1 / sqrt(1 + steps / this).
 _AVERAGED_UPDATES = 1000  # The saved actor is a running mean over about this many updates,
 _AVERAGED_SHARE = 0.1  # or over this share of them, if that is fewer.
-_ROUGH = 0.1  # Beyond this error, over the spread of what the model predicts, there is no annealing.
-_ANNEALING_UPDATES = 300
-_ANNEALED_TAU = 0.1  # As a share of the tau of learning.
+
+# The last updates, with tau or the termination penalty at these multiples of their values in learning.
+_ANNEALED_TAU, _ANNEALING_UPDATES = 0.1, 300
+_ANNEALED_PENALTY, _CAUTIOUS_UPDATES = 6, 600
+_ROUGH = 0.1  # A model is accurate up to this error, over the spread of what it predicts.
 
 # Exploration, as shares of half the actions' range.
 _RANDOM_STEPS = 500
@@ -137,20 +139,27 @@ class ActorAgent(Agent):
                 self._improve(self.tau, self._pace)
 
     def finish(self, workers: Workers) -> None:
-        """Anneal the entropy and the learning rate, on a copy, so that a resumed run goes on undisturbed.
+        """Anneal the learning rate, on a copy, so that a resumed run goes on undisturbed.
 
-        Entropy holds the mean action back from its limits. That margin is kept where episodes can end, and
-        where the model is too rough to train on without new data.
+        An actor that is learning keeps testing the edge of a fall, so it anneals under a larger termination
+        penalty. Where no episode ends, it anneals with less entropy, which holds the mean action back from
+        its limits. That takes an accurate model.
         """
         is_accurate = 0 < self.model.unexplained <= _ROUGH  # It is 0 until new steps have tested the model.
-        is_due = self._annealed is None and self.steps >= _RANDOM_STEPS and self.exploration.tau == "auto"
-        if self.model.episodes_end or not (is_accurate and is_due):
+        penalty = self.trainer.termination_penalty
+        if self._annealed is not None or self.steps < _RANDOM_STEPS:
+            return
+        if penalty is None and not (is_accurate and self.exploration.tau == "auto"):
             return
         state = self.state_dict(workers)
         self.actor.load_state_dict(self._averaged().state_dict())
-        tau = _ANNEALED_TAU * self.tau
-        for update in range(_ANNEALING_UPDATES):
-            self._improve(tau, self._pace * (1 - update / _ANNEALING_UPDATES))
+        if penalty is None:
+            tau, updates = _ANNEALED_TAU * self.tau, _ANNEALING_UPDATES
+        else:
+            tau, updates = self.tau, _CAUTIOUS_UPDATES
+            self.trainer.termination_penalty = _ANNEALED_PENALTY * penalty
+        for update in range(updates):
+            self._improve(tau, self._pace * (1 - update / updates))
         annealed = copy.deepcopy(self.actor)
         self.load_state_dict(state, workers)
         self._annealed = annealed

@@ -7,7 +7,7 @@ value gradient for continuous reinforcement learning", 2021.
 
 import copy
 import math
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,7 +16,11 @@ from torch.nn.functional import smooth_l1_loss
 from tsallis_torch.control.limits import half_range
 from tsallis_torch.entropy.q_functions import log_q_exp
 from tsallis_torch.entropy.sampling import standard_sample
+from tsallis_torch.learning.neural.known_model import KnownModel
+from tsallis_torch.learning.neural.world_model import WorldModel
 from tsallis_torch.modules import Actor
+
+Model = WorldModel | KnownModel
 
 _POLICY_RATE = 8e-4
 _CRITIC_RATE = 2e-3
@@ -29,23 +33,6 @@ _LARGEST_GRADIENT = 2.5  # The most that one rollout's gradient may be, over the
 TARGET_SPREAD = 0.09
 _WIDEST_SPREAD = 0.25  # More than this earns no entropy.
 _LARGEST_EXPONENT = 5.0  # Of the Tsallis entropy's power of the density.
-
-
-class Model(Protocol):
-    """A differentiable plant. Each method takes tables, with a row for each step."""
-
-    @property
-    def action_limits(self) -> tuple[Tensor, Tensor]:
-        """The low and the high end of the actions that the model can take."""
-
-    def step(self, x: Tensor, u: Tensor) -> Tensor:
-        """Return the next states."""
-
-    def rewards(self, x: Tensor, u: Tensor, x_next: Tensor) -> Tensor:
-        """Return the reward of each step."""
-
-    def survival(self, x_next: Tensor) -> Tensor:
-        """Return the chance that the episode goes on from each state."""
 
 
 class Rollout(NamedTuple):

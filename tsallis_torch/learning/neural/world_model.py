@@ -1,6 +1,7 @@
 """The model that an actor learns on: dynamics, reward and termination, refitted as the steps come in."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -19,9 +20,8 @@ _WEIGHT_DECAY = 0.05
 _BATCH = 128  # The rows of each member, in one update.
 _RECENT_ROWS = 25  # Of them, this many come from the latest steps,
 _RECENT_STEPS = 1000  # which are these.
-_QUADRATIC_ERROR = (
-    0.1  # Errors above this many standard deviations count by their size, as contacts give many.
-)
+# Contacts give outliers, so errors above a tenth of a standard deviation count by their size.
+_ROBUST_LOSS = partial(smooth_l1_loss, beta=0.1)
 _ERROR_RATE = 0.1  # The weight of the newest steps in the running mean of the error.
 _NOISE = 1.25  # A normal variable's standard deviation over its mean absolute value.
 _MARGIN = 0.25  # Predictions stay within the data's range, widened at each end by this share of it.
@@ -79,9 +79,8 @@ class WorldModel(nn.Module):
     def step(self, x: Tensor, u: Tensor) -> Tensor:
         """Return a draw of the next states. The members take equal shares of the rows."""
         noise = torch.randn(x.shape, generator=self.generator, dtype=x.dtype)
-        x_next = x.addcmul(noise, self.dynamics.error, value=_NOISE) + self.dynamics.predict(
-            torch.cat([x, u], 1)
-        )
+        change = self.dynamics.predict(torch.cat([x, u], 1))
+        x_next = x.addcmul(noise, self.dynamics.error, value=_NOISE) + change
         return x_next.clamp(self.low[: self.state_dim], self.high[: self.state_dim])
 
     def rewards(self, x: Tensor, u: Tensor, x_next: Tensor) -> Tensor:
@@ -90,6 +89,7 @@ class WorldModel(nn.Module):
         return self.reward.predict(torch.cat([x, u, x_next], 1))[:, 0]
 
     def survival(self, x_next: Tensor) -> Tensor:
+        """Return the chance that the episode goes on from each state."""
         if not self.episodes_end:
             return x_next.new_ones(len(x_next))
         return (-_ENDING_SOFTNESS * self.termination.predict(x_next)[:, 0]).sigmoid()
@@ -127,12 +127,10 @@ class WorldModel(nn.Module):
             rows = self._draw(count, MEMBERS, _BATCH)
             rows[:, :_RECENT_ROWS] = count - 1 - self._draw(min(count, _RECENT_STEPS), MEMBERS, _RECENT_ROWS)
             with torch.enable_grad():
-                loss = smooth_l1_loss(self.dynamics(inputs[rows]), changes[rows], beta=_QUADRATIC_ERROR)
+                loss = _ROBUST_LOSS(self.dynamics(inputs[rows]), changes[rows])
                 # The reward and the ending are easier to learn, so they take turns.
                 if update % 2 == 0 and self.known_reward is None:
-                    loss += smooth_l1_loss(
-                        self.reward(steps[rows[:1]]), rewards[rows[:1]], beta=_QUADRATIC_ERROR
-                    )
+                    loss += _ROBUST_LOSS(self.reward(steps[rows[:1]]), rewards[rows[:1]])
                 if update % 2 == 1 and len(endings):
                     loss += self._termination_loss(data, endings)
                 loss.backward()
