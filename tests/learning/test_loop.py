@@ -78,7 +78,7 @@ def test_sharing_refits_costs_no_accuracy(plant):
     ],
 )
 def test_an_impossible_size_is_refused_in_one_line_before_any_step(plant, monkeypatch, name, size, message):
-    monkeypatch.setattr("tsallis_torch._common.memory.memory_limit", lambda: 1e9)
+    monkeypatch.setattr("tsallis_torch.learning.linear.agent.memory_limit", lambda: 1e9)
     monkeypatch.setattr(Rollouts, "collect", lambda *_: pytest.fail("It began to gather."))
     p = plant()
     with pytest.raises(ValueError, match=rf"^{name}={size} .*{message}.*\Z"):

@@ -1,14 +1,11 @@
-"""Refuse a batch that cannot fit in memory, before the system kills the process for trying."""
+"""Find how much memory there is, so that work which cannot fit is refused before the system kills it."""
 
-import math
 import os
 from contextlib import suppress
 from pathlib import Path
 
 # A container's limit, under version 2 and version 1 of Linux's control groups.
 _LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-# The batch, its weighted copy and the products of both are alive at once.
-_COPIES = 5
 
 
 def memory_limit() -> float:
@@ -20,13 +17,3 @@ def memory_limit() -> float:
         with suppress(ValueError, OSError):
             limit = min(limit, int(Path(path).read_text(encoding="ascii")))
     return limit
-
-
-def check_batch_fits(samples: int, width: int) -> None:
-    """Raise ValueError unless one iteration can hold `samples` transitions of `width` numbers each."""
-    limit = memory_limit()
-    if samples > (most := limit / (8 * _COPIES * width)):
-        raise ValueError(
-            f"samples={samples} cannot fit in this machine's {limit / 1e9:.3g} GB of memory; choose at most "
-            f"{10 ** math.floor(math.log10(most))} and raise iterations, which takes no more memory."
-        )

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tsallis_torch._common.arguments import check_count, check_gamma, check_positive
-from tsallis_torch._common.memory import check_batch_fits
+from tsallis_torch._common.memory import memory_limit
 from tsallis_torch._common.warnings import AccuracyWarning, AssumptionWarning, warn
 from tsallis_torch.control.limits import half_range
 from tsallis_torch.learning.environment import Environment
@@ -32,6 +32,7 @@ ESTIMATORS: dict[str, type[Estimator]] = {
 }
 MAX_SIZE = {"any": 128, "additive": 4096}
 _DOUBTFUL_SUBOPTIMALITY = 0.25
+_BYTES_PER_NUMBER = 40  # A batch, its weighted copy and the products of both are alive at once.
 # A late batch barely moves the fit, so it waits for others, unless this many rows are waiting.
 _WAITING_ROWS = 32_768
 _REFIT_EVERY = 10  # batches
@@ -270,7 +271,12 @@ def _check_samples(source: Source, samples: int, m: int, n: int, noise: str) -> 
     """Raise ValueError if a batch would be too large to hold, or the first too small to fix Theta."""
     if source.rows is None:
         check_count("samples", samples, most=MOST_SAMPLES)
-        check_batch_fits(samples, 2 * m + n)
+        limit = memory_limit()
+        if samples > (most := limit / (_BYTES_PER_NUMBER * (2 * m + n))):
+            raise ValueError(
+                f"samples={samples} cannot fit in this machine's {limit / 1e9:.3g} GB of memory; choose at "
+                f"most {10 ** math.floor(math.log10(most))} and raise iterations, which takes no more memory."
+            )
     count = samples if source.rows is None else source.rows
     unknowns = m + n if noise == "additive" else svec_size(m + n)
     if count < unknowns + 2:

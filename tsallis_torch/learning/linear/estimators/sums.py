@@ -61,6 +61,41 @@ class MomentModel:
         return errors + _negative_part(self._noise_at(P) + self.repair(P) + errors, *self.roots)
 
 
+class NoiseFit(NamedTuple):
+    """Stage two: E[svec(rr') | z] = coefficients' g, for g = [1; svec(zz')].
+
+    Attributes:
+        factor: the Cholesky factor of the sum of gg'.
+        confounded: whether some combination of the features never varied.
+        shrinkage: how far the coefficients were shrunk, from 0 to 1, toward the span of `basis`.
+    """
+
+    coefficients: Tensor
+    factor: Tensor
+    confounded: bool
+    shrinkage: float = 0.0
+    basis: Tensor | None = None
+
+    def simplify(self, coefficients: Tensor, basis: Tensor) -> Tensor:
+        """Return the coefficients in the span of `basis` that fit the same data best."""
+        design = self.factor.T @ basis
+        target = design.T @ (self.factor.T @ coefficients)
+        return basis @ torch.linalg.solve_ex(design.T @ design, target).result
+
+    def errors(self, scores: Tensor) -> Tensor:
+        """Return the coefficients' errors, for columns of errors in the sum of g svec(rr')'."""
+        errors = torch.cholesky_solve(scores, self.factor)
+        if self.basis is None:
+            return errors
+        # Shrinking by s scales the variance by 1 - s. Cap s at 0.5, to keep the standard errors conservative.
+        return errors.lerp(self.simplify(errors, self.basis), 1 - math.sqrt(1 - min(self.shrinkage, 0.5)))
+
+    def form(self, P: Tensor) -> Tensor:
+        """Return E[r'Pr | z] as a quadratic form in [1; z]."""
+        fitted = self.coefficients @ svec(P)
+        return torch.block_diag(fitted[:1, None], unsvec(fitted[1:]))
+
+
 @dataclass
 class PooledSums:
     """The pooled sums of one estimator.
@@ -227,7 +262,7 @@ class PooledSums:
         self._noise = _regress(*self.second.tensor_split([len(self.second)], dim=1))
         roots = None
         if self.weighted:
-            self._noise = _shrink(self._noise, self._simpler, self.fourth, self.count)
+            self._noise = self._shrunk(self._noise)
             roots = self._fit_weights(self._noise.form(torch.eye(self.state_dim).to(self.scale)))
         noise = self.whiten.T @ unsvec(self._noise.coefficients[1:].T) @ self.whiten
         self.model = MomentModel(self._mean @ self.whiten, noise, roots)
@@ -236,45 +271,43 @@ class PooledSums:
         """Set the weights from E[r'r | z], and return a factor of z's second moment with its inverse."""
         root = self._first_factor / self.first[0, 0].sqrt()
         inverse_root = torch.linalg.inv(root)
-        # The floor falls with the fit's own relative error.
+        one = root.new_ones(1, 1)
+        full_root = torch.block_diag(one, root)  # Of [1; z].
+        variance = total + _negative_part(total, full_root, torch.block_diag(one, inverse_root))
+        # Every row also gets a share of the typical variance, in proportion to its leverage. That floor falls
+        # with the fit's own relative error.
         floor = max(math.sqrt(len(self.second) / self.count), 0.01)
-        self._variance = _floored_variance(total, root, inverse_root, floor)
+        typical = ((variance @ full_root) * full_root).sum() / len(full_root)
+        leverage = inverse_root.T @ inverse_root
+        # Or else the ever larger rows of a growing mode would gain weight until the sums were singular.
+        leverage.diagonal().add_(0.01 * leverage.diagonal().mean())
+        self._variance = variance + floor * typical * torch.block_diag(one, leverage)
+        self._variance.diagonal().add_(1e-24)  # For data with no noise at all.
         return torch.linalg.solve(self.whiten, root), inverse_root @ self.whiten
 
+    def _shrunk(self, fit: NoiseFit) -> NoiseFit:
+        """Shrink the fit toward a simpler model that the data cannot tell from it, by the James-Stein rule.
 
-class NoiseFit(NamedTuple):
-    """Stage two: E[svec(rr') | z] = coefficients' g, for g = [1; svec(zz')].
+        With p coefficients dropped and Wald statistic W, the shrinkage is min(1, 2 sqrt(p) / W). That biases
+        no direction by much over one standard error, and fades as 1 / count where the simpler model is wrong.
+        Every state must agree to it, so that a noisy one cannot hide a quiet one's noise.
+        """
+        squares = svec(torch.eye(self.state_dim).to(self.scale)) > 0
 
-    Attributes:
-        factor: the Cholesky factor of the sum of gg'.
-        confounded: whether some combination of the features never varied.
-        shrinkage: how far the coefficients were shrunk, from 0 to 1, toward the span of `basis`.
-    """
+        def explained(coefficients: Tensor) -> Tensor:
+            return (fit.factor.T @ coefficients[:, squares]).square().sum(0)
 
-    coefficients: Tensor
-    factor: Tensor
-    confounded: bool
-    shrinkage: float = 0.0
-    basis: Tensor | None = None
-
-    def simplify(self, coefficients: Tensor, basis: Tensor) -> Tensor:
-        """Return the coefficients in the span of `basis` that fit the same data best."""
-        design = self.factor.T @ basis
-        target = design.T @ (self.factor.T @ coefficients)
-        return basis @ torch.linalg.solve_ex(design.T @ design, target).result
-
-    def errors(self, scores: Tensor) -> Tensor:
-        """Return the coefficients' errors, for columns of errors in the sum of g svec(rr')'."""
-        errors = torch.cholesky_solve(scores, self.factor)
-        if self.basis is None:
-            return errors
-        # Shrinking by s scales the variance by 1 - s. Cap s at 0.5, to keep the standard errors conservative.
-        return errors.lerp(self.simplify(errors, self.basis), 1 - math.sqrt(1 - min(self.shrinkage, 0.5)))
-
-    def form(self, P: Tensor) -> Tensor:
-        """Return E[r'Pr | z] as a quadratic form in [1; z]."""
-        fitted = self.coefficients @ svec(P)
-        return torch.block_diag(fitted[:1, None], unsvec(fitted[1:]))
+        spare = self.count - len(fit.factor)
+        dispersion = (self.fourth - explained(fit.coefficients)).clamp(min=1e-300) / spare
+        best = fit
+        for basis in self._simpler:
+            simple = fit.simplify(fit.coefficients, basis)
+            wald = (explained(fit.coefficients - simple) / dispersion).max()
+            shrinkage = float((2 * math.sqrt(len(basis) - basis.shape[1]) / wald).clamp(max=1))
+            if shrinkage > best.shrinkage:
+                shrunk = fit.coefficients.lerp(simple, shrinkage)
+                best = fit._replace(coefficients=shrunk, shrinkage=shrinkage, basis=basis)
+        return best
 
 
 def _regress(gram: Tensor, cross: Tensor) -> NoiseFit:
@@ -296,54 +329,6 @@ def _simpler_models(whiten: Tensor, state_dim: int) -> list[Tensor]:
     spans = [torch.linalg.qr(rows.T).Q for rows in torch.linalg.inv(whiten).tensor_split([state_dim])]
     forms = [svec_congruence(span.T) for span in spans]
     return [torch.block_diag(whiten.new_ones(1, 1), form.T) for form in forms]
-
-
-def _shrink(fit: NoiseFit, bases: list[Tensor], fourth: Tensor, count: int) -> NoiseFit:
-    """Shrink the fit toward a simpler model that the data cannot tell from it, by the James-Stein rule.
-
-    With p coefficients dropped and Wald statistic W, the shrinkage is min(1, 2 sqrt(p) / W). That biases no
-    direction by much over one standard error, and fades as 1 / count where the simpler model is wrong.
-
-    Args:
-        fourth: for each state, the sum of its residual's fourth power. Every state must agree to a shrinkage,
-            so that a noisy one cannot hide a quiet one's noise.
-    """
-    squares = svec(torch.eye(len(fourth), dtype=fourth.dtype, device=fourth.device)) > 0
-
-    def explained(coefficients: Tensor) -> Tensor:
-        return (fit.factor.T @ coefficients[:, squares]).square().sum(0)
-
-    dispersion = (fourth - explained(fit.coefficients)).clamp(min=1e-300) / (count - len(fit.factor))
-    best = fit
-    for basis in bases:
-        simple = fit.simplify(fit.coefficients, basis)
-        wald = (explained(fit.coefficients - simple) / dispersion).max()
-        shrinkage = float((2 * math.sqrt(len(basis) - basis.shape[1]) / wald).clamp(max=1))
-        if shrinkage > best.shrinkage:
-            shrunk = fit.coefficients.lerp(simple, shrinkage)
-            best = fit._replace(coefficients=shrunk, shrinkage=shrinkage, basis=basis)
-    return best
-
-
-def _floored_variance(form: Tensor, root: Tensor, inverse_root: Tensor, floor: float) -> Tensor:
-    """Return a positive definite form in [1; z] near `form`, whose inverse can weigh rows.
-
-    Args:
-        root: a factor of the second moment of z.
-        floor: the share of the typical variance that every row is given, in proportion to its leverage.
-    """
-    leverage = inverse_root.T @ inverse_root
-    # Without this, the ever larger rows of a growing mode would gain weight until the sums were singular.
-    leverage.diagonal().add_(0.01 * leverage.diagonal().mean())
-    one = root.new_ones(1, 1)
-    root = torch.block_diag(one, root)
-    inverse_root = torch.block_diag(one, inverse_root)
-    variance = form + _negative_part(form, root, inverse_root)
-    typical = ((variance @ root) * root).sum() / len(root)
-    variance += floor * typical * torch.block_diag(one, leverage)
-    # For data with no noise at all.
-    variance.diagonal().add_(1e-24)
-    return variance
 
 
 def _negative_part(matrix: Tensor, root: Tensor, inverse_root: Tensor) -> Tensor:
