@@ -4,21 +4,15 @@ import torch
 from torch import Tensor
 
 from tsallis_torch._common.arguments import TensorLike, check_finite, check_gamma
-from tsallis_torch.control.riccati.algebra import close_cost, close_loop, epsilon, norm, pull_back, symmetric
-from tsallis_torch.control.riccati.arrays import Array, as_result, as_tensor, solving
-from tsallis_torch.control.riccati.gradients import attach, eager
-from tsallis_torch.control.riccati.inputs import (
-    BatchLayout,
-    RiccatiProblem,
-    as_matrices,
-    batch_shape,
-    first,
-    read_inputs,
-)
-from tsallis_torch.control.riccati.stein import is_stable, proves_stable, solve_stein
-from tsallis_torch.control.stability import loop_radius
 from tsallis_torch.entropy import QGaussian, optimal_covariance
 from tsallis_torch.entropy.matrices import widen
+
+from .riccati.algebra import close_cost, close_loop, epsilon, norm, pull_back, symmetric
+from .riccati.arrays import Array, as_result, as_tensor, solving
+from .riccati.gradients import attach, eager
+from .riccati.inputs import BatchLayout, RiccatiProblem, as_matrices, batch_shape, first, read_inputs
+from .riccati.stein import is_stable, proves_stable, solve_stein
+from .stability import loop_radius
 
 
 class InfiniteCostError(ValueError):

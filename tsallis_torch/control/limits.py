@@ -1,6 +1,7 @@
-"""Limits on actions and states, given as (low, high)."""
+"""Limits on actions and states, given as (low, high), and on the actions' moves."""
 
 import math
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,6 +10,31 @@ from tsallis_torch._common.arguments import TensorLike, as_tensors
 
 MOST_STEPS = 10_000
 """The longest plan that `solve_trajectory` and `MPC` accept."""
+
+
+class Terms(NamedTuple):
+    """The limits and the weights of the moves. None stands for an argument that was not given."""
+
+    low: Tensor
+    high: Tensor
+    state_low: Tensor | None
+    state_high: Tensor | None
+    move_cost: Tensor | None
+    rate_limits: Tensor | None
+
+
+def read_terms(limits: Any, state_limits: Any, move_cost: TensorLike, rate_limits: TensorLike) -> Terms:
+    """Return the arguments as tensors, or raise ValueError for a value that no problem could use."""
+    state_ends = (None, None) if state_limits is None else read_limits(state_limits, "state_limits")
+    (weights,), (rates,) = as_tensors(move_cost=move_cost), as_tensors(rate_limits=rate_limits)
+    if weights is not None and not ((weights >= 0) & weights.isfinite()).all():
+        raise ValueError(f"move_cost={weights.tolist()} is not usable; choose finite weights from 0 up.")
+    if rates is not None and not (rates > 0).all():
+        raise ValueError(
+            f"rate_limits={rates.tolist()} is not usable; pass the most that an action may change in a step, "
+            "as a positive number or one for each action."
+        )
+    return Terms(*read_limits(limits), *state_ends, weights, rates)
 
 
 def read_limits(limits: tuple[TensorLike, TensorLike] | None, name: str = "limits") -> tuple[Tensor, Tensor]:

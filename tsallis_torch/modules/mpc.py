@@ -8,19 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from tsallis_torch._common.arguments import TensorLike, check_count, check_positive, check_seed
-from tsallis_torch.control.limits import MOST_STEPS, half_range
+from tsallis_torch.control.limits import MOST_STEPS, Terms, half_range, read_terms
 from tsallis_torch.control.riccati.gradients import eager
 from tsallis_torch.control.trajectory import checks
-from tsallis_torch.control.trajectory.problem import (
-    Functions,
-    PathProblem,
-    Stage,
-    Terms,
-    as_array,
-    read_like,
-    read_start,
-    read_terms,
-)
+from tsallis_torch.control.trajectory.problem import Functions, PathProblem, Stage, as_array
 from tsallis_torch.control.trajectory.sampling import propose
 from tsallis_torch.control.trajectory.search import Search
 from tsallis_torch.entropy import QGaussian, check_q, optimal_covariance
@@ -278,9 +269,9 @@ class MPC(nn.Module):
         self, x: TensorLike, state: Tensor | None, applied: TensorLike = None, reference: TensorLike = None
     ) -> tuple[PathProblem, Tensor]:
         """Return this call's problem, and its state, checked."""
-        x = read_start(x, like=next(self.parameters(), None)).detach()
-        applied = None if applied is None else read_like("applied", applied, x)
-        reference = None if reference is None else read_like("reference", reference, x)
+        x = checks.read_start(x, like=next(self.parameters(), None)).detach()
+        applied = None if applied is None else checks.read_like("applied", applied, x)
+        reference = None if reference is None else checks.read_like("reference", reference, x)
         functions = Functions(self.dynamics, self.cost, self.final_cost, self.constraints, reference)
         functions.for_mpc = True
         if type(self.dynamics) is DynamicsEnsemble and self.constraints is None:
@@ -290,7 +281,7 @@ class MPC(nn.Module):
         if state is None:
             n = checks.count_actions(functions, x, self.steps, terms, applied)
             state = x.new_zeros(*x.shape[:-1], self.steps + 1, m + 2 * n + 1)
-        state = read_like("state", state, x)
+        state = checks.read_like("state", state, x)
         n, odd = divmod(state.shape[-1] - m - 1, 2) if state.ndim else (0, 0)
         if state.shape[:-1] != (*x.shape[:-1], self.steps + 1) or n < 1 or odd:
             raise ValueError(

@@ -23,8 +23,15 @@ def gmres(apply: LinearMap, right: Tensor, tolerance: float) -> Tensor:
     for _ in range(_RESTARTS):
         if not size > target:
             break
-        step, reached = _gmres_cycle(apply, residual / size, target / size)
-        X = X + size * step
+        basis, hessenberg = _new_basis(residual / size)
+        for count in range(1, _BASIS + 1):
+            exhausted = _extend(apply, basis, hessenberg, count - 1) == 0
+            q, r = torch.linalg.qr(hessenberg[: count + 1, :count], mode="complete")
+            reached = exhausted or not abs(float(q[0, count])) > target / size
+            if reached:
+                break
+        weights = torch.linalg.solve_triangular(r[:count], q[:1, :count].mT, upper=True)
+        X = X + size * torch.tensordot(weights[:, 0], basis[:count], 1)
         if reached and tolerance > 1e-8:  # So far above round-off, the cycle's own estimate holds.
             break
         residual = right - apply(X)
@@ -33,18 +40,6 @@ def gmres(apply: LinearMap, right: Tensor, tolerance: float) -> Tensor:
         if not size < (0.5 if reached else 0.99) * before:  # Stalled, in round-off or for good.
             break
     return X
-
-
-def _gmres_cycle(apply: LinearMap, start: Tensor, target: float) -> tuple[Tensor, bool]:
-    basis, hessenberg = _new_basis(start)
-    for size in range(1, _BASIS + 1):
-        exhausted = _extend(apply, basis, hessenberg, size - 1) == 0
-        q, r = torch.linalg.qr(hessenberg[: size + 1, :size], mode="complete")
-        reached = exhausted or not abs(float(q[0, size])) > target
-        if reached:
-            break
-    weights = torch.linalg.solve_triangular(r[:size], q[:1, :size].mT, upper=True)
-    return torch.tensordot(weights[:, 0], basis[:size], 1), reached
 
 
 def dominant_modulus(apply: LinearMap, like: Tensor, restarts: int) -> tuple[Tensor, bool]:

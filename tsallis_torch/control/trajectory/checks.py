@@ -1,4 +1,4 @@
-"""Checks of a caller's functions, for the faults that would otherwise give a wrong path in silence."""
+"""Checks of a caller's start and functions, for faults that would otherwise give a wrong path in silence."""
 
 from typing import Any
 
@@ -6,16 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tsallis_torch._common.arguments import TensorLike, as_tensors, check_finite
 from tsallis_torch._common.warnings import warn
+from tsallis_torch.control.limits import Terms, read_terms
 from tsallis_torch.control.trajectory.derivatives import gradient, recording
-from tsallis_torch.control.trajectory.problem import (
-    Functions,
-    PathProblem,
-    Stage,
-    Terms,
-    as_array,
-    read_terms,
-)
+from tsallis_torch.control.trajectory.problem import Functions, PathProblem, Stage, as_array
 
 _MOST_ACTIONS_TRIED = 64
 _SAY_ACTIONS = "give each action its own limits, or pass a first guess as actions="
@@ -23,6 +18,26 @@ _PROBE_STEP = {"float64": 1e-5, "float32": 1e-3}  # As a share of 1 + |z|.
 _PROBES = np.array([5, 6, 8, 9, 12])  # In such steps from the path, and so off any kink that it rests on.
 _SMALL_UNITS = 0.01  # A variable that stays below this is probed by less.
 _SLOPE_TOLERANCE = 1e-3  # As a share of the largest slope along the path.
+
+
+def read_start(x: TensorLike, like: object = None) -> Tensor:
+    """Return the states to start from, checked. If `like` is a floating tensor, they take its dtype."""
+    (start,) = as_tensors(x=x)
+    if isinstance(like, Tensor) and like.is_floating_point():
+        start = start.to(like)
+    if not start.ndim or not start.numel():
+        raise ValueError(f"x has shape {tuple(start.shape)}; pass (..., m), with at least one state.")
+    if start.itemsize < 4:
+        raise ValueError(f"x is in {start.dtype}, which is too coarse; use float32 or float64.")
+    check_finite("x", start)
+    return start
+
+
+def read_like(name: str, value: TensorLike, like: Tensor) -> Tensor:
+    """Return an argument as a finite tensor, in the dtype and on the device of `like`."""
+    tensor = as_tensors(**{name: value})[0].to(like)
+    check_finite(name, tensor)
+    return tensor
 
 
 def refuse_transforms() -> None:

@@ -21,60 +21,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tsallis_torch._common.arguments import TensorLike, as_tensors, check_finite
-from tsallis_torch.control.limits import read_limits
+from tsallis_torch.control.limits import Terms
 from tsallis_torch.control.riccati.arrays import Array, namespace
 
 _WIDEST_RANGE = 1e4  # Limits that are this many times wider than an action say nothing of its size.
 
 Stage = Callable[..., Tensor]
-
-
-class Terms(NamedTuple):
-    """The limits and the weights of the moves. None stands for an argument that was not given."""
-
-    low: Tensor
-    high: Tensor
-    state_low: Tensor | None
-    state_high: Tensor | None
-    move_cost: Tensor | None
-    rate_limits: Tensor | None
-
-
-def read_terms(limits: Any, state_limits: Any, move_cost: TensorLike, rate_limits: TensorLike) -> Terms:
-    """Return the arguments as tensors, or raise ValueError for a value that no problem could use."""
-    state_low, state_high = (
-        (None, None) if state_limits is None else read_limits(state_limits, "state_limits")
-    )
-    (weights,), (rates,) = as_tensors(move_cost=move_cost), as_tensors(rate_limits=rate_limits)
-    if weights is not None and not ((weights >= 0) & weights.isfinite()).all():
-        raise ValueError(f"move_cost={weights.tolist()} is not usable; choose finite weights from 0 up.")
-    if rates is not None and not (rates > 0).all():
-        raise ValueError(
-            f"rate_limits={rates.tolist()} is not usable; pass the most that an action may change in a step, "
-            "as a positive number or one for each action."
-        )
-    return Terms(*read_limits(limits), state_low, state_high, weights, rates)
-
-
-def read_start(x: TensorLike, like: object = None) -> Tensor:
-    """Return the states to start from, checked. If `like` is a floating tensor, they take its dtype."""
-    (start,) = as_tensors(x=x)
-    if isinstance(like, Tensor) and like.is_floating_point():
-        start = start.to(like)
-    if not start.ndim or not start.numel():
-        raise ValueError(f"x has shape {tuple(start.shape)}; pass (..., m), with at least one state.")
-    if start.itemsize < 4:
-        raise ValueError(f"x is in {start.dtype}, which is too coarse; use float32 or float64.")
-    check_finite("x", start)
-    return start
-
-
-def read_like(name: str, value: TensorLike, like: Tensor) -> Tensor:
-    """Return an argument as a finite tensor, in the dtype and on the device of `like`."""
-    tensor = as_tensors(**{name: value})[0].to(like)
-    check_finite(name, tensor)
-    return tensor
 
 
 @dataclass(eq=False)

@@ -20,22 +20,20 @@ _ELITES = 4  # At q = 0.5, this many draws have any weight.
 def propose(
     search: Search, due: np.ndarray, mean: np.ndarray, generator: np.random.Generator, weights_q: float
 ) -> np.ndarray:
-    """Restart each due problem from the best of several rollouts, and return the draws' next mean."""
+    """Restart each due problem from the best of several rollouts, and return the draws' next mean.
+
+    The rollouts are of the search's step at each length, then of the mean, and then of the draws.
+    """
     problem, tried = search.problem, len(_LENGTHS)
     low, high = problem.action_limits
-    noise = (
-        _smooth_noise(problem.steps, problem.n, generator) * np.where(high - low < np.inf, high - low, 2) / 2
-    )
+    size = np.where(high - low < np.inf, (high - low) / 2, 1)
     plans = np.repeat(search.z[None], tried + 1 + 2 * _DRAWS, 0)
     plans[:tried] += (_LENGTHS - 1)[:, None, None, None] * search.untested
-    draws = plans[tried:, :-1, :, -problem.n :]
-    draws[:] = plans[tried - 1, :-1, :, -problem.n :]
-    draws[::2] = mean
-    draws[1:] += noise
+    actions = plans[:, :-1, :, -problem.n :]
+    actions[tried::2], actions[tried + 1 :: 2] = mean, actions[tried - 1]
+    actions[tried + 1 :] += size * _smooth_noise(problem.steps, problem.n, generator)
     gains = np.zeros((len(plans), *search.K.shape))
-    gains[:tried] = (
-        search.feedback()
-    )  # Feedback would pull a draw back to the plan that it is meant to leave.
+    gains[:tried] = search.feedback()  # It would pull a draw back to the plan that it is meant to leave.
     paths = problem.roll_out(plans, gains)
     costs, violations = problem.score(paths)
     # A draw may pass the limits no more than the plan does. If the plan cannot meet them, that comes first.

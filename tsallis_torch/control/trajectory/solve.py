@@ -9,19 +9,11 @@ import torch
 from torch import Tensor
 
 from tsallis_torch._common.arguments import TensorLike, check_count
-from tsallis_torch.control.limits import MOST_STEPS
+from tsallis_torch.control.limits import MOST_STEPS, read_terms
 from tsallis_torch.control.riccati.gradients import eager
 from tsallis_torch.control.trajectory import checks
 from tsallis_torch.control.trajectory.implicit import Optimum
-from tsallis_torch.control.trajectory.problem import (
-    Functions,
-    PathProblem,
-    Stage,
-    as_array,
-    read_like,
-    read_start,
-    read_terms,
-)
+from tsallis_torch.control.trajectory.problem import Functions, PathProblem, Stage, as_array
 from tsallis_torch.control.trajectory.search import Search
 
 _ITERATIONS = 300
@@ -127,15 +119,15 @@ def solve_trajectory(
     """
     checks.refuse_transforms()
     check_count("steps", steps, MOST_STEPS)
-    start = read_start(x, like=None if isinstance(x, Tensor) else actions)
+    start = checks.read_start(x, like=None if isinstance(x, Tensor) else actions)
     functions = Functions(dynamics, cost, final_cost, constraints)
     terms = read_terms(limits, state_limits, move_cost, rate_limits)
-    applied = None if applied is None else read_like("applied", applied, start)
+    applied = None if applied is None else checks.read_like("applied", applied, start)
     if actions is None:
         with torch.no_grad():
             guess = start.new_zeros(steps, checks.count_actions(functions, start, steps, terms, applied))
     else:
-        guess = read_like("actions", actions, start)
+        guess = checks.read_like("actions", actions, start)
     problem = PathProblem(functions, terms, start, _plan_shape(start, guess, steps), applied)
     with torch.no_grad(), np.errstate(all="ignore"):
         problem.check_shapes()

@@ -27,6 +27,7 @@ _LEAST_WEIGHT = 1e-12  # On a bounded state, so that the gains stabilise it even
 _ROUNDING = 1e-15  # Keeps the recursion finite where an action changes no cost.
 
 _SINGULAR = 1e-14  # Added to theta_uu, as a share of its diagonal, in case two actions have the same effect.
+_BENT = 1e-12  # Less negative curvature than this share of a Hessian's diagonal is rounding.
 _PENALTY = 20.0  # On an active bound, in multiples of its multiplier.
 STEEPEST = 1e8  # Stands for an infinite slope, such as that of a square root at 0.
 
@@ -136,10 +137,10 @@ class Subproblem:
         self.gaps[1:] = self.outputs[..., problem.state_outputs] - z[1:, :, :m]
         self.smooth = np.ones((1, z.shape[1]), bool)
         if not np.isfinite(self.jacobian.sum() + self.maps.sum() + self.slope.sum()):
-            total = self.slope.copy()
-            total[:-1] += self.jacobian.sum(2) + self.maps.sum((2, 3))
-            total[0, :, :m] = 0
-            self.smooth[:] = np.isfinite(total).all((0, 2))
+            sums = self.slope.copy()
+            sums[:-1] += self.jacobian.sum(2) + self.maps.sum((2, 3))
+            sums[0, :, :m] = 0  # The start is given, so a slope in it does not matter.
+            self.smooth[:] = np.isfinite(sums).all((0, 2))
             for part in (self.jacobian, self.maps, self.slope):
                 np.nan_to_num(part, copy=False, posinf=STEEPEST, neginf=-STEEPEST)
 
@@ -245,7 +246,7 @@ def _sizes(effects: np.ndarray, change: np.ndarray) -> np.ndarray:
 
 def _convex(hessian: np.ndarray, size: np.ndarray) -> np.ndarray:
     """Return the Hessians with each negative curvature turned positive, in the variables' own units."""
-    rounding = 1e-12 * abs(diagonal(hessian)) + np.finfo(float).tiny
+    rounding = _BENT * abs(diagonal(hessian)) + np.finfo(float).tiny
     bent = ~cholesky(hessian + rounding[..., None] * np.eye(hessian.shape[-1]))[1]
     if not bent.any():
         return hessian

@@ -11,8 +11,8 @@ from tsallis_torch._common.devices import ordinary_torch
 from tsallis_torch._common.progress import report
 from tsallis_torch._common.warnings import AccuracyWarning, warn
 from tsallis_torch.control.limits import read_limits
-from tsallis_torch.control.trajectory.checks import check_functions
-from tsallis_torch.control.trajectory.problem import Stage, read_start
+from tsallis_torch.control.trajectory.checks import check_functions, read_start
+from tsallis_torch.control.trajectory.problem import Stage
 from tsallis_torch.learning.loop import stream
 from tsallis_torch.learning.neural.known_model import KnownModel
 from tsallis_torch.learning.neural.value_gradient import ValueGradient, new_actor, pick
