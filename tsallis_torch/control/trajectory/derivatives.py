@@ -133,7 +133,7 @@ def _jacobian(values: Tensor, points: Tensor) -> np.ndarray:
     passes = -(-outputs // copies)
     seeds = torch.eye(passes * copies, outputs, dtype=values.dtype, device=values.device)
     rows = [gradient(values, points, seed) for seed in seeds.view(passes, copies, 1, 1, outputs)]
-    return as_array(torch.cat(rows)[:outputs].movedim(0, -2))
+    return as_array(torch.cat(rows)[:outputs].permute(1, 2, 0, 3))
 
 
 def _quadratic(values: Tensor, points: Tensor) -> tuple[np.ndarray, np.ndarray]:

@@ -187,14 +187,15 @@ class PathProblem:
         length = min(set(range(2, len(taken) + 3)) - taken)
         z = np.repeat(self.held_still()[None], length, 0)
         self.call("dynamics", *self.split(z[:, 0]))
-        self.costs(z)
-        self.violation(z)
+        self.score(z)
 
     def call(self, name: str, *inputs: Array) -> Array:
         """Return what one of the caller's functions gives. The inputs and the result are (..., b, size)."""
         *leading, count, _ = inputs[0].shape
         whole = math.prod(self.batch)
-        given = [self.tensor(part) if isinstance(part, np.ndarray) else part.contiguous() for part in inputs]
+        given = [self.tensor(part) if isinstance(part, np.ndarray) else part for part in inputs]
+        if name == "dynamics":  # They may view their arguments in other shapes.
+            given = [part.contiguous() for part in given]
         if count < whole:  # The problems that are left out get copies of the first one's inputs.
             rows = torch.from_numpy(self.rows).to(self.start.device)
             given = [part[..., [0] * whole, :].detach().index_copy(-2, rows, part) for part in given]
@@ -259,12 +260,11 @@ class PathProblem:
 
     def own_costs(self, z: Array) -> Array:
         """Return what the caller's functions charge for each step, and at the end, (..., steps + 1, b, 1)."""
-        x, u = self.split(z)
-        costs = self.call("cost", x[..., :-1, :, :], u[..., :-1, :, :])
+        costs = self.call("cost", *self.split(z[..., :-1, :, :]))
         if self.functions.final_cost is None:
             final = namespace(z).zeros_like(costs[..., :1, :, :])
         else:
-            final = self.call("final_cost", x[..., -1:, :, :])
+            final = self.call("final_cost", z[..., -1:, :, -self.m - self.n : -self.n])
         return namespace(z).concatenate([costs, final], -3)
 
     def costs(self, z: Array) -> Array:

@@ -208,14 +208,13 @@ def _best_effort(search: Search, first: np.ndarray) -> np.ndarray:
 def _feasibility(problem: PathProblem) -> PathProblem:
     """Return the problem of passing the state limits and constraints least, by the sum of squares."""
     functions, terms = problem.functions, problem.terms
-    lower, upper = (
-        problem.to_caller(end[..., problem.action_outputs.stop :]) for end in problem.tracked[1:3]
-    )
+    first = problem.action_outputs.stop
+    lower = problem.to_caller(problem.tensor(problem.data.lower[..., first:]))
+    upper = problem.to_caller(problem.tensor(problem.data.upper[..., first:]))
 
     def cost(x: Tensor, u: Tensor) -> Tensor:
-        outputs = functions.dynamics(x.movedim(-2, 0).contiguous(), u.movedim(-2, 0).contiguous()).movedim(
-            0, -2
-        )
+        time_first = (part.movedim(-2, 0).contiguous() for part in (x, u))
+        outputs = functions.dynamics(*time_first).movedim(0, -2)
         if functions.constraints is not None:
             outputs = torch.cat([outputs, functions.constraints(outputs, u)], -1)
         return (outputs - outputs.clamp(lower, upper)).square().sum(-1)
