@@ -25,7 +25,9 @@ class Terms(NamedTuple):
 
 def read_terms(limits: Any, state_limits: Any, move_cost: TensorLike, rate_limits: TensorLike) -> Terms:
     """Return the arguments as tensors, or raise ValueError for a value that no problem could use."""
-    state_ends = (None, None) if state_limits is None else read_limits(state_limits, "state_limits")
+    state_low = state_high = None
+    if state_limits is not None:
+        state_low, state_high = read_limits(state_limits, "state_limits")
     (weights,), (rates,) = as_tensors(move_cost=move_cost), as_tensors(rate_limits=rate_limits)
     if weights is not None and not ((weights >= 0) & weights.isfinite()).all():
         raise ValueError(f"move_cost={weights.tolist()} is not usable; choose finite weights from 0 up.")
@@ -34,7 +36,7 @@ def read_terms(limits: Any, state_limits: Any, move_cost: TensorLike, rate_limit
             f"rate_limits={rates.tolist()} is not usable; pass the most that an action may change in a step, "
             "as a positive number or one for each action."
         )
-    return Terms(*read_limits(limits), *state_ends, weights, rates)
+    return Terms(*read_limits(limits), state_low, state_high, weights, rates)
 
 
 def read_limits(limits: tuple[TensorLike, TensorLike] | None, name: str = "limits") -> tuple[Tensor, Tensor]:

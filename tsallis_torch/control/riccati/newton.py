@@ -20,11 +20,11 @@ class Iterate(NamedTuple, Generic[Array]):
     decrease: Array  # P less its value one step later.
     defect: Array  # One step's cost less the decrease: zero at a solution.
 
-    def take(self, mask: Any) -> "Iterate[Any]":
+    def take(self: "Iterate[Any]", mask: Any) -> "Iterate[Any]":
         """Return the batch entries that `mask` marks."""
         return self if mask.all() else Iterate(*(field[mask] for field in self))
 
-    def put(self, mask: Any, part: "Iterate[Any]") -> "Iterate[Any]":
+    def put(self: "Iterate[Any]", mask: Any, part: "Iterate[Any]") -> "Iterate[Any]":
         """Return these iterates with `part` in the entries that `mask` marks."""
         if mask.all():
             return part
@@ -39,7 +39,7 @@ class Equation(Generic[Array]):
     cost: Array
 
     def __post_init__(self) -> None:
-        self.noisy = self.maps.shape[1] > 1
+        self.noisy: bool = self.maps.shape[1] > 1
         # With one state, theta is cost + P gram, however many channels there are.
         self.gram: Any = self.maps[:, :, 0].mT @ self.maps[:, :, 0] if self.maps.shape[2] == 1 else None
 
