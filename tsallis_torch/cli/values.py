@@ -90,8 +90,9 @@ def _flow(text: str, words: tuple[str, ...]) -> TypedFlow:
     dates = _dates(when, text) if at else ()
     if colon or size in words:  # Only a dated flow can be these, so with no dates both ends are open.
         dates = dates or (None, None)
+    flow = TypedFlow(0.0, is_share=size.endswith("%"), dates=dates, nominal=bool(colon))
     if size in words:
-        return TypedFlow(0.0, dates=dates, sought=size, nominal=bool(colon))
+        return flow._replace(sought=size)
     if size == "flexible":
         raise argparse.ArgumentTypeError(f"only a withdrawal can be flexible; write --withdrawal {text}")
     if size in ("max", "min"):
@@ -99,9 +100,7 @@ def _flow(text: str, words: tuple[str, ...]) -> TypedFlow:
             f"cannot solve for {text!r}; ask for the largest withdrawal with --withdrawal max, or for the "
             "least contribution with --contribution min"
         )
-    if size.endswith("%"):
-        return TypedFlow(share(size), is_share=True, dates=dates, nominal=bool(colon))
-    return TypedFlow(amount(size), dates=dates, nominal=bool(colon))
+    return flow._replace(number=share(size) if flow.is_share else amount(size))
 
 
 def _dates(when: str, flow: str) -> tuple[float | None, ...]:

@@ -18,19 +18,12 @@ from tsallis_torch.portfolio.beliefs.gains import band_around, learned_gain, sav
 from tsallis_torch.portfolio.beliefs.history import History
 from tsallis_torch.portfolio.beliefs.model import MarketModel
 from tsallis_torch.portfolio.cautions import cautions, check_spending
-from tsallis_torch.portfolio.request.flows import Flow, Life, check_age, checked_flows
+from tsallis_torch.portfolio.request.flows import Flow, checked_flows, checked_success, easiest
 from tsallis_torch.portfolio.request.goal import Goal
 from tsallis_torch.portfolio.request.limits import ByAsset, Groups, Limits
 from tsallis_torch.portfolio.request.mixes import checked_mixes, with_current
 from tsallis_torch.portfolio.result import Plan
-from tsallis_torch.portfolio.simulation.forecast import (
-    MEAN_TOLERANCE,
-    AmountSearch,
-    best_rate,
-    checked_success,
-    easiest,
-    fan,
-)
+from tsallis_torch.portfolio.simulation.forecast import MEAN_TOLERANCE, AmountSearch, best_rate, fan
 from tsallis_torch.portfolio.strategies.protocol import Today, decide
 from tsallis_torch.portfolio.strategies.registry import OBJECTIVES, find_objective, taken_names
 from tsallis_torch.portfolio.trades import DEFAULT_COST, check_trading, starting_point
@@ -142,9 +135,7 @@ def plan(
     """
     _check_draws(q, tau, seed)
     check_trading(cost or 0, tolerance)
-    check_age(age)
-    life = None if life_expectancy is None else Life.checked(age, life_expectancy)
-    dated, years = checked_flows(flows, nominal_flows, age, years, life)
+    dated, years, life = checked_flows(flows, nominal_flows, age, years, life_expectancy)
     success = checked_success(success, dated, target)
     name = _objective(objective, dated, target)
     preferences = _preferences(name, upside=upside, floor=floor, risk_aversion=risk_aversion)
@@ -261,7 +252,7 @@ def _forecast(
         contribution=float(goal.contribution),
         risk_free=model.cash.rate,
         inflation=model.cash.inflation,
-        reachable=bool(chance == 0 or (goal.target <= best + 1e-12 and goal.lasts and not lags)),
+        reachable=bool(chance == 0 or (goal.target <= best + 1e-12 and goal.runs_out is None and not lags)),
         gain=pd.Series(model.gain.K, assets, name="gain"),
         gain_stderr=None if stderr is None else pd.Series(stderr, assets, name="gain_stderr"),
         band=None,

@@ -65,11 +65,6 @@ class Estimates:
         return self.mean_shrinkage > 0
 
     @property
-    def steps_seen(self) -> float:
-        """The length of the sample, in steps."""
-        return len(self.sample) / self.rows_per_step
-
-    @property
     def entropy_penalty(self) -> np.ndarray | None:
         """The standard error of each sample mean: a mix x loses sum(penalty x^2) / 2 of its mean.
 

@@ -38,6 +38,7 @@ class History:
         fees: The share of each asset that goes in fees each year, (n,).
         window: The years of rows that an estimate uses, if the user chose. `recent` slices the latest.
         funds: The assets that count as cash. The first gave `rates`, unless the market has its own.
+        has_rates: Whether the file tells what cash earned.
         left_out: The columns that were dropped from the assets.
         price_index: The column that gave `inflation`, if one did.
     """
@@ -93,15 +94,8 @@ class History:
         self.rows_per_step = per_year / self.steps_per_year
         self.rows_per_year = max(self.rows(1), 1)
         self.recent = slice(None if window is None else -self.rows(window), None)
-
-    @property
-    def has_rates(self) -> bool:
-        """Whether the file tells what cash earned."""
-        return self.market.risk_free is not None or bool(self.funds)
-
-    @property
-    def in_todays_money(self) -> bool:
-        return self.price_index is not None or bool(self.inflation.any())
+        self.has_rates = market.risk_free is not None or bool(funds)
+        self.in_todays_money = self.price_index is not None or bool(self.inflation.any())
 
     def rows(self, years: float) -> int:
         return round(years * self.market.periods_per_year)

@@ -24,8 +24,7 @@ _LONG_TAIL = 3  # As a multiple of the goal's scale.
 def fan(plan: Plan) -> Figure:
     """Draw the spread of simulated wealth around the target, with any flows beneath it."""
     goal = plan.goal
-    figure, axes = _canvas(_dates_label(plan), "Wealth")
-    table = _by_date(plan, plan.forecast)
+    figure, axes, table = _by_date(plan, plan.forecast, "Wealth")
     if goal.path.any():
         axes.plot(table["target"], "k--", linewidth=1.2, label="target", zorder=3)
     _bands(axes, table, "mean" if plan.objective == "track" else "median")
@@ -43,12 +42,11 @@ def fan(plan: Plan) -> Figure:
 
 def spending(plan: Plan) -> Figure:
     """Draw the spread of the flexible withdrawal, with its floor."""
-    assert plan.spending is not None
-    figure, axes = _canvas(_dates_label(plan), "Spending a year")
-    _bands(axes, _by_date(plan, plan.spending), "median")
+    figure, axes, table = _by_date(plan, plan.spending, "Spending a year")
+    _bands(axes, table, "median")
     if plan.goal.floor:
         axes.axhline(plan.goal.floor, color="black", linestyle="--", linewidth=1.2, label="floor")
-    axes.set_ylim(0, 1.1 * min(plan.spending["p95"].max(), 2 * plan.spending["median"].max()))
+    axes.set_ylim(0, 1.1 * min(table["p95"].max(), 2 * table["median"].max()))
     return _finish(figure)
 
 
@@ -85,8 +83,8 @@ def _flows_beneath(figure: Figure, wealth: Axes, plan: Plan) -> None:
 
 def lasting(plan: Plan) -> Figure:
     """Draw the chance that the money lasts to each date."""
-    figure, axes = _canvas(_dates_label(plan), "Chance that the money lasts")
-    axes.plot(_by_date(plan, plan.lasting), color=_BLUE, drawstyle="steps-post")
+    figure, axes, chances = _by_date(plan, plan.lasting, "Chance that the money lasts")
+    axes.plot(chances, color=_BLUE, drawstyle="steps-post")
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.set(xmargin=0.01, ylim=(min(plan.lasting.min(), 0.8) - 0.02, 1.01))
     axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
@@ -126,29 +124,17 @@ def frontier(plan: Plan) -> Figure:
 
 def final_gaps(backtest: Backtest) -> Figure:
     """Draw how far from its target each strategy ended, by the episode's start."""
-    gaps = backtest.episodes["final_gap"].unstack("strategy")
-    figure, axes = _by_start(backtest, gaps, "Ended above target by")
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
-    axes.axhline(0, color="black", linestyle="--", linewidth=1.2)
-    return figure
-
-
-def lowest_spending(backtest: Backtest) -> Figure:
-    """Draw each strategy's lowest yearly spending, by the episode's start."""
-    figure, axes = _by_start(backtest, backtest.spending.groupby("start").min(), "Lowest spending")
-    axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
-    return figure
-
-
-def _by_start(backtest: Backtest, table: pd.DataFrame, up: str) -> tuple[Figure, Axes]:
-    dated = isinstance(table.index, pd.DatetimeIndex)
-    figure, axes = _canvas(f"{'Year' if dated else 'Row'} the episode began", up)
+    gaps = backtest.episodes["final_gap"].unstack("strategy")[backtest.summary.index]
+    dated = isinstance(gaps.index, pd.DatetimeIndex)
+    gaps = gaps.set_axis(gaps.index.year) if dated else gaps
+    figure, axes = _canvas(f"{'Year' if dated else 'Row'} the episode began", "Ended above target by")
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
     axes.xaxis.set_major_formatter("{x:.0f}")
-    table = table.set_axis(table.index.year) if dated else table
-    axes.set_xlim(table.index[0] - 0.9, table.index[-1] + 0.9)
-    _strategies(axes, table[backtest.summary.index], marker="." if len(table) < 20 else "")
-    return _finish(figure), axes
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.set_xlim(gaps.index[0] - 0.9, gaps.index[-1] + 0.9)
+    _strategies(axes, gaps, marker="." if len(gaps) < 20 else "")
+    axes.axhline(0, color="black", linestyle="--", linewidth=1.2)
+    return _finish(figure)
 
 
 def worst_episode(backtest: Backtest) -> Figure:
@@ -179,12 +165,11 @@ def _legend_name(strategy: str, column: int) -> str:
     return "60/40 (40% cash)" if strategy == "60/40" else strategy.replace("$", r"\$")
 
 
-def _dates_label(plan: Plan) -> str:
-    return "Years from today" if plan.goal.age is None else "Age"
-
-
-def _by_date(plan: Plan, by_year: pd.DataFrame | pd.Series) -> pd.DataFrame | pd.Series:
-    return by_year.set_axis(by_year.index + (plan.goal.age or 0))
+def _by_date(plan: Plan, by_year: pd.DataFrame | pd.Series, up: str) -> tuple[Figure, Axes, pd.DataFrame]:
+    """Return a canvas across the plan's years or ages, and `by_year` on that scale."""
+    age = plan.goal.age
+    figure, axes = _canvas("Years from today" if age is None else "Age", up)
+    return figure, axes, by_year.set_axis(by_year.index + (age or 0))
 
 
 def _canvas(across: str, up: str) -> tuple[Figure, Axes]:

@@ -13,6 +13,7 @@ from tsallis_torch._common.messages import listing, option
 GivenFlows = Iterable[Sequence[Any]] | None
 MAX_YEARS = 100
 _SIGNS = {"max": -1.0, "min": 1.0}
+_DEFAULT_SUCCESS = 0.9
 _ROUND_OFF = 1e-9
 _OLDEST, _HIGHEST_EXPECTANCY = 130, 120
 _DISPERSION = 10.0  # The years in which the rate of death grows e-fold, about as in rich countries' tables.
@@ -117,18 +118,16 @@ def payments(flows: Iterable[Flow], steps: int, steps_per_year: float) -> np.nda
     return paid
 
 
-def check_age(age: float | None) -> None:
+def checked_flows(
+    real: GivenFlows, nominal: GivenFlows, age: float | None, years: float | None, expectancy: float | None
+) -> tuple[tuple[Flow, ...], float, Life | None]:
+    """Return the user's flows, in years from today and with no open end, the horizon, and the law of life.
+
+    Unless `years` is given, an open end lasts for life, if there is a life expectancy.
+    """
     if age is not None and not 0 <= age < _OLDEST:
         raise ValueError(f"An age of {age:g} is no age; give yours today, in years, below {_OLDEST}.")
-
-
-def checked_flows(
-    real: GivenFlows, nominal: GivenFlows, age: float | None, years: float | None, life: Life | None
-) -> tuple[tuple[Flow, ...], float]:
-    """Return the user's flows, in years from today and with no open end, and the horizon.
-
-    Unless `years` is given, an open end lasts for the `life`, if there is one.
-    """
+    life = None if expectancy is None else Life.checked(age, expectancy)
     flows = [_read(one, age or 0) for one in (() if real is None else real)]
     flows += [replace(_read(one, age or 0), nominal=True) for one in (() if nominal is None else nominal)]
     _check_flexible(flows, age)
@@ -151,7 +150,34 @@ def checked_flows(
             "Both 'max' and 'min' are asked for, but every amount saved has its own largest withdrawal. "
             "Give an amount for one, and solve for the other."
         )
-    return tuple(replace(flow, end=years) if flow.end == math.inf else flow for flow in flows), years
+    return tuple(replace(flow, end=years) if flow.end == math.inf else flow for flow in flows), years, life
+
+
+def checked_success(success: float | None, flows: tuple[Flow, ...], target: float | None) -> float | None:
+    """Return the chance of success to solve for, or None if no amount is sought."""
+    if not any(flow.sought for flow in flows):
+        if success is not None:
+            raise ValueError(
+                f"{option('success', success)} needs an amount to solve for; give 'max' as the amount of a "
+                "withdrawal, or 'min' as that of a contribution."
+            )
+        return None
+    if target is not None:
+        raise ValueError(
+            "With a yearly target, the goal would move with the amount that is sought; give "
+            f"{option('final_amount', 'AMOUNT')} instead, or neither."
+        )
+    if success is not None and not 0 < success <= 1:
+        raise ValueError(
+            f"A success of {success:g} is no chance; give more than 0 and at most 1, as 0.9 for 90%."
+        )
+    return _DEFAULT_SUCCESS if success is None else success
+
+
+def easiest(flows: tuple[Flow, ...], wealth: float, final_amount: float | None) -> tuple[Flow, ...]:
+    """Return the flows with no sought withdrawal, or a huge sought contribution, to check all else with."""
+    plenty = 1e3 * (1 + abs(wealth) + abs(final_amount or 0) + sum(abs(flow.amount) for flow in flows))
+    return tuple(flow.sized(0 if flow.sought == "max" else plenty) for flow in flows)
 
 
 def _check_flexible(flows: list[Flow], age: float | None) -> None:

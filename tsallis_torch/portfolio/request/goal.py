@@ -18,7 +18,7 @@ _RATE_TOLERANCE = 1e-15
 _LEAST_AVERSION, _MOST_AVERSION = 0.5, 20
 
 
-@dataclass(frozen=True)
+@dataclass
 class Goal:
     """Wealth that grows at the yearly rate `target`, with money paid in or out after each step.
 
@@ -32,6 +32,11 @@ class Goal:
         floor, risk_aversion: Of a flexible withdrawal: the least to spend in a year, and the utility's index.
         life: If given, each date counts by the chance of living to it.
         log_prices: The expected logarithm of the price level after each whole year, for nominal flows.
+        dates, survival: The years from today to each of the steps + 1 dates, and the chance of living to it.
+        payments: The net amount paid in at each date, with nominal flows at the expected prices. Today's is
+            0, as `wealth` includes `paid_today`. A flexible withdrawal is left out.
+        flexible: The withdrawal whose amount the rule chooses, if there is one.
+        spending_years: The years of it that are paid for as each step begins, (steps,).
     """
 
     wealth: float
@@ -47,6 +52,21 @@ class Goal:
     risk_aversion: float = 4.0
     life: Life | None = None
     log_prices: tuple[float, ...] = (0.0,)
+
+    def __post_init__(self) -> None:
+        steps, per_year = self.steps, self.steps_per_year
+        self.years = steps / per_year
+        self.dates = pd.Index(np.arange(steps + 1) / per_year, name="year")
+        self.survival = np.ones(steps + 1) if self.life is None else self.life.survival(self.dates.to_numpy())
+        self._real = payments([flow for flow in self.flows if not flow.nominal], steps, per_year)
+        self._nominal = payments([flow for flow in self.flows if flow.nominal], steps, per_year)
+        self.paid_today = float(self._real[0] + self._nominal[0])
+        self._real += self.contribution / per_year
+        self._real[0] = self._nominal[0] = 0
+        prices = np.exp(np.interp(self.dates, np.arange(len(self.log_prices)), self.log_prices))
+        self.payments = self.due(slice(None), prices)
+        self.flexible = next((flow for flow in self.flows if flow.flexible), None)
+        self.spending_years = years_covered(self.flexible or Flow(0, 0), steps, per_year)
 
     @classmethod
     def checked(
@@ -131,49 +151,9 @@ class Goal:
             f"amount of {amount:,.10g} in {self.years:g} years; check the amounts and the horizon."
         )
 
-    @property
-    def years(self) -> float:
-        return self.steps / self.steps_per_year
-
-    @cached_property
-    def dates(self) -> pd.Index:
-        """The years from today to each of the steps + 1 dates."""
-        return pd.Index(np.arange(self.steps + 1) / self.steps_per_year, name="year")
-
-    @cached_property
-    def payments(self) -> np.ndarray:
-        """The net amount paid in at each of the steps + 1 dates, with nominal flows at the expected prices.
-
-        Today's is 0, as `wealth` includes it. A flexible withdrawal is left out.
-        """
-        prices = np.exp(np.interp(self.dates, np.arange(len(self.log_prices)), self.log_prices))
-        return self.due(slice(None), prices)
-
     def due(self, date: int | slice, prices: np.ndarray | float) -> np.ndarray:
         """Return the net amount paid in at a date, in today's money, if prices have grown by `prices`."""
-        real, nominal = self._by_kind
-        return real[date] + nominal[date] / prices
-
-    @cached_property
-    def _by_kind(self) -> np.ndarray:
-        """The net real flows and the net nominal ones, (2, steps + 1)."""
-        kinds = ([flow for flow in self.flows if flow.nominal == nominal] for nominal in (False, True))
-        paid = np.array([payments(flows, self.steps, self.steps_per_year) for flows in kinds])
-        paid[0] += self.contribution / self.steps_per_year
-        paid[:, 0] = 0
-        return paid
-
-    @cached_property
-    def flexible(self) -> Flow | None:
-        """The withdrawal whose amount the rule chooses, if there is one."""
-        return next((flow for flow in self.flows if flow.flexible), None)
-
-    @cached_property
-    def spending_years(self) -> np.ndarray:
-        """The years of flexible spending that are paid for as each step begins, (steps,)."""
-        if self.flexible is None:
-            return np.zeros(self.steps)
-        return years_covered(self.flexible, self.steps, self.steps_per_year)
+        return self._real[date] + self._nominal[date] / prices
 
     @cached_property
     def fixed_spending(self) -> np.ndarray:
@@ -183,18 +163,9 @@ class Goal:
         return np.zeros(self.steps) if self.flexible else np.abs(drawn) * self.steps_per_year
 
     @cached_property
-    def survival(self) -> np.ndarray:
-        """The chance of being alive at each of the steps + 1 dates; 1 without a life expectancy."""
-        return np.ones(self.steps + 1) if self.life is None else self.life.survival(self.dates.to_numpy())
-
-    @cached_property
     def shortfall_weights(self) -> np.ndarray:
         """How much a shortfall counts at each date: by survival, unless the heirs would feel it too."""
         return np.ones(self.steps + 1) if self.path[-1] > 0 else self.survival
-
-    @property
-    def paid_today(self) -> float:
-        return float(payments(self.flows, 0, self.steps_per_year)[0])
 
     @property
     def first_saving(self) -> tuple[int, float]:
@@ -207,11 +178,6 @@ class Goal:
         """The year in which wealth that earns the target first fails to pay a withdrawal, if it does."""
         short = self.grown(self.per_step(self.target)) < -ROUND_OFF * self.wealth
         return float(self.dates[short.argmax()]) if short.any() else None
-
-    @property
-    def lasts(self) -> bool:
-        """Whether wealth that earns the target pays every withdrawal."""
-        return self.runs_out is None
 
     def per_step(self, rate: float) -> float:
         """Return the gross return of one step at a yearly rate."""

@@ -28,15 +28,32 @@ class Group(NamedTuple):
         return f"group {self.name!r} {' and '.join(words) or 'free'}"
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Limits:
-    """Bounds on the weights x, as shares of wealth: sum |x| <= max_leverage, |x| <= caps, x >= floors."""
+    """Bounds on the weights x, as shares of wealth: sum |x| <= max_leverage, |x| <= caps, x >= floors.
+
+    Attributes:
+        symmetric: Whether the opposite of allowed weights is allowed too.
+        unlimited: Whether every holding is allowed, even on borrowed money after wealth has gone.
+        base: The allowed weight of each asset that is nearest to 0. A move from it adds its size to leverage.
+        sums: The groups' members, (groups, n), and the least and the most that they may add to `base`.
+    """
 
     allow_shorts: bool
     max_leverage: float
     caps: np.ndarray
     floors: np.ndarray
     groups: tuple[Group, ...] = ()
+
+    def __post_init__(self) -> None:
+        self.symmetric = self.allow_shorts and not self.groups and bool(np.isinf(self.floors).all())
+        self.unlimited = self.symmetric and self.max_leverage == math.inf and bool(np.isinf(self.caps).all())
+        self.lowest = np.maximum(self.floors, -self.caps if self.allow_shorts else 0)
+        self.base = np.maximum(self.lowest, 0)
+        self.spare_leverage = self.max_leverage - float(self.base.sum())
+        members = np.array([group.members for group in self.groups], float).reshape(-1, len(self.caps))
+        low, high = np.reshape([(group.low, group.high) for group in self.groups], (-1, 2)).T
+        self.sums = members, low - members @ self.base, high - members @ self.base
 
     @classmethod
     def checked(
@@ -67,37 +84,6 @@ class Limits:
         if limits.start is None:
             raise ValueError(f"These limits conflict: {'; '.join(limits._conflict(assets))}. Loosen one.")
         return limits
-
-    @cached_property
-    def symmetric(self) -> bool:
-        """Whether the opposite of allowed weights is allowed too."""
-        return self.allow_shorts and not self.groups and bool(np.isinf(self.floors).all())
-
-    @cached_property
-    def unlimited(self) -> bool:
-        """Whether every holding is allowed, even on borrowed money after wealth has gone."""
-        return self.symmetric and self.max_leverage == math.inf and bool(np.isinf(self.caps).all())
-
-    @cached_property
-    def lowest(self) -> np.ndarray:
-        """The least weight of each asset."""
-        return np.maximum(self.floors, -self.caps if self.allow_shorts else 0)
-
-    @cached_property
-    def base(self) -> np.ndarray:
-        """The weight of each asset that is nearest to 0. Any move from it adds its size to leverage."""
-        return np.maximum(self.lowest, 0)
-
-    @cached_property
-    def sums(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The groups' members, (groups, n), and the least and the most that they may add to `base`."""
-        members = np.array([group.members for group in self.groups], float).reshape(-1, len(self.caps))
-        bounds = np.array([(group.low, group.high) for group in self.groups]).reshape(-1, 2)
-        return members, bounds[:, 0] - members @ self.base, bounds[:, 1] - members @ self.base
-
-    @cached_property
-    def spare_leverage(self) -> float:
-        return self.max_leverage - float(self.base.sum())
 
     def room(self, signs: np.ndarray) -> np.ndarray:
         """Return how far each weight may move from `base` in the direction of its sign."""

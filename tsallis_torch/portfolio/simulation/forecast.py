@@ -23,7 +23,6 @@ MEAN_TOLERANCE = 0.01
 """A mean within this share of the target has reached it."""
 _MOST_FAN_DATES = 600
 _PATHS_FOR_OTHER_TARGETS = 2_500
-DEFAULT_SUCCESS = 0.9
 RATE_DOUBT = 0.01
 """How far today's cash rate is moved, either way, for the range of a solved amount."""
 _ALL_CASH = "all cash"
@@ -78,7 +77,7 @@ def frontier(model: MarketModel, objective: str, goal: Goal, known: dict[str, fl
     rows = {goal.target: {"final_target": goal.path[-1], **known}}
     model = replace(model, paths=_PATHS_FOR_OTHER_TARGETS)
     for target in _nearby_targets(goal.target, model.cash.real_rate) if goal.final_amount is None else ():
-        if (other := replace(goal, target=target)).lasts:
+        if (other := replace(goal, target=target)).runs_out is None:
             report(f"forecasting a target of {target:.1%}")
             rows[target] = {"final_target": other.path[-1], **horizon(model, objective, other)}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("target").sort_index()
@@ -97,7 +96,7 @@ def target_within_reach(model: MarketModel, goal: Goal, ceiling: float) -> float
     """Return a round target under `ceiling` on which `track` lands its mean, if a search finds one."""
     target = math.floor(1000 * ceiling - 1e-6) / 1000
     for stride in (0.002, 0.003, 0.005, 0.01, 0.02, 0.04):
-        if target < -0.9 or not (other := replace(goal, target=target)).lasts:
+        if target < -0.9 or (other := replace(goal, target=target)).runs_out is not None:
             return None
         report(f"looking for a target within reach: {target:.1%}")
         mean = horizon(model, "track", other)["mean"]
@@ -112,33 +111,6 @@ def _nearby_targets(target: float, risk_free: float) -> list[float]:
     step = next(step for step in (0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1) if reach <= 8 * step)
     others = step * (math.ceil(risk_free / step) + np.arange(math.ceil(reach / step)))
     return [round(float(other), 3) for other in others if abs(other - target) > step / 4]
-
-
-def checked_success(success: float | None, flows: tuple[Flow, ...], target: float | None) -> float | None:
-    """Return the chance of success to solve for, or None if no amount is sought."""
-    if not any(flow.sought for flow in flows):
-        if success is not None:
-            raise ValueError(
-                f"{option('success', success)} needs an amount to solve for; give 'max' as the amount of a "
-                "withdrawal, or 'min' as that of a contribution."
-            )
-        return None
-    if target is not None:
-        raise ValueError(
-            "With a yearly target, the goal would move with the amount that is sought; give "
-            f"{option('final_amount', 'AMOUNT')} instead, or neither."
-        )
-    if success is not None and not 0 < success <= 1:
-        raise ValueError(
-            f"A success of {success:g} is no chance; give more than 0 and at most 1, as 0.9 for 90%."
-        )
-    return DEFAULT_SUCCESS if success is None else success
-
-
-def easiest(flows: tuple[Flow, ...], wealth: float, final_amount: float | None) -> tuple[Flow, ...]:
-    """Return the flows with no sought withdrawal, or a huge sought contribution, to check all else with."""
-    plenty = 1e3 * (1 + abs(wealth) + abs(final_amount or 0) + sum(abs(flow.amount) for flow in flows))
-    return tuple(flow.sized(0 if flow.sought == "max" else plenty) for flow in flows)
 
 
 @dataclass

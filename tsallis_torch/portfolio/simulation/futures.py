@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +41,7 @@ def simulate(model: MarketModel, strategy: Strategy, goal: Goal) -> Iterator[Pat
     """
     count = model.path_count(goal)
     rng = np.random.default_rng(model.seed)
-    returns = None
+    returns_of = lru_cache(1)(partial(_Returns, model, count))
     turnover = _Turnover(model)
     prices = np.ones(count)
     paths = Paths.at_start(goal, count)
@@ -51,8 +52,7 @@ def simulate(model: MarketModel, strategy: Strategy, goal: Goal) -> Iterator[Pat
         spending = spent(strategy, today, paths.wealth)
         wealth = paths.wealth - spending
         choice = strategy.choose(today, wealth - paths.unpaid * (wealth <= 0))
-        if returns is None or returns.frontier is not choice.frontier:
-            returns = _Returns(model, choice.frontier, count)
+        returns = returns_of(choice.frontier)
         place = choice.frontier.locate(choice.risk_tolerance)
         scenarios = rng.integers(returns.scenario_count, size=count)
         grown = cash * wealth + returns.earnings(choice.stake, place, scenarios)
@@ -72,11 +72,10 @@ Place = tuple[np.ndarray, np.ndarray, np.ndarray]
 class _Returns:
     """The excess returns of a frontier's mixes. Blending two costs the same for any number of assets."""
 
-    def __init__(self, model: MarketModel, frontier: Frontier, paths: int) -> None:
+    def __init__(self, model: MarketModel, paths: int, frontier: Frontier) -> None:
         estimates = model.estimates
         mixes = frontier.table[1]
         mean = mixes @ estimates.mean
-        self.frontier = frontier
         self._shocks = np.ascontiguousarray(estimates.outcomes(mixes) - mean)
         self.scenario_count = len(self._shocks)
         self._means = np.tile(mean, (paths, 1))

@@ -90,8 +90,9 @@ class Moves:
         """Return the moves from one step to a later one."""
         estimates = self._estimates
         exposure = self._exposure[start:] / self._exposure[start]
+        steps_seen = len(estimates.sample) / estimates.rows_per_step
         # An error in the mean adds h^2 times its variance to h steps. These take what the later ones leave.
-        doubt = (2 * exposure.sum() - (end - start)) / estimates.steps_seen if estimates.guarded else 0
+        doubt = (2 * exposure.sum() - (end - start)) / steps_seen if estimates.guarded else 0
         in_forecast = doubt * (1 - estimates.mean_shrinkage)
         # A plan that only saves leaves out the prior, so it is more cautious, by up to a step's own variance.
         doubt = in_forecast if self._draws else min(doubt, max(1, in_forecast))
