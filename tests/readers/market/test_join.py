@@ -160,3 +160,11 @@ def test_a_file_too_short_for_one_shared_period_is_left_out(prices, monthly, che
     market = read_market([monthly, week])
     check(market, returns=monthly)
     assert warned(market, "Left out New")
+
+
+@pytest.mark.parametrize("days", [1, 10])
+def test_an_asset_with_one_price_or_less_than_a_period_is_left_out(monthly, days):
+    short = pd.Series(range(100, 100 + days), pd.bdate_range("2016-03-01", periods=days), name="New")
+    market = read_market([(1 + monthly).cumprod() * 100, short])
+    assert list(market.returns) == list(monthly)
+    assert "Left out New, for having no return: a single price, or a history" in " ".join(market.warnings)

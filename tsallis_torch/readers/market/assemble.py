@@ -13,7 +13,7 @@ from tsallis_torch.readers.market.evidence import ROUNDING
 from tsallis_torch.readers.market.market import ColumnRole, Market
 from tsallis_torch.readers.market.options import Options, as_names, check_grid, check_known
 from tsallis_torch.readers.market.rates import inflation_on, rate_on
-from tsallis_torch.readers.market.reading import MAX_SPARE, Column, History, Rate, Reading, with_role
+from tsallis_torch.readers.market.reading import MAX_SPARE, DataColumn, Panel, Rate, Reading, with_role
 from tsallis_torch.readers.market.roles import check_names
 from tsallis_torch.readers.market.vocabulary import names_price_index
 from tsallis_torch.readers.market_choices import Role
@@ -37,7 +37,7 @@ def assemble(readings: list[Reading], options: Options, messages: Messages) -> M
     _add_payouts(histories)
     _align_periods(histories, rates, messages)
     returns, deferred = _join_returns(histories)
-    names = _usable(returns, assets, options, messages)
+    names = _kept(returns, assets, options, messages)
     returns, deferred = returns[names], deferred[names]
     shared = returns.index[returns.notna().all(axis=1)]
     dates = shared if len(shared) > _FEWEST_DATES and deferred.any(axis=None) else returns.index
@@ -83,12 +83,13 @@ def list_roles(readings: list[Reading]) -> tuple[ColumnRole, ...]:
     return tuple(roles)
 
 
-def _usable(returns: pd.DataFrame, assets: list[Column], options: Options, messages: Messages) -> list[str]:
+def _kept(returns: pd.DataFrame, assets: list[DataColumn], options: Options, messages: Messages) -> list[str]:
     """Return the assets that have a return, in the order in which they were asked for."""
     if lone := list(returns.columns[returns.isna().all()]):
+        why = "a single price, or a history that covers no whole period, gives none"
         if len(lone) == returns.shape[1]:
-            raise ValueError(f"there is only one price of {listing(lone)}, and a return needs two.")
-        messages.warn(f"Left out {listing(lone)}, for having only one price.")
+            raise ValueError(f"there is no return of {listing(lone)}: {why}.")
+        messages.warn(f"Left out {listing(lone)}, for having no return: {why}.")
     if len(huge := np.argwhere(returns.to_numpy() > _LARGEST_RETURN)):
         row, at = huge[0]
         gain = f"gains more than a trillion times {calendar.when(returns.index[row])}"
@@ -99,7 +100,7 @@ def _usable(returns: pd.DataFrame, assets: list[Column], options: Options, messa
     return sorted(names, key=lambda name: places.get(name, len(order)))
 
 
-def _last_prices(assets: list[Column]) -> pd.Series:
+def _last_prices(assets: list[DataColumn]) -> pd.Series:
     """Return each asset's latest price as traded, whichever file has it."""
     quotes = []
     for column in assets:
@@ -109,7 +110,7 @@ def _last_prices(assets: list[Column]) -> pd.Series:
     return pd.Series({name: price for _, name, price in sorted(quotes, key=lambda q: q[0])}, dtype=float)
 
 
-def _inflation(columns: list[Column], index: pd.Index, periods: float) -> pd.DataFrame:
+def _inflation(columns: list[DataColumn], index: pd.Index, periods: float) -> pd.DataFrame:
     """Return the inflation in each row by each column that may be a price index, the first file's first."""
     others = [c for c in with_role(columns, Role.IGNORED) if c.asset or c.field is None]
     others = [column for column in others if len(column.numbers.known)]
@@ -132,7 +133,7 @@ def _risk_free(rates: list[Rate], index: pd.Index, periods: float, messages: Mes
     return pd.concat(found, axis=1).bfill(axis=1).iloc[:, 0].rename(found[0].name) if found else None
 
 
-def _excess(assets: list[Column], names: list[str], given: object, messages: Messages) -> tuple[str, ...]:
+def _excess(assets: list[DataColumn], names: list[str], given: object, messages: Messages) -> tuple[str, ...]:
     if given is None:
         chosen = tuple(column.asset for column in assets if column.excess)
     elif isinstance(given, bool | str) and given in (True, "all", False, "none"):
@@ -149,7 +150,7 @@ def _excess(assets: list[Column], names: list[str], given: object, messages: Mes
     return excess
 
 
-def _add_payouts(histories: list[History]) -> None:
+def _add_payouts(histories: list[Panel]) -> None:
     """Multiply each price by its asset's dividends and splits so far, whichever file tells of them."""
     if paid := [history.payouts for history in histories if not history.payouts.empty]:
         growth = (1 + pd.concat(paid).groupby(level=0).max().fillna(0)).cumprod()
@@ -158,7 +159,7 @@ def _add_payouts(histories: list[History]) -> None:
             history.values = history.values * so_far.reindex(columns=history.values.columns).fillna(1)
 
 
-def _align_periods(histories: list[History], rates: list[Rate], messages: Messages) -> None:
+def _align_periods(histories: list[Panel], rates: list[Rate], messages: Messages) -> None:
     """Date each row by the end of its month, quarter or year, if the assets date those differently."""
     tables = [history.values.dropna(how="all") for history in histories]
     # A table of one date, such as a day's price list, has no frequency.
@@ -202,7 +203,7 @@ def _by_period(values: pd.DataFrame, prices: bool, periods_per_year: float) -> p
     return merged.iloc[head : len(merged) - tail]
 
 
-def _join_returns(histories: list[History]) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _join_returns(histories: list[Panel]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the returns on every date with a value, and where each is deferred to the asset's next one."""
     priced = [history.values.dropna(how="all") for history in histories if history.prices]
     # A row of returns without values is still a period, which a row without prices is not.

@@ -6,7 +6,7 @@ import numpy as np
 
 from tsallis_torch.readers.market import vocabulary as words
 from tsallis_torch.readers.market.evidence import FEW, like_inflation, median, share, shared, spread
-from tsallis_torch.readers.market.reading import Column, candidates, undecided
+from tsallis_torch.readers.market.reading import DataColumn, candidates, undecided
 from tsallis_torch.readers.market_choices import Role
 
 _MOST_COMPARED = 100  # columns, each with every other
@@ -15,7 +15,7 @@ _CLOSE, _EXACT = 0.55, 0.1  # the shares of their moves by which twins differ, w
 _LOSSES, _CORRELATED = 0.05, 0.9  # the share of the rows in which income may be negative, and a correlation
 
 
-def find_workings(columns: list[Column]) -> None:
+def find_workings(columns: list[DataColumn]) -> None:
     """Ignore what a spreadsheet works out from its returns, such as the growth of $100."""
     plain = [column for column in undecided(columns) if column.field is None and not column.owner]
     returns = [column for column in plain[:_MOST_COMPARED] if column.numbers.like_returns]
@@ -33,7 +33,7 @@ def find_workings(columns: list[Column]) -> None:
             column.ignore(why, doubtful=True)
 
 
-def find_real_twins(columns: list[Column]) -> None:
+def find_real_twins(columns: list[DataColumn]) -> None:
     """Ignore a series in real terms if the table has it in nominal terms too."""
     columns = columns[:_MOST_COMPARED]
     reals = [column for column in undecided(columns) if words.is_real(column.heading)]
@@ -50,7 +50,7 @@ def find_real_twins(columns: list[Column]) -> None:
                 break
 
 
-def _take_twin(real: Column, twin: Column, columns: list[Column], namesake: bool) -> bool:
+def _take_twin(real: DataColumn, twin: DataColumn, columns: list[DataColumn], namesake: bool) -> bool:
     """Ignore `real` and return True if it seems to be `twin` less inflation."""
     own, nominal = shared(real.numbers.moves, twin.numbers.moves)
     close = len(own) >= _FEWEST_ROWS and spread(nominal - own) < _CLOSE * spread(own)
@@ -68,7 +68,7 @@ def _take_twin(real: Column, twin: Column, columns: list[Column], namesake: bool
     return found
 
 
-def find_parts(columns: list[Column]) -> None:
+def find_parts(columns: list[DataColumn]) -> None:
     """Ignore the income and the change in price of a series whose total return the table has too."""
     series = candidates(columns[:_MOST_COMPARED])
     parts = [column for column in series if words.PART.search(column.heading)]
@@ -85,12 +85,12 @@ def find_parts(columns: list[Column]) -> None:
     _find_sums(candidates(series))
 
 
-def _is_income(column: Column) -> bool:
+def _is_income(column: DataColumn) -> bool:
     """Income is no loss, whereas the returns of a fund called "Income" often are."""
     return len(column.numbers.known) > 0 and share(column.numbers.known < 0) < _LOSSES
 
 
-def _take_part(part: Column, namesake: Column | None, wholes: list[Column]) -> None:
+def _take_part(part: DataColumn, namesake: DataColumn | None, wholes: list[DataColumn]) -> None:
     if words.INCOME.search(part.heading):
         if _is_income(part) and any(whole.numbers.like_returns for whole in wholes):
             total = namesake.asset if namesake else "a total return"
@@ -105,7 +105,7 @@ def _take_part(part: Column, namesake: Column | None, wholes: list[Column]) -> N
             return
 
 
-def _find_sums(series: list[Column]) -> None:
+def _find_sums(series: list[DataColumn]) -> None:
     """Find, in any language, a return that is the sum of two columns near it, of which one is income."""
     returns = {column for column in series if column.numbers.like_returns and not _is_income(column)}
     for at, income in enumerate(series if returns else []):

@@ -8,7 +8,7 @@ import numpy as np
 from tsallis_torch._common.messages import listing, option
 from tsallis_torch.readers.market import vocabulary as words
 from tsallis_torch.readers.market.evidence import FEW, close_of_bars, median, share, shared, size
-from tsallis_torch.readers.market.reading import Column, candidates, undecided, with_role
+from tsallis_torch.readers.market.reading import DataColumn, candidates, undecided, with_role
 from tsallis_torch.readers.market.vocabulary import NO_ASSET_WORDS, Field, fold
 from tsallis_torch.readers.market_choices import DETAILS, Role
 
@@ -19,7 +19,7 @@ _SMALL_DIVIDEND, _USUAL_DIVIDEND, _LARGEST_DIVIDEND = 0.02, 0.06, 0.15  # of the
 _LOWEST_PRICE, _HIGHEST_YIELD = 0.3, 8  # usual values
 
 
-def gather_fields(columns: list[Column], default_name: str, values: list[Column], long: bool) -> None:
+def gather_fields(columns: list[DataColumn], default_name: str, values: list[DataColumn], long: bool) -> None:
     """Leave one column of each asset, and make the others its details.
 
     `values` are the columns that the user chose to read. In a `long` table, no column is a second asset.
@@ -46,7 +46,7 @@ def gather_fields(columns: list[Column], default_name: str, values: list[Column]
             _attach_as_given(column, columns)
 
 
-def _attach_as_given(column: Column, columns: list[Column]) -> None:
+def _attach_as_given(column: DataColumn, columns: list[DataColumn]) -> None:
     """Give a detail that the user named to the asset of its ticker, or else to the nearest on its left."""
     assets = [other for other in candidates(columns) if not words.names_own_series(other.heading)]
     assets = [other for other in assets if other.owner == column.owner] or assets
@@ -57,7 +57,7 @@ def _attach_as_given(column: Column, columns: list[Column]) -> None:
         column.why = f"as given, of {main.heading}"
 
 
-def _gather(group: list[Column], name: str, repeated: set[Column]) -> None:
+def _gather(group: list[DataColumn], name: str, repeated: set[DataColumn]) -> None:
     """Decide on one ticker's columns, or on all that have no ticker. `name` is for their one asset."""
     if not group[0].owner and len(group) <= _MOST_UNNAMED:
         _find_reinvested(group)
@@ -86,7 +86,7 @@ def _gather(group: list[Column], name: str, repeated: set[Column]) -> None:
         main.asset = main.asset or main.owner
 
 
-def _find_reinvested(columns: list[Column]) -> None:
+def _find_reinvested(columns: list[DataColumn]) -> None:
     """Find the column that is a price with its dividends reinvested, in whatever language."""
     main = _best(columns)
     # Without a known name, only a column of payouts shows that these are not two classes of a fund's shares.
@@ -103,7 +103,7 @@ def _find_reinvested(columns: list[Column]) -> None:
             return
 
 
-def _find_bars(columns: list[Column]) -> None:
+def _find_bars(columns: list[DataColumn]) -> None:
     """Find an open, a high, a low and a close whose names are in no known language."""
     for start in range(len(columns) - 3):
         four = columns[start : start + 4]
@@ -116,13 +116,13 @@ def _find_bars(columns: list[Column]) -> None:
             return
 
 
-def _rank(column: Column) -> tuple[bool, bool, float]:
+def _rank(column: DataColumn) -> tuple[bool, bool, float]:
     # RET counts dividends and splits, and the PRC beside it does not.
     usefulness = 0.5 if fold(column.quantity) == "ret" else column.field or 0
     return not (column.fault or len(column.numbers.known)), bool(words.is_real(column.title)), usefulness
 
 
-def _best(group: list[Column]) -> Column | None:
+def _best(group: list[DataColumn]) -> DataColumn | None:
     """Return the column whose name says most about the return, if the names are of one asset's fields."""
     known = [column for column in group if column.field is not None]
     best = min((c for c in known if (c.field or 0) <= Field.RETURN), key=_rank, default=None)
@@ -141,7 +141,7 @@ def _best(group: list[Column]) -> Column | None:
     return best if mostly or (len(group) < _MOST_WITH_PRICE and any(c.surely_price for c in known)) else None
 
 
-def _lone_price(group: list[Column]) -> Column | None:
+def _lone_price(group: list[DataColumn]) -> DataColumn | None:
     """Return the only column that is not named like a detail, as in the header "Date, SP500, Dividend"."""
     plain = [column for column in group if column.detail in (None, Role.TRADED)]
     plain = [c for c in plain if fold(c.quantity) not in NO_ASSET_WORDS and not words.names_statistic(c.name)]
@@ -151,7 +151,7 @@ def _lone_price(group: list[Column]) -> Column | None:
     return plain[0] if plain[0].owner or priced else None
 
 
-def _fits(column: Column, main: Column, group: list[Column]) -> bool:
+def _fits(column: DataColumn, main: DataColumn, group: list[DataColumn]) -> bool:
     """Return whether a column is named like a detail of `main`, and its numbers agree."""
     numbers = column.numbers
     if column.field is None and not column.detail:
@@ -166,7 +166,7 @@ def _fits(column: Column, main: Column, group: list[Column]) -> bool:
     return any(numbers.hovers(price) and price.follows(main.numbers) for price in traded[:2])
 
 
-def _may_fit_by_chance(column: Column, main: Column, proofs: int) -> bool:
+def _may_fit_by_chance(column: DataColumn, main: DataColumn, proofs: int) -> bool:
     """Return whether a detail could be a fund all the same, being one of `proofs` details."""
     numbers = column.numbers
     if column.detail == Role.DIVIDEND:
@@ -177,7 +177,7 @@ def _may_fit_by_chance(column: Column, main: Column, proofs: int) -> bool:
     return proofs == 1 and short and numbers.walks and not numbers.follows(main.numbers)
 
 
-def _ratio(column: Column, main: Column) -> float:
+def _ratio(column: DataColumn, main: DataColumn) -> float:
     """Return the usual size of a column beside a price, or 0 if it is mostly absent."""
     paid, prices = shared(np.nan_to_num(column.numbers.values), main.numbers.values)
     rows = np.flatnonzero(paid > 0)
@@ -185,7 +185,7 @@ def _ratio(column: Column, main: Column) -> float:
     return median(paid[rows] / prices[rows]) if dense and not main.numbers.like_returns else 0
 
 
-def _pays(column: Column, main: Column) -> bool:
+def _pays(column: DataColumn, main: DataColumn) -> bool:
     """Return whether a column could be dividends: mostly absent, or small and unlike a fund's price."""
     numbers = column.numbers
     ratio = _ratio(column, main)
@@ -200,7 +200,7 @@ def _pays(column: Column, main: Column) -> bool:
     return column.field is not None and not numbers.walks and credible
 
 
-def _contradict(strays: list[Column], main: Column) -> bool:
+def _contradict(strays: list[DataColumn], main: DataColumn) -> bool:
     """Return whether some columns behave as separate assets, which outweighs what the names propose."""
     strays = [column for column in strays if fold(column.quantity) not in NO_ASSET_WORDS]
     if not main.surely_price:
@@ -211,7 +211,7 @@ def _contradict(strays: list[Column], main: Column) -> bool:
     return 2 * sum(_is_fund(column, main) for column in alike) >= len(strays) > 0
 
 
-def _is_fund(stray: Column, main: Column) -> bool:
+def _is_fund(stray: DataColumn, main: DataColumn) -> bool:
     pair = words.split_field(stray.name)
     if pair and not stray.owner and words.field_of(pair[1]) in (Field.CLOSE, Field.BAR):
         return False  # A chart heads what it lays over its own prices like "SPX: Close".
@@ -220,7 +220,7 @@ def _is_fund(stray: Column, main: Column) -> bool:
     return stray.numbers.walks and _could_be_held(stray, main, 2)
 
 
-def _could_be_held(stray: Column, main: Column, proofs: int) -> bool:
+def _could_be_held(stray: DataColumn, main: DataColumn, proofs: int) -> bool:
     """Return whether a column could be an asset, though `proofs` others show the table to be one asset's."""
     if proofs < 2:
         return stray.numbers.walks or not _is_statistic(stray)
@@ -228,14 +228,14 @@ def _could_be_held(stray: Column, main: Column, proofs: int) -> bool:
     return (short or stray.numbers.walks) and not (_is_statistic(stray) or stray.numbers.hovers(main.numbers))
 
 
-def _is_statistic(column: Column) -> bool:
+def _is_statistic(column: DataColumn) -> bool:
     heading = column.heading
     if words.names_yield(heading):
         return bool(words.names_statistic(heading)) or median(column.numbers.known) < _HIGHEST_YIELD
     return bool(words.names_statistic(heading) or words.is_real(heading) or words.RATIO.search(heading))
 
 
-def _keep_apart(group: list[Column]) -> None:
+def _keep_apart(group: list[DataColumn]) -> None:
     """Leave each column to be a series of its own, unless it is a volume or the like."""
     bars = [column for column in undecided(group) if column.field == Field.BAR]
     if len(bars) >= 3 and (len(bars) == len(group) or bars[0].numbers.hovers(bars[1].numbers)):
@@ -248,7 +248,7 @@ def _keep_apart(group: list[Column]) -> None:
         column.field = None
 
 
-def _attach(column: Column, main: Column, doubtful: bool = False) -> None:
+def _attach(column: DataColumn, main: DataColumn, doubtful: bool = False) -> None:
     """Make a column a detail of `main`, if it can add to the return or gives the price as traded."""
     role = column.detail
     doubt = ", but moves like a price" if doubtful else ""

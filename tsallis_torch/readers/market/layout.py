@@ -14,7 +14,7 @@ import pandas as pd
 
 from tsallis_torch._common.messages import listing, option
 from tsallis_torch.readers.market import vocabulary as words
-from tsallis_torch.readers.market.reading import Column, Reading
+from tsallis_torch.readers.market.reading import DataColumn, Reading
 from tsallis_torch.readers.market.vocabulary import ASSET_WORDS, DATE_PARTS, DATE_WORDS, Field, field_of, fold
 from tsallis_torch.readers.market_choices import Role
 from tsallis_torch.readers.tables import Table
@@ -43,7 +43,7 @@ def find_layout(table: Table, reading: Reading) -> None:
     reading.dates = dates[:1] if reading.date_parts else dates
     used = [at for at in range(table.width) if headings[at] or table.examples(at)]
     taken = reading.dates + reading.date_parts
-    rest = {at: Column(at, names[at], headings[at]) for at in used if at not in taken}
+    rest = {at: DataColumn(at, names[at], headings[at]) for at in used if at not in taken}
     texts = [at for at in rest if table.holds_text(at)]
     reading.tickers = _ticker_column(texts if fields else list(rest), reading)
     # A column of text that the user asks for is read, so that what is wrong with it is said.
@@ -80,7 +80,7 @@ def _headings(rows: list[list[str]], width: int) -> list[tuple[str, ...]]:
     return [merged[at] if repeats[at] else own[at] for at in range(width)]
 
 
-def _counts(table: Table, column: Column, count: int) -> bool:
+def _counts(table: Table, column: DataColumn, count: int) -> bool:
     """Return whether a column only numbers the rows or the days, as the index of pandas does."""
     cells = table.sample[:, column.position]
     if not all(cell.isdecimal() for cell in cells):
@@ -93,7 +93,7 @@ def _counts(table: Table, column: Column, count: int) -> bool:
     return unheaded or (spans_rows and numbers == sorted(numbers))
 
 
-def _name_columns(columns: list[Column]) -> None:
+def _name_columns(columns: list[DataColumn]) -> None:
     """Give each column a name of its own. A lone one without a heading is named after its file."""
     uses = Counter(column.name for column in columns)
     for column in columns:
@@ -106,7 +106,7 @@ def _name_columns(columns: list[Column]) -> None:
             column.quantity = spelt[0]  # "Dividend" may stand over its symbol, "D"
 
 
-def _split_names(columns: list[Column]) -> None:
+def _split_names(columns: list[DataColumn]) -> None:
     """Find the ticker and the field in names such as AAPL.Close, or in "AAPL Dividend" beside AAPL."""
     own = [column for column in columns if not words.names_rate(column.name)]
     plain = [field_of(column.name) for column in own if not re.search(r"\d\d", column.name)]

@@ -8,7 +8,7 @@ import pandas as pd
 from tsallis_torch._common.messages import counted, listing, option
 from tsallis_torch.readers.market.calendar import DAYS_A_YEAR, by_day, days, frequency, is_dated, period_ends
 from tsallis_torch.readers.market.evidence import Numbers, share, size
-from tsallis_torch.readers.market.reading import Column, Rate, Reading, with_role
+from tsallis_torch.readers.market.reading import DataColumn, Rate, Reading, with_role
 from tsallis_torch.readers.market.vocabulary import QUOTED_RATE
 from tsallis_torch.readers.market_choices import Role
 
@@ -37,7 +37,7 @@ def read_cash_rate(table_unit: str | None, reading: Reading) -> None:
         rates[0].ignore("cannot be a cash rate")
 
 
-def _read_rate(column: Column, table_unit: str | None, reading: Reading) -> Rate:
+def _read_rate(column: DataColumn, table_unit: str | None, reading: Reading) -> Rate:
     """Read a column of rates, or of the level to which cash grows."""
     name = column.asset
     numbers = column.numbers
@@ -80,7 +80,7 @@ def _read_rate(column: Column, table_unit: str | None, reading: Reading) -> Rate
 
 
 def _infer_unit(
-    column: Column, sizes: pd.Series, scales: dict[str, float], table_unit: str | None, on_change: bool
+    column: DataColumn, sizes: pd.Series, scales: dict[str, float], table_unit: str | None, on_change: bool
 ) -> tuple[str, bool]:
     """Return a rate's unit, and whether that is sure. `scales` turn each unit into a yearly fraction."""
     if QUOTED_RATE.fullmatch(column.asset):

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -18,8 +17,8 @@ UNREAD = Numbers(np.empty(0), pd.RangeIndex(0))
 MAX_SPARE = 60  # of the columns that are not asked for, so many are parsed for what they may show
 
 
-@dataclass(eq=False)
-class Column:
+@dataclasses.dataclass(eq=False)
+class DataColumn:
     """A column of numbers, or one ticker's part of it."""
 
     position: int
@@ -38,7 +37,7 @@ class Column:
     why: str = ""
     doubtful: bool = False
     asset: str = ""  # the name of its series in the result
-    details: list["Column"] = dataclasses.field(default_factory=list)
+    details: list["DataColumn"] = dataclasses.field(default_factory=list)
     kind: str = ""  # of an asset's values, as in the option `kind`
     excess: bool = False  # whether they are excess returns
     real: bool = False  # whether they are adjusted for inflation
@@ -100,29 +99,29 @@ class Column:
         self.decide(Role.IGNORED, why, doubtful=doubtful)
 
 
-def with_role(columns: Iterable[Column], *roles: Role | None) -> list[Column]:
+def with_role(columns: Iterable[DataColumn], *roles: Role | None) -> list[DataColumn]:
     return [column for column in columns if column.role in roles]
 
 
-def undecided(columns: Iterable[Column]) -> list[Column]:
+def undecided(columns: Iterable[DataColumn]) -> list[DataColumn]:
     return with_role(columns, None)
 
 
-def candidates(columns: Iterable[Column]) -> list[Column]:
+def candidates(columns: Iterable[DataColumn]) -> list[DataColumn]:
     """Return the columns that are assets, or may yet be."""
     return with_role(columns, None, Role.ASSET)
 
 
-@dataclass
-class History:
-    """Prices, or simple returns as fractions, with one column an asset."""
+@dataclasses.dataclass
+class Panel:
+    """The history of some assets, one a column: their prices, or simple returns as fractions."""
 
     values: pd.DataFrame
     prices: bool
     payouts: pd.DataFrame  # the returns from dividends and splits that the prices lack
 
 
-@dataclass
+@dataclasses.dataclass
 class Rate:
     """A risk-free rate as fractions: the return of the period that ends on each date, or a yearly quote."""
 
@@ -147,6 +146,6 @@ class Reading(Messages):
         self.label = label  # in messages
         self.name = name  # of an asset that the table does not name
         self.options = options
-        self.columns: list[Column] = []
-        self.histories: list[History] = []
+        self.columns: list[DataColumn] = []
+        self.histories: list[Panel] = []
         self.rate: Rate | None = None

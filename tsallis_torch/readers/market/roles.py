@@ -13,7 +13,7 @@ from tsallis_torch.readers.market.derived import find_parts, find_real_twins, fi
 from tsallis_torch.readers.market.evidence import like_inflation, median, persistence, roughness, share, size
 from tsallis_torch.readers.market.fields import gather_fields
 from tsallis_torch.readers.market.options import Options, among, check_asset_count, check_known, role_option
-from tsallis_torch.readers.market.reading import Column, Reading, candidates, undecided, with_role
+from tsallis_torch.readers.market.reading import DataColumn, Reading, candidates, undecided, with_role
 from tsallis_torch.readers.market_choices import DETAILS, Role
 
 _HIGHEST_RATE, _HIGHEST_INFLATION = 25, 15  # medians, in percent
@@ -27,7 +27,7 @@ _PERCENT_SIZE = 0.15  # Rates of inflation that are usually larger are in percen
 _PERSISTENT, _SMOOTH = 0.8, 0.3  # a yield's autocorrelation, and its relative change from row to row
 
 
-def assign_roles(columns: list[Column], default_name: str, options: Options, long: bool = False) -> None:
+def assign_roles(columns: list[DataColumn], default_name: str, options: Options, long: bool = False) -> None:
     """Decide on every column of a table. `default_name` is for an asset that it does not name."""
     values = _obey_headings(columns, options)
     for column in undecided(columns):
@@ -38,13 +38,13 @@ def assign_roles(columns: list[Column], default_name: str, options: Options, lon
         find_workings(columns)
     find_real_twins([column for column in columns if column not in values])
     gather_fields(columns, default_name, values, long)
-    for column in with_role(columns, None, Role.ASSET, Role.CASH):
-        column.asset = column.asset or column.name
     assign_series(columns, options)
 
 
-def assign_series(columns: list[Column], options: Options) -> None:
+def assign_series(columns: list[DataColumn], options: Options) -> None:
     """Decide on the columns that are left, each of which is a series with a name of its own."""
+    for column in with_role(columns, None, Role.ASSET, Role.CASH):
+        column.asset = column.asset or column.name
     for column in candidates(columns):
         if column.asset.casefold() in options.wishes:
             _obey(column, column.asset.casefold(), options)
@@ -66,7 +66,7 @@ def assign_series(columns: list[Column], options: Options) -> None:
     _tell_apart(with_role(columns, Role.ASSET), options)
 
 
-def _obey_headings(columns: list[Column], options: Options) -> list[Column]:
+def _obey_headings(columns: list[DataColumn], options: Options) -> list[DataColumn]:
     """Give the roles that the options ask for, and return the columns that `value_column` names."""
     found = _by_name(columns)
     tickers = {column.owner.casefold() for column in columns}
@@ -80,10 +80,10 @@ def _obey_headings(columns: list[Column], options: Options) -> list[Column]:
     return [] if value is None else found.get(value.casefold(), [])
 
 
-def _by_name(columns: list[Column]) -> dict[str, list[Column]]:
+def _by_name(columns: list[DataColumn]) -> dict[str, list[DataColumn]]:
     """Return the columns that each name means: as a whole heading, or else a part of one, or a position."""
-    wholes: dict[str, list[Column]] = defaultdict(list)
-    parts: dict[str, list[Column]] = defaultdict(list)
+    wholes: dict[str, list[DataColumn]] = defaultdict(list)
+    parts: dict[str, list[DataColumn]] = defaultdict(list)
     for column in columns:
         whole = {name.casefold() for name in (column.name, column.heading, " ".join(column.cells))}
         for name in whole | (column.aliases - {str(column.position + 1)}):
@@ -91,7 +91,7 @@ def _by_name(columns: list[Column]) -> dict[str, list[Column]]:
     return {str(column.position + 1): [column] for column in columns} | parts | wholes
 
 
-def _obey(column: Column, name: str, options: Options) -> None:
+def _obey(column: DataColumn, name: str, options: Options) -> None:
     role = options.wishes[name]
     column.asked.add(name)
     if role == Role.ASSET and not among(name, options.roles):
@@ -102,7 +102,7 @@ def _obey(column: Column, name: str, options: Options) -> None:
     column.decide(role, "as given")
 
 
-def _find_cash(columns: list[Column], options: Options) -> None:
+def _find_cash(columns: list[DataColumn], options: Options) -> None:
     if options.risk_free_column is not None:
         return
     filled = [column for column in undecided(columns) if column.fault or len(column.numbers.known)]
@@ -126,7 +126,7 @@ def _find_cash(columns: list[Column], options: Options) -> None:
             return column.decide(Role.CASH, "a rate that is listed when it changes", doubtful=True)
 
 
-def _unlike_cash(column: Column) -> str:
+def _unlike_cash(column: DataColumn) -> str:
     """Return why the numbers are no cash rate, if they are not. RF is also a bank's ticker."""
     known = column.numbers.known
     if column.numbers.accrues:
@@ -143,7 +143,7 @@ def _unlike_cash(column: Column) -> str:
     return "moves like a price" if traded else ""
 
 
-def _may_be_fund(column: Column) -> bool:
+def _may_be_fund(column: DataColumn) -> bool:
     """A rate that wanders as gently as a price is either low, or quoted to a few digits."""
     numbers = column.numbers
     if numbers.like_returns or not numbers.walks:
@@ -152,13 +152,13 @@ def _may_be_fund(column: Column) -> bool:
     return _like_price(column, lowest=4 if quoted or numbers.volatility > _WILD_FUND else 0.5)
 
 
-def _like_price(column: Column, lowest: float) -> bool:
+def _like_price(column: DataColumn, lowest: float) -> bool:
     """Rates are often low, and often unchanged."""
     known = column.numbers.known
     return known.min() > lowest and share(np.diff(known) != 0) > _MOVING and not column.numbers.accrues
 
 
-def _find_price_indexes(columns: list[Column]) -> None:
+def _find_price_indexes(columns: list[DataColumn]) -> None:
     for column in undecided(columns):
         if not words.names_price_index(column.asset, *column.cells):
             continue
@@ -181,7 +181,7 @@ def _find_price_indexes(columns: list[Column]) -> None:
             column.decide(Role.INDEX, "named so, but moves like an asset", doubtful=True)
 
 
-def _find_yields(columns: list[Column]) -> None:
+def _find_yields(columns: list[DataColumn]) -> None:
     """Ignore yields. They stay near their last value as prices do, and are small."""
     named = [column for column in undecided(columns) if words.names_yield(column.asset)]
     others = [column.numbers for column in candidates(columns)[:100] if named and column not in named]
@@ -201,15 +201,15 @@ def _find_yields(columns: list[Column]) -> None:
             column.decide(None, "named like a yield, but may be a price", doubtful=True)
 
 
-def _find_exchange_rates(columns: list[Column]) -> None:
+def _find_exchange_rates(columns: list[DataColumn]) -> None:
     for column in undecided(columns):
         if words.names_exchange_rate(column.asset):
             column.ignore("named like an exchange rate; nothing was converted by it", doubtful=True)
 
 
-def _tell_apart(assets: list[Column], options: Options) -> None:
+def _tell_apart(assets: list[DataColumn], options: Options) -> None:
     """Settle the assets that share a name."""
-    first: dict[str, Column] = {}
+    first: dict[str, DataColumn] = {}
     for column in assets:
         earlier = first.setdefault(column.asset, column)
         number = column.position + 1
@@ -258,7 +258,7 @@ def report_roles(reading: Reading) -> None:
         reading.note(f"Did not use {listing(ignored)}.")
 
 
-def check_names(columns: list[Column], options: Options) -> None:
+def check_names(columns: list[DataColumn], options: Options) -> None:
     """Raise ValueError if an option names something that no file holds, or if no asset is left."""
     asked = {name for column in columns for name in column.asked}
     known = dict.fromkeys(column.asset or column.heading for column in columns)

@@ -14,7 +14,7 @@ from tsallis_torch.readers.market import vocabulary as words
 from tsallis_torch.readers.market.calendar import union
 from tsallis_torch.readers.market.evidence import ROUNDING, Numbers
 from tsallis_torch.readers.market.options import check_asset_count, check_grid
-from tsallis_torch.readers.market.reading import MAX_SPARE, UNREAD, Column, Reading, with_role
+from tsallis_torch.readers.market.reading import MAX_SPARE, UNREAD, DataColumn, Reading, with_role
 from tsallis_torch.readers.market.roles import assign_roles, assign_series
 from tsallis_torch.readers.market_choices import Role
 from tsallis_torch.readers.tables.cells import currency_of, is_missing
@@ -57,7 +57,7 @@ def read_rows(reading: Reading) -> None:
     assign_roles(columns, name, reading.options)
 
 
-def _worth_parsing(reading: Reading) -> tuple[list[Column], list[Column]]:
+def _worth_parsing(reading: Reading) -> tuple[list[DataColumn], list[DataColumn]]:
     """Return the columns whose names propose that they are read, and the others that may matter."""
     options = reading.options
     long = reading.tickers is not None
@@ -91,7 +91,7 @@ def _keep(parsed: Columns, reading: Reading) -> None:
         reading.note(f"Took {counted(count, 'cell')} of -99.99, -999 or -9999 as missing.")
 
 
-def _parsed(columns: list[Column]) -> list[Column]:
+def _parsed(columns: list[DataColumn]) -> list[DataColumn]:
     return [column for column in columns if column.written is not UNREAD]
 
 
@@ -113,7 +113,7 @@ def _mention_texts(reading: Reading) -> None:
         reading.warn(f"Left out {listing(doubtful)}, whose cells are not plain numbers.")
 
 
-def _by_dates(reading: Reading) -> dict[int, list[Column]]:
+def _by_dates(reading: Reading) -> dict[int, list[DataColumn]]:
     """Group the columns by the nearest column of dates on their left, if each group has an asset."""
     groups = defaultdict(list)
     for column in reading.columns:
@@ -122,7 +122,7 @@ def _by_dates(reading: Reading) -> dict[int, list[Column]]:
     return groups if len(own) > 1 and -1 not in own else dict.fromkeys(reading.dates[:1], reading.columns)
 
 
-def _moments(at: int, columns: list[Column], reading: Reading) -> pd.DatetimeIndex:
+def _moments(at: int, columns: list[DataColumn], reading: Reading) -> pd.DatetimeIndex:
     """Return the date and time of each row. A value in a row that has none is its column's fault."""
     cells = _joined_dates([at, *reading.date_parts], reading) if reading.date_parts else reading.cells[at]
     try:
@@ -166,7 +166,7 @@ def _keep_order(reading: Reading) -> None:
         column.numbers = column.written
 
 
-def _fill(columns: list[Column], rows: np.ndarray, moments: pd.DatetimeIndex) -> None:
+def _fill(columns: list[DataColumn], rows: np.ndarray, moments: pd.DatetimeIndex) -> None:
     """Give the columns their numbers in `rows`, oldest first. Rows of one moment become one."""
     rows = rows[moments[rows].argsort()]
     starts = np.flatnonzero(~moments[rows].duplicated())
@@ -177,7 +177,7 @@ def _fill(columns: list[Column], rows: np.ndarray, moments: pd.DatetimeIndex) ->
         column.numbers = Numbers(values, dates, column.written.percent)
 
 
-def _sort(columns: list[Column], moments: pd.DatetimeIndex, reading: Reading) -> None:
+def _sort(columns: list[DataColumn], moments: pd.DatetimeIndex, reading: Reading) -> None:
     if len(moments) > 1 and moments.is_monotonic_decreasing:
         reading.note("The newest row came first, so the order was reversed.")
     dated = np.flatnonzero(moments.notna())
@@ -185,7 +185,7 @@ def _sort(columns: list[Column], moments: pd.DatetimeIndex, reading: Reading) ->
     _fill(columns, dated, moments)
 
 
-def _align(groups: dict[int, list[Column]], reading: Reading) -> None:
+def _align(groups: dict[int, list[DataColumn]], reading: Reading) -> None:
     """Fill columns that go by several columns of dates, on the dates of them all."""
     reading.note("Each column of values goes by the column of dates on its left.")
     for at, columns in groups.items():
@@ -202,7 +202,7 @@ def _align(groups: dict[int, list[Column]], reading: Reading) -> None:
         column.numbers = Numbers(column.numbers.series.reindex(dates).values, dates, column.written.percent)
 
 
-def _check_repeats(columns: list[Column], slots: pd.Series, moments: pd.Index, reading: Reading) -> None:
+def _check_repeats(columns: list[DataColumn], slots: pd.Series, moments: pd.Index, reading: Reading) -> None:
     """Fault the columns that differ between rows of one date and ticker. `slots` numbers those, by row."""
     slots = slots[slots.duplicated(keep=False)]
     if slots.empty or not columns:
@@ -261,12 +261,12 @@ def _read_long(moments: pd.DatetimeIndex, tickers: int, reading: Reading) -> Non
     if value.fault:
         raise ValueError(value.fault)
 
-    def pivot(column: Column) -> np.ndarray:
+    def pivot(column: DataColumn) -> np.ndarray:
         grid = np.full(kept.sum() * len(dates), np.nan)
         np.fmax.at(grid, slots.to_numpy(), column.written.values[rows])
         return grid.reshape(kept.sum(), len(dates))
 
-    series = [Column(value.position, n, quantity=value.quantity, field=value.field, asset=n) for n in names]
+    series = [DataColumn(value.position, name, quantity=value.quantity, field=value.field) for name in names]
     prices = pivot(value)
     details = {detail: pivot(detail) for detail in _parsed(value.details) if not detail.fault}
     spoilt = [detail for detail in value.details if detail.fault]  # These stay, so that the fault is told.
@@ -301,7 +301,7 @@ def _unify(cells: pd.Categorical, days: np.ndarray, messages: Messages) -> np.nd
     return names
 
 
-def _value_column(tickers: np.ndarray, reading: Reading) -> Column:
+def _value_column(tickers: np.ndarray, reading: Reading) -> DataColumn:
     """Assign the roles of a long table's columns, and return the one that is the asset."""
     # A ticker may be called LOW, and is then meant rather than the column.
     folded = {ticker.casefold() for ticker in tickers}
@@ -320,7 +320,7 @@ def _value_column(tickers: np.ndarray, reading: Reading) -> Column:
     return values[0]
 
 
-def _parse_again(column: Column, rows: np.ndarray, reading: Reading) -> None:
+def _parse_again(column: DataColumn, rows: np.ndarray, reading: Reading) -> None:
     """Parse only some rows of a column, as the others are spoilt."""
 
     def parse(*args: object) -> pd.DataFrame:
@@ -331,7 +331,7 @@ def _parse_again(column: Column, rows: np.ndarray, reading: Reading) -> None:
     _keep(table.load([], {column.position: column.name}), reading)
 
 
-def _share_out(column: Column, days: np.ndarray, dates: pd.Index) -> None:
+def _share_out(column: DataColumn, days: np.ndarray, dates: pd.Index) -> None:
     """Put a long table's cash rate or price index on every date, if it is the same for all assets."""
     column.numbers = UNREAD
     if column.role in (Role.CASH, Role.INDEX) and not column.fault:

@@ -12,7 +12,7 @@ import pandas as pd
 from tsallis_torch._common.messages import counted, listing, option
 from tsallis_torch.readers.market.calendar import days, is_dated, when
 from tsallis_torch.readers.market.evidence import share, spread
-from tsallis_torch.readers.market.reading import Column, Reading, with_role
+from tsallis_torch.readers.market.reading import DataColumn, Reading, with_role
 from tsallis_torch.readers.market.vocabulary import fold
 from tsallis_torch.readers.market_choices import Role
 
@@ -30,7 +30,7 @@ _UNDONE = 0.2  # the share of a jump that is left after the row beside it, if th
 _PAUSE, _MOSTLY = 1.5, 4  # A pause is that many usual gaps, and dividends give that many gains for each loss.
 
 
-def read_payouts(columns: list[Column], reading: Reading) -> pd.DataFrame:
+def read_payouts(columns: list[DataColumn], reading: Reading) -> pd.DataFrame:
     """Return the returns from dividends and splits. For a `value_column`, only warn that there are some."""
     findings: dict[tuple[bool, str], list[str]] = defaultdict(list)
     payouts = {}
@@ -56,7 +56,7 @@ def read_payouts(columns: list[Column], reading: Reading) -> pd.DataFrame:
 class _Asset:
     """One asset's prices, and what is known of its return from each to the next."""
 
-    def __init__(self, column: Column, periods: float, findings: dict[tuple[bool, str], list[str]]) -> None:
+    def __init__(self, column: DataColumn, periods: float, said: dict[tuple[bool, str], list[str]]) -> None:
         self.name = column.asset
         self.details = [detail for detail in column.details if len(detail.numbers.values)]
         self.periods = periods
@@ -65,11 +65,11 @@ class _Asset:
         self.prices = column.numbers.known
         self.growth = self.prices[1:] / self.prices[:-1]
         self.factors = np.ones(len(self.growth))
-        self.findings = findings  # for each warning (True) or note, the assets that it is about
+        self.said = said  # for each warning (True) or note, the assets that it is about
 
     def say(self, text: str, example: str = "", *, warn: bool = False) -> None:
         """Record a sentence, in which {} stands for the assets that it is true of."""
-        self.findings[warn, text].append(f"{self.name} ({example})" if example else self.name)
+        self.said[warn, text].append(f"{self.name} ({example})" if example else self.name)
 
     def columns(self, role: Role) -> list[tuple[str, np.ndarray]]:
         return [(detail.title, detail.numbers.values) for detail in with_role(self.details, role)]

@@ -10,7 +10,7 @@ from tsallis_torch.readers.market import vocabulary as words
 from tsallis_torch.readers.market.calendar import asset_frequencies, by_day, is_dated, when
 from tsallis_torch.readers.market.evidence import FEW, median, persistence, roughness, share, size, spread
 from tsallis_torch.readers.market.rates import read_cash_rate
-from tsallis_torch.readers.market.reading import Column, History, Reading, with_role
+from tsallis_torch.readers.market.reading import DataColumn, Panel, Reading, with_role
 from tsallis_torch.readers.market.total_return import read_payouts
 from tsallis_torch.readers.market_choices import Role
 from tsallis_torch.readers.tables import Table
@@ -50,7 +50,7 @@ def read_histories(reading: Reading) -> None:
         _drop_times(history, reading)
 
 
-def _read_prices(prices: pd.DataFrame, assets: list[Column], reading: Reading) -> History:
+def _read_prices(prices: pd.DataFrame, assets: list[DataColumn], reading: Reading) -> Panel:
     if len(bad := np.argwhere(prices.to_numpy() <= 0)):
         row, at = bad[0]
         raise ValueError(
@@ -69,10 +69,10 @@ def _read_prices(prices: pd.DataFrame, assets: list[Column], reading: Reading) -
         )
     elif payouts.empty and not any((values > 0).any() for values in dividends):
         _warn_of_missing_dividends(assets, reading)
-    return History(prices, True, payouts)
+    return Panel(prices, True, payouts)
 
 
-def _warn_of_missing_dividends(assets: list[Column], reading: Reading) -> None:
+def _warn_of_missing_dividends(assets: list[DataColumn], reading: Reading) -> None:
     plain = not assets[0].is_adjusted
     titles = dict.fromkeys(column.title for column in reading.columns)
     if plain and (yields := listing(title for title in titles if re.search("div.*yield", words.fold(title)))):
@@ -86,7 +86,7 @@ def _warn_of_missing_dividends(assets: list[Column], reading: Reading) -> None:
         )
 
 
-def _read_returns(values: pd.DataFrame, assets: list[Column], unit: str, reading: Reading) -> History:
+def _read_returns(values: pd.DataFrame, assets: list[DataColumn], unit: str, reading: Reading) -> Panel:
     periods = asset_frequencies(values.loc[:, values.count() >= _FEWEST_RETURNS])
     if periods.max() > _FREQUENCY_RATIO * periods.min():
         raise ValueError(
@@ -111,7 +111,7 @@ def _read_returns(values: pd.DataFrame, assets: list[Column], unit: str, reading
         column.excess = column.asset in excess
         percent = unit == "percent" or column.numbers.percent
         column.explain(f"{kind}, {'in percent' if percent else 'as fractions'}")
-    return History(returns, False, pd.DataFrame())
+    return Panel(returns, False, pd.DataFrame())
 
 
 def _titles(table: Table) -> list[str]:
@@ -133,7 +133,7 @@ def _mark_real(reading: Reading) -> None:
         )
 
 
-def _excess_names(assets: list[Column], reading: Reading) -> set[str]:
+def _excess_names(assets: list[DataColumn], reading: Reading) -> set[str]:
     """Return the series whose returns are excess returns, by their names or by the text around them."""
     table = reading.table
     names = [column.asset for column in reading.columns if column.asset and column.role != Role.CASH]
@@ -149,7 +149,7 @@ def _excess_names(assets: list[Column], reading: Reading) -> set[str]:
     return found
 
 
-def _drop_times(history: History, reading: Reading) -> None:
+def _drop_times(history: Panel, reading: Reading) -> None:
     """Leave one row for each day, and warn if an asset had several."""
     index = history.values.index
     if is_dated(index) and not index.is_normalized:
@@ -165,11 +165,11 @@ def _drop_times(history: History, reading: Reading) -> None:
         history.payouts = by_day(history.payouts, prices=False)
 
 
-def _names(columns: list[Column], most: int = 6) -> str:
+def _names(columns: list[DataColumn], most: int = 6) -> str:
     return listing((column.asset for column in columns), most)
 
 
-def _group_by_kind(reading: Reading) -> dict[str, list[Column]]:
+def _group_by_kind(reading: Reading) -> dict[str, list[DataColumn]]:
     """Return the assets under each choice for the option `kind`."""
     assets = with_role(reading.columns, Role.ASSET)
     options = reading.options
@@ -189,7 +189,7 @@ def _group_by_kind(reading: Reading) -> dict[str, list[Column]]:
     return {kind: group for kind, group in kinds.items() if group}
 
 
-def _is_gross(column: Column) -> bool:
+def _is_gross(column: DataColumn) -> bool:
     """Return whether an asset's values are 1 + return. Without a heading, they must show it clearly."""
     numbers = column.numbers
     if column.surely_price or not numbers.scatters_around_one:
@@ -199,7 +199,7 @@ def _is_gross(column: Column) -> bool:
     return bool(named) or (len(numbers.known) >= _ENOUGH_ROWS and volatility > _PEG_VOLATILITY)
 
 
-def _decide_kind(assets: list[Column], rough: list[Column], reading: Reading) -> str:
+def _decide_kind(assets: list[DataColumn], rough: list[DataColumn], reading: Reading) -> str:
     """Return the kind of most of the assets, of which the `rough` ones jump about as returns do."""
     if kind := reading.options.kind:
         reading.note(f"The values are {kind}, as given.")
@@ -239,7 +239,7 @@ def _scatters(values: np.ndarray) -> bool:
     return forgetful and roughness(values) > _ROUGH and len(set(values)) >= _FEWEST_DISTINCT
 
 
-def _levels(assets: list[Column], rough: list[Column], reading: Reading) -> list[Column]:
+def _levels(assets: list[DataColumn], rough: list[DataColumn], reading: Reading) -> list[DataColumn]:
     """Return the columns that are far too large and steady to be returns. Unless asked for, refuse them."""
     usual = median(np.array([size(column.numbers.known) for column in rough]))
     ceiling = np.maximum(_LEVEL_RATIO * usual, _LOWEST_LEVEL)  # NaN if none is rough
@@ -257,7 +257,7 @@ def _levels(assets: list[Column], rough: list[Column], reading: Reading) -> list
     return levels
 
 
-def _decide_unit(assets: list[Column], kind: str, reading: Reading) -> str:
+def _decide_unit(assets: list[DataColumn], kind: str, reading: Reading) -> str:
     """Return "percent" or "fraction" for the returns that have no percent sign."""
     plain = {column.asset: column.numbers.known for column in assets if not column.numbers.percent}
     if not plain:
