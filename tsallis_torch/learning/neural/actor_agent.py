@@ -234,7 +234,7 @@ class ActorAgent(Agent):
         x, x_next = (batch.x - self.origin).float(), (batch.x_next - self.origin).float()
         u = batch.u.float()
         reward = batch.reward.float() if self.reward is None else self._known_reward(x, u, x_next).detach()
-        check_finite("The reward", reward)
+        check_finite("The environment's reward" if self.reward is None else "The given reward", reward)
         self.data.append(Batch(x, u, x_next, reward, batch.terminated))
         self.steps += len(x)
         return len(x)
