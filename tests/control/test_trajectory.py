@@ -150,6 +150,26 @@ def test_a_modules_parameters_get_gradients_and_solving_leaves_none():
     )
 
 
+@pytest.mark.parametrize("weight", [0.05, 1e-6])
+def test_neither_an_offset_nor_a_check_of_the_actions_in_the_cost_changes_the_path(weight):
+    def shifted(x, u):
+        return upright(x, u, weight) + 1e5
+
+    def checked(x, u):
+        if (u < -4).any():
+            raise ValueError("u is too low")
+        return upright(x, u, weight)
+
+    plain, *others = (
+        solve_trajectory(pendulum, cost, [0.6, 0.0], steps=8, limits=(-4, 40))
+        for cost in (lambda x, u: upright(x, u, weight), shifted, checked)
+    )
+    assert plain.u.min() == -4
+    for other in others:
+        assert other.converged
+        torch.testing.assert_close(other.x[:-1], plain.x[:-1], atol=1e-6, rtol=0)
+
+
 def test_it_leaves_a_maximum():
     def wells(x, u):
         return (x[..., 0] ** 2 - 1) ** 2 + 0.1 * u[..., 0] ** 2

@@ -22,6 +22,8 @@ from tsallis_torch.control.trajectory.problem import PathProblem, as_array
 _MOST_COPIED = 2048  # Numbers in a path, above which autograd takes a pass for each output.
 _MOST_DIFFERENCED = 6  # With more states and actions, the points for a Hessian cost more than autograd.
 _STEP = 2e-5  # Of a difference, as a share of each variable's scale.
+_COST_STEP = 3e-4  # Longer, since even a faint curvature of the cost can decide an action.
+_MOST_OFFSET = 100  # A cost this many times larger than its changes has lost that curvature to rounding.
 _TOLERANCE = 1e-6  # For the test of the differences, as a share of the change that their slopes predict.
 _ROUNDING = 16 * np.finfo(float).eps
 _NOTED: ContextVar[list[Tensor] | None] = ContextVar("noted", default=None)
@@ -29,10 +31,17 @@ _NOTED: ContextVar[list[Tensor] | None] = ContextVar("noted", default=None)
 _Derivatives = tuple[np.ndarray, np.ndarray, np.ndarray | None]
 
 
-def expand_cost(problem: PathProblem, z: np.ndarray) -> tuple[np.ndarray, ...]:
+def expand_cost(problem: PathProblem, z: np.ndarray, exact: bool) -> tuple[Any, ...]:
     """Return the problem's `own_costs`, with their gradients and Hessians in [x; u]."""
+    stages = z[..., problem.moves :]
+    ones = np.ones_like(stages[..., :1])
+    if not exact and (found := _by_differences(problem, problem.own_costs, stages, _COST_STEP, ones)):
+        values, slopes, hessians = found
+        spread = (abs(slopes[:, :, 0, 0]) * (1 + abs(stages))).sum(-1).max(0)
+        if (abs(values[..., 0]) <= _MOST_OFFSET * spread).all():
+            return values[..., 0], slopes[:, :, 0, 0], hessians
     with recording():
-        points = _copies(problem.tensor(z[..., problem.moves :]), problem.m + problem.n)
+        points = _copies(problem.tensor(stages), problem.m + problem.n)
         costs = problem.own_costs(points)
         return as_array(costs[0, ..., 0]), *_quadratic(costs, points)
 
@@ -47,22 +56,27 @@ def expand_dynamics(
     """
     if problem.functions.jacobians is not None:
         return problem.advance(stages), as_array(problem.functions.jacobians(problem.tensor(stages))), None
-    if not exact and stages.shape[-1] <= _MOST_DIFFERENCED and problem.dtype == np.float64:
-        scale = 1 + abs(stages).max(0, keepdims=True)
-        scale[..., problem.m :] += problem.typical_change(stages[..., problem.m :])
+    if not exact:
         with _noting(problem) as noted:
-            found = _by_differences(problem.advance, stages, _STEP * scale, weights)
+            found = _by_differences(problem, problem.advance, stages, _STEP, weights)
         if found and not noted:
             return found
     return _by_autograd(problem, stages, weights)
 
 
 def _by_differences(
-    function: Callable[[np.ndarray], np.ndarray], z: np.ndarray, h: np.ndarray, weights: np.ndarray | None
+    problem: PathProblem, function: Callable[..., Any], z: np.ndarray, step: float, weights: np.ndarray | None
 ) -> _Derivatives | None:
-    """Take steps of size h. Return None if a test finds a kink, a NaN, coarse rounding or a poor step."""
+    """Return None where they do not apply, or a test finds a kink, a NaN, coarse rounding or a poor step."""
+    if z.shape[-1] > _MOST_DIFFERENCED or problem.dtype != np.float64:
+        return None
+    h = step * (1 + abs(z).max(0, keepdims=True))
+    h[..., problem.m :] += step * problem.typical_change(z[..., problem.m :])
     offsets, first, second = _stencil(z.shape[-1], weights is not None)
-    values = function(z + offsets[:, None, None] * h)
+    try:
+        values = function(z + offsets[:, None, None] * h)
+    except ValueError:  # The function may refuse a point just outside the limits.
+        return None
     centre = values[0].copy()
     values -= centre
     changes = values.reshape(len(offsets), -1)

@@ -166,7 +166,9 @@ class Subproblem:
         self.jacobian, self.maps = maps[:, :, 0], maps[..., problem.state_outputs, :]
 
         self.slope, self.curvature = np.zeros(z.shape), np.zeros((*z.shape, d))
-        self.costs, self.slope[..., moves:], self.curvature[..., moves:, moves:] = expand_cost(problem, z)
+        # A first step is exact in the cost, so that it solves a linear-quadratic problem.
+        found = expand_cost(problem, z, exact or weights is None)
+        self.costs, self.slope[..., moves:], self.curvature[..., moves:, moves:] = found
         if moves:
             move, weight = self.outputs[..., :moves], problem.data.move_cost
             self.costs[:-1] += (weight * move**2).sum(-1)
