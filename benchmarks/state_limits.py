@@ -206,7 +206,7 @@ def main(plants=(Exothermic, Tanks, Chemostat)):
         starts = plant.start + plant.spread * generator.uniform(-1, 1, (BATCH, len(plant.start)))
         *times[f"{BATCH} from cold, ms"], ratio = from_cold(plant, peer, starts, 1)
         for measure, (mine, its) in times.items():
-            print(f"| | {measure} | {1000 * mine:,.1f} | {1000 * its:,.1f} | {its / mine:.1f}x |")
+            print(f"| | {measure} | {1000 * mine:,.1f} | {1000 * its:,.1f} | {its / mine:.2f}x |")
         print(f"| | their mean cost, over IPOPT's | {ratio:.6f} | | |")
 
 
