@@ -88,6 +88,26 @@ def test_a_cell_of_several_lines_is_one_cell_for_every_reader(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("row", "cells"),
+    [
+        ('2,5" pipe,"a\nb"', ["2", '5" pipe', "a b"]),
+        ('2,"a\nb",5" pipe', ["2", "a b", '5" pipe']),
+        ('2,"a\nb","c\nd"', ["2", "a b", "c d"]),
+        ('2,"a,","b,"', ["2", "a,", "b,"]),
+    ],
+)
+def test_a_cell_of_several_lines_beside_other_quotation_marks(row, cells, read):
+    (table,) = read(f'x,part,note\n1,a,b\n{row}\n3,6" pipe,d\n')
+    assert table.sample.tolist() == [["1", "a", "b"], cells, ["3", '6" pipe', "d"]]
+
+
+def test_a_quote_left_open_does_not_swallow_the_next_row(tmp_path):
+    (tmp_path / "a.csv").write_text('x,note\n1,"a\n2,"b"\n3,"c\nd"\n')
+    document = read_document(tmp_path / "a.csv", Messages())
+    assert list(document.rows(document.sheets[0][1]))[1:4] == [["1", "a"], ["2", "b"], ["3", "c d"]]
+
+
+@pytest.mark.parametrize(
     ("content", "message"),
     [
         ("", "empty"),

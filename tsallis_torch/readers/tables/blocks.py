@@ -18,7 +18,7 @@ import pandas as pd
 from tsallis_torch._common.messages import counted, option
 from tsallis_torch.readers.tables.cells import clean, is_missing, is_number
 from tsallis_torch.readers.tables.dates import is_date
-from tsallis_torch.readers.tables.delimited import cells_of, check_lengths, parse_columns, spread
+from tsallis_torch.readers.tables.delimited import cells_of, parse_columns, spread
 from tsallis_torch.readers.tables.files import Allowance
 from tsallis_torch.readers.tables.table import Table, check_cells, sample_rows
 
@@ -66,8 +66,6 @@ class Page:
     """Lines of text, with the width of each and whether it has a key."""
 
     def __init__(self, lines: list[str], separator: str, allowance: Allowance, place: str, torn: bool):
-        check_lengths(lines)
-        allowance.spend("cells", sum(line.count(separator) for line in lines))
         self.lines = lines
         self.separator = separator
         self.allowance = allowance

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Sequence
-from itertools import pairwise
+from contextlib import suppress
 
 import pandas as pd
 
@@ -61,12 +61,25 @@ def split_lines(text: str, separator: str | None) -> tuple[list[str], str]:
     if separator is None or separator == " ":
         words = (re.findall(r'"[^"]*"|\S+', line) if '"' in line else line.split() for line in lines)
         lines, separator = ["\t".join(row[1:] if row[:1] == ["#"] else row) for row in words], "\t"
-    # A quoted cell may hold line breaks. Its row goes on its first line, and the numbering is kept.
-    opens = re.compile(rf'(?:^|{re.escape(separator)}) *"(?:[^"]|"")*+$')
-    for start, end in pairwise(at for at, line in enumerate(lines) if '"' in line and line.count('"') % 2):
-        if end - start < _LONGEST_CELL and opens.search(lines[start]):
-            lines[start : end + 1] = [" ".join(lines[start : end + 1])] + [""] * (end - start)
     return lines, separator
+
+
+def join_quoted(lines: list[str], separator: str) -> list[str]:
+    """Put each row whose quoted cells hold line breaks on its first line, and leave its others empty."""
+    mark = re.escape(separator)
+    may_run_on = re.compile(rf'{mark} *"(?:[^"]++|"")*+$').search
+    # If a line's first quotation mark opens a cell, it does not close one that was left open above.
+    opens_cell = re.compile(rf'(?:[^"]*{mark})? *" *[^" {mark}]').match
+    lines = list(lines)
+    for start, line in enumerate(lines):
+        if '"' in line and may_run_on(separator + line):
+            ahead = lines[start : start + _LONGEST_CELL]
+            reader = csv.reader([*ahead, ""], delimiter=separator, skipinitialspace=True)
+            with suppress(csv.Error):
+                next(reader)
+                if (count := reader.line_num) <= len(ahead) and not opens_cell(ahead[count - 1]):
+                    lines[start : start + count] = [" ".join(ahead[:count])] + [""] * (count - 1)
+    return lines
 
 
 def _best_separator(sample: list[str]) -> str | None:

@@ -18,7 +18,13 @@ from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.tables import converter
 from tsallis_torch.readers.tables.blocks import Page
 from tsallis_torch.readers.tables.cells import clean, position
-from tsallis_torch.readers.tables.delimited import SEPARATORS, cells_of, check_lengths, split_lines
+from tsallis_torch.readers.tables.delimited import (
+    SEPARATORS,
+    cells_of,
+    check_lengths,
+    join_quoted,
+    split_lines,
+)
 from tsallis_torch.readers.tables.encoding import decode
 from tsallis_torch.readers.tables.files import DAMAGE, MAX_BYTES, ZIP, Allowance, read_bytes, read_member
 from tsallis_torch.readers.tables.table import Table, check_cells
@@ -49,9 +55,13 @@ class Document:
 
     def rows(self, lines: list[str]) -> Iterator[list[str]]:
         """Return the cells of each of a sheet's lines, for a reader that makes out the layout by itself."""
+        return (cells_of(line, self.separator) for line in self._whole_rows(lines))
+
+    def _whole_rows(self, lines: list[str]) -> list[str]:
+        """Return a sheet's lines with each row on one of them, if they are within the limits."""
         check_lengths(lines)
         self.allowance.spend("cells", sum(line.count(self.separator) for line in lines))
-        return (cells_of(line, self.separator) for line in lines)
+        return join_quoted(lines, self.separator)
 
     def tables(self, messages: Messages, decimal: str | None = None, *, torn: bool = False) -> list[Table]:
         """Return every sheet's tables. A spoilt sheet does not keep those before it from being read.
@@ -63,7 +73,9 @@ class Document:
         for name, lines in self.sheets:
             try:
                 with _memory():
-                    found = Page(lines, self.separator, self.allowance, self.place, torn).tables()
+                    found = Page(
+                        self._whole_rows(lines), self.separator, self.allowance, self.place, torn
+                    ).tables()
                 tables += [replace(table, sheet=name, decimal=mark) for table in found]
             except ValueError as error:
                 if len(self.sheets) == 1:
