@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -15,6 +16,7 @@ from tsallis_torch.readers.tables.cells import clean, decimal_votes, is_missing,
 
 MAX_COLUMNS = 20_000
 MAX_CELLS = 100_000_000
+_YEAR_OR_PRICE = re.compile(r"\d\d?[.,]\d{3}")  # Only the decimal mark tells which 1.871 is.
 
 
 def check_cells(rows: int, columns: int) -> None:
@@ -72,7 +74,18 @@ class Table:
 
     def examples(self, column: int) -> list[str]:
         """Return the sampled cells of a column that are not missing."""
-        return [cell for cell in self.sample[:, column] if not is_missing(cell)]
+        return [self._respell(cell) for cell in self.sample[:, column] if not is_missing(cell)]
+
+    def _respell(self, cell: str) -> str:
+        """Return 1871 for 1.871, and 1.871 for 1,871, under a decimal comma, which dates know nothing of."""
+        if _YEAR_OR_PRICE.fullmatch(cell) and self._shows_decimal_comma:
+            return cell.replace(".", "").replace(",", ".")
+        return cell
+
+    @cached_property
+    def _shows_decimal_comma(self) -> bool:
+        votes = decimal_votes(self.sample.ravel())
+        return self.decimal == "," if self.decimal else votes[","] > votes["."]
 
     def holds_text(self, column: int) -> bool:
         """Return whether a column is text, as opposed to numbers of which a few may be spoilt."""
@@ -93,7 +106,7 @@ class Table:
         wanted = {**spare, **numbers}
         reach = {"last_needed": max([*texts, *numbers], default=0)} if spare else {}
         frame = self.parse(texts, list(wanted), decimal, **reach)
-        columns = Columns({column: _tidy(frame[column]) for column in texts}, {}, set())
+        columns = Columns({column: _tidy(frame[column], self._respell) for column in texts}, {}, set())
         for column, name in wanted.items():
             try:
                 values, percent = self.numbers(frame[column], name, decimal)
@@ -123,7 +136,7 @@ class Table:
         if votes := decimal_votes(np.delete(self.sample, list(texts), axis=1).ravel()):
             return votes.most_common(1)[0][0]
         for column, name in numbers.items():
-            cells = self.examples(column)
+            cells = self.sample[:, column]
             marked = next((cell for cell in cells if re.search(r"[.,]\d{3}(?![\deE])", cell)), "")
             bare = next((cell for cell in cells if re.fullmatch(r"\d{3}", cell)), "")
             if marked and bare and self.separator != ",":
@@ -170,10 +183,10 @@ class Table:
         return values, percent
 
 
-def _tidy(column: pd.Series) -> pd.Categorical:
+def _tidy(column: pd.Series, respell: Callable[[str], str] = str) -> pd.Categorical:
     """Return a text column with clean categories, in order of first appearance, and "" where it is empty."""
     codes, values = pd.factorize(column, use_na_sentinel=False)
-    spelled = np.array([spell(value) for value in values], object)
+    spelled = np.array([respell(spell(value)) for value in values], object)
     spelled[pd.isna(values)] = ""
     merged, names = pd.factorize(spelled)
     return pd.Categorical.from_codes(merged[codes], pd.Index(names, dtype=object))
