@@ -170,8 +170,7 @@ def guess_clock(recording: Recording, unused: list[Column], rows: int, messages:
 
 def own_clocks(recording: Recording, lengths: dict[Column, int]) -> list[Clock] | None:
     """Return a clock for each column, if the file names them or they differ, as in Time,PV,Time,OP."""
-    stated = filter(None, map(recording.stated_clocks.get, lengths))
-    own = [read_clock(recording, column, Messages()) for column in stated]
+    own = [read_clock(recording, column.clock, Messages()) for column in lengths if column.clock]
     if [len(clock.times) for clock in own] == list(lengths.values()):
         return own
     candidates = [column for column in recording.columns if column not in lengths and may_be_time(column)]

@@ -15,17 +15,12 @@ import numpy as np
 
 from tsallis_torch._common.messages import counted, listing, naming, option
 from tsallis_torch._common.warnings import Messages
-from tsallis_torch.readers.arrays import holds_arrays
-from tsallis_torch.readers.matlab import is_matlab
 from tsallis_torch.readers.series.clock import Clock
 from tsallis_torch.readers.series.experiments import Stretch, disagreement, split
-from tsallis_torch.readers.series.instruments import instrument_tables
-from tsallis_torch.readers.series.recordings import Column, Recording, from_table
+from tsallis_torch.readers.series.recordings import Column, Recording, read_recordings
 from tsallis_torch.readers.series.resampling import Period, seconds_in
 from tsallis_torch.readers.series.samples import read_samples
 from tsallis_torch.readers.series.tags import by_tag, check_one_plant
-from tsallis_torch.readers.series.variables import open_matlab, open_npz
-from tsallis_torch.readers.tables import read_document
 
 File = str | os.PathLike[str]
 Choice = str | int | Sequence[str | int] | None
@@ -93,7 +88,7 @@ def read_series(
     for path in paths:
         about_file, decoding = Messages(), Messages()
         with naming(os.fspath(path)):
-            recordings = _open(Path(os.path.expanduser(path)), decimal, options, decoding)
+            recordings = read_recordings(Path(os.path.expanduser(path)), decoding, decimal, **options)
             found = _experiments(recordings, wanted, time, asked, about_file)
         # The one thing that a guessed encoding can spoil is a name.
         if not "".join(chain(*found[0].names)).isascii():
@@ -139,15 +134,6 @@ def _as_list(choice: Choice) -> list[Any]:
     if choice is None:
         return []
     return list(choice) if isinstance(choice, list | tuple) else [choice]
-
-
-def _open(path: Path, decimal: str | None, options: dict[str, Any], messages: Messages) -> list[Recording]:
-    if is_matlab(path):
-        return open_matlab(path)
-    if holds_arrays(path):
-        return open_npz(path)
-    document = read_document(path, messages, **options)
-    return list(map(from_table, instrument_tables(document, decimal, messages)))
 
 
 def _experiments(
