@@ -121,9 +121,8 @@ def real(name: str, array: np.ndarray) -> np.ndarray:
 def _check_keys(found: list[str], required: Sequence[str], optional: Sequence[str]) -> None:
     """Raise ValueError for a required key that is absent, or an optional one that seems to be misspelt."""
     spare = {key.lower(): key for key in found if key not in (*required, *optional)}
-    for key in (*required, *optional):
-        if key in found:
-            continue
+    absent = [key for key in (*required, *optional) if key not in found]
+    for key in absent:
         similar = difflib.get_close_matches(key.lower(), spare, 1, 0.6 if key in required else 0.79)
         # In a log, r is the reward and q the joint angles: vectors beside x and u, not misspelt costs.
         if similar and key in optional and len(key) == 1 and {"q", "r"} - set(spare):
@@ -131,8 +130,6 @@ def _check_keys(found: list[str], required: Sequence[str], optional: Sequence[st
         if similar:
             raise ValueError(f"there is no array {key}, but there is {spare[similar[0]]}; rename it.")
         if key in required:
-            absent = listing(key for key in required if key not in found)
-            raise ValueError(
-                f"it lacks {absent}, and holds {listing(found, 12) or 'no arrays'}; "
-                f"it needs {listing(required)}."
-            )
+            lacking = listing(key for key in absent if key in required)
+            held = listing(found, 12) or "no arrays"
+            raise ValueError(f"it lacks {lacking}, and holds {held}; it needs {listing(required)}.")

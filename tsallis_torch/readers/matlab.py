@@ -154,15 +154,11 @@ def _check_matrix(data: memoryview, order: str, depth: int) -> None:
     # The plain elements that come first: the flags, the shape, the name, and then by the array's class.
     plain = {_CELL: 3, _STRUCT: 5, _OBJECT: 6, _CHAR: 4, _FUNCTION: 3, _OPAQUE: 4}.get(group)
     plain = plain or (6 if group == _SPARSE else 4) + bool(flags & _COMPLEX)
-    nested = 0
-    count = 1
-    if group != _OPAQUE:
-        count = math.prod(np.frombuffer(parts[1][1], f"{order}i4").tolist())
+    count = 1 if group == _OPAQUE else math.prod(np.frombuffer(parts[1][1], f"{order}i4").tolist())
+    nested = {_CELL: count, _FUNCTION: 1, _OPAQUE: 1}.get(group, 0)
     if group in (_STRUCT, _OBJECT):
         (name_length,) = struct.unpack_from(f"{order}i", parts[plain - 2][1])
         nested = count * (len(parts[plain - 1][1]) // name_length)
-    elif group in (_CELL, _FUNCTION, _OPAQUE):
-        nested = count if group == _CELL else 1
     kinds = [kind for kind, _ in parts]
     if (
         depth > _DEEPEST

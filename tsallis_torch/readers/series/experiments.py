@@ -174,8 +174,7 @@ def _resampled(samples: Samples, names: Names, period: Period | None, messages: 
     runs = np.split(rows, np.flatnonzero(restarts | (np.diff(times[rows]) < 0)) + 1)
     runs = [run for run in runs if len(run) >= min(_SHORT, max(map(len, runs)))]
     logged = (readings(times[run], samples.values[run, at])[0] for run in runs for at in outputs)
-    steps = [spacing(moments).usual for moments in logged]
-    if not (usual := max((step for step in steps if step > 0), default=0)):
+    if not (usual := max((step for step, _ in map(spacing, logged) if step > 0), default=0)):
         return []
     step = usual if period is None else period.on(samples.clock)
     apart = f"{usual:.4g} {unit}".strip()

@@ -62,38 +62,30 @@ class Period(NamedTuple):
         return self.length * (seconds_in(self.unit) or 1) / own
 
 
-class Spacing(NamedTuple):
-    """The usual step between a signal's readings, and the longest one that is no gap."""
-
-    usual: float
-    longest: float
-
-
-def spacing(times: np.ndarray) -> Spacing:
-    """Return the spacing of times that never fall. A steady clock has a gap wherever it misses a tick."""
+def spacing(times: np.ndarray) -> tuple[float, float]:
+    """Return the usual step between times that never fall, and the longest one that is no gap."""
     steps = np.diff(times)
     if not len(steps := steps[steps > 0]):
-        return Spacing(math.nan, math.nan)
+        return math.nan, math.nan
     median, long = np.quantile(steps, [0.5, 0.9], method="lower")
     steady = abs(steps - median) < EVEN_JITTER * median
-    if steady.mean() > _STEADY:
-        return Spacing(float(steps[steady].mean()), _MISSED_TICK * median)
+    if steady.mean() > _STEADY:  # A steady clock has a gap wherever it misses a tick.
+        return float(steps[steady].mean()), _MISSED_TICK * median
     longest = min(_GAP_OVER_LONG * long, _GAP_OVER_MEDIAN * median)
     mean = steps[steps <= longest].mean()
     exact = np.isclose(steps, median, rtol=1e-4, atol=0).mean() > 0.5
     usual = median if mean < 1.5 * median else mean
-    return Spacing(float(usual if exact else f"{usual:.2g}"), longest)
+    return float(usual if exact else f"{usual:.2g}"), longest
 
 
 def spread_out(times: np.ndarray) -> np.ndarray:
     """Return sorted times with those that are equal spread evenly over one tick of their clock."""
-    ticks, first, tick_of, counts = np.unique(
-        times, return_index=True, return_inverse=True, return_counts=True
-    )
+    ticks, counts = np.unique(times, return_counts=True)
     if len(ticks) < 2:
         return times
     room = np.minimum(np.diff(ticks, append=np.inf), np.median(np.diff(ticks)))
-    return times + (np.arange(len(times)) - first[tick_of]) * (room / counts)[tick_of]
+    rank = np.arange(len(times)) - np.searchsorted(times, times)  # within its tick
+    return times + rank * np.repeat(room / counts, counts)
 
 
 def readings(times: np.ndarray, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -118,14 +110,13 @@ def resample(
     """
     signals = [readings(times, column) for column in values.T]
     knots = np.unique(np.concatenate([own for own, _ in signals]))
-    spacings = [spacing(own) for own, _ in signals]
-    dense = [period > _OVERSAMPLED * own.usual for own in spacings]
-    # A held input stands in every row, and those of several clocks may come in bursts.
-    least = np.min([spacings[at].longest for at in outputs])
+    usual, longest = np.transpose([spacing(own) for own, _ in signals])
+    dense = period > _OVERSAMPLED * usual
     covered = np.ones(len(knots[:-1]), bool)
     for at, (own, column) in enumerate(signals):
-        longest = spacings[at].longest if at in outputs else np.fmax(spacings[at].longest, least)
-        covered &= _covered(own, column, knots[:-1], longest, period)
+        # A held input stands in every row, and those of several clocks may come in bursts.
+        gap = longest[at] if at in outputs else np.fmax(longest[at], longest[outputs].min())
+        covered &= _covered(own, column, knots[:-1], gap, period)
     signals = [(own[np.isfinite(column)], column[np.isfinite(column)]) for own, column in signals]
     stretches = []
     for start, end in knots[np.flatnonzero(np.diff(covered, prepend=False, append=False))].reshape(-1, 2):

@@ -80,8 +80,7 @@ class Page:
 
     def _key_column(self) -> tuple[int, bool, bool]:
         """Return the key column, whether it holds dates, and whether it is the only column."""
-        picked = spread(self.lines)
-        rows = [cells_of(line, self.separator)[:_KEY_COLUMNS] for line in picked]
+        rows = [cells_of(line, self.separator)[:_KEY_COLUMNS] for line in spread(self.lines)]
         dates = Counter(at for row in rows for at, cell in enumerate(row) if is_date(cell))
         numbers = Counter(at for row in rows for at, cell in enumerate(row) if is_number(cell))
         most = max((dates + numbers).values(), default=0)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tsallis_torch._common.messages import listing, option
-from tsallis_torch.readers.tables.converter import spell_float
+from tsallis_torch.readers.tables.converter import spell_value
 
 MISSING = frozenset(
     {"", ".", "..", "...", "-", "--", "---", "\u2013", "\u2014", "?", "-%", "\\n", "<na>", "missing"}
@@ -46,9 +46,7 @@ def clean(text: str) -> str:
 
 def spell(value: object) -> str:
     """Return the text for a typed cell."""
-    if isinstance(value, float):
-        return spell_float(value)
-    return "" if value is None else clean(str(value))
+    return clean(spell_value(value))
 
 
 def is_missing(cell: str) -> bool:

@@ -30,8 +30,10 @@ Rows = Iterator[Iterable[object]]  # lazy, so that a sheet is not parsed unless 
 Sheets = list[tuple[str, Rows]]
 
 
-def spell_float(value: float) -> str:
-    """Return the text for a float. An exponent marks it as one, so that no decimal comma affects it."""
+def spell_value(value: object) -> str:
+    """Return a cell as one line of text. A float gets an exponent, so that no decimal comma affects it."""
+    if not isinstance(value, float):
+        return "" if value is None else " ".join(str(value).split())
     if value.is_integer():
         return str(int(value))
     text = repr(float(value))
@@ -211,20 +213,14 @@ def _markup(data: bytes) -> Sheets:
     return [(name, padded(rows)) for name, rows in _Markup(data).sheets]
 
 
-def _spell(value: object) -> str:
-    if isinstance(value, float):
-        return spell_float(value)
-    return "" if value is None else " ".join(str(value).split())
-
-
 def _convert(sheets: Sheets, characters: int, wanted: str | None) -> str:
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
     for number, (name, rows) in enumerate(sheets, 1):
-        text.write(f"\f{_spell(name)}\n")
-        if wanted in (None, _spell(name).casefold(), str(number)):
+        text.write(f"\f{spell_value(name)}\n")
+        if wanted in (None, spell_value(name).casefold(), str(number)):
             for row in rows:
-                writer.writerow(map(_spell, row))
+                writer.writerow(map(spell_value, row))
                 if text.tell() > characters:
                     raise MemoryError
     return text.getvalue()

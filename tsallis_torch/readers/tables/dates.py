@@ -43,9 +43,7 @@ class _Parts(NamedTuple):
 
 
 def _fold(text: str) -> str:
-    if not text.isascii():
-        text = unicodedata.normalize("NFKC", text)
-    return text.strip().lower()
+    return unicodedata.normalize("NFKC", text).strip().lower()
 
 
 @cache

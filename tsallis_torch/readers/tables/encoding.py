@@ -40,9 +40,7 @@ _SUPERSETS = {
     "windows-874": "cp874",
 }
 # A currency, unit or quotation mark of Western Europe, which other code pages would make a letter.
-_SIGN = re.compile(
-    rb"(?<![\x80-\xff])(?:[\x80\x91-\x97\xa0\xa2-\xa5\xa7\xa9\xae\xb0-\xb3](?![A-Za-z\x80-\xff]))"
-)
+_SIGN = re.compile(rb"(?<![\x80-\xff])[\x80\x91-\x97\xa0\xa2-\xa5\xa7\xa9\xae\xb0-\xb3](?![A-Za-z\x80-\xff])")
 
 
 def decode(data: bytes, encoding: str | None, messages: Messages) -> str:
@@ -71,8 +69,7 @@ def decode(data: bytes, encoding: str | None, messages: Messages) -> str:
         )
     if len(re.findall("[\x01-\x08\x0e-\x19]", text[:4096])) > 16:
         raise ValueError("this is not a text file or a workbook; save the table as CSV or .xlsx.")
-    if "\r" in text:
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text.replace("\ufeff", "").replace("\0", "")
 
 

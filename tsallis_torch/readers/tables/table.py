@@ -49,7 +49,7 @@ class Table:
     """A block of rows under some header rows.
 
     `parse` takes the positions of text and number columns and the decimal mark, and returns those columns,
-    labelled by position. With `last_needed=`, rows need only reach that column.
+    labelled by position. Given a fourth argument, `last_needed`, rows need only reach that column.
     """
 
     header: list[list[str]]  # the rows above the data, each as wide as the table: none, one or several
@@ -77,7 +77,7 @@ class Table:
         return [self._respell(cell) for cell in self.sample[:, column] if not is_missing(cell)]
 
     def _respell(self, cell: str) -> str:
-        """Return 1871 for 1.871, and 1.871 for 1,871, under a decimal comma, which dates know nothing of."""
+        """Under a decimal comma, return 1871 for 1.871 and 1.871 for 1,871, as dates expect a point."""
         if _YEAR_OR_PRICE.fullmatch(cell) and self._shows_decimal_comma:
             return cell.replace(".", "").replace(",", ".")
         return cell
@@ -104,8 +104,7 @@ class Table:
         """Like `load`, but only record a column that is not all numbers. `spare` ones may be cut short."""
         decimal = self.decimal_for(texts, numbers)
         wanted = {**spare, **numbers}
-        reach = {"last_needed": max([*texts, *numbers], default=0)} if spare else {}
-        frame = self.parse(texts, list(wanted), decimal, **reach)
+        frame = self.parse(texts, list(wanted), decimal, max([*texts, *numbers], default=0))
         columns = Columns({column: _tidy(frame[column], self._respell) for column in texts}, {}, set())
         for column, name in wanted.items():
             try:
