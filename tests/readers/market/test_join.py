@@ -167,4 +167,4 @@ def test_an_asset_with_one_price_or_less_than_a_period_is_left_out(monthly, days
     short = pd.Series(range(100, 100 + days), pd.bdate_range("2016-03-01", periods=days), name="New")
     market = read_market([(1 + monthly).cumprod() * 100, short])
     assert list(market.returns) == list(monthly)
-    assert "Left out New, for having no return: a single price, or a history" in " ".join(market.warnings)
+    assert "Left out New, for having only one price, or less than one whole period." in market.warnings

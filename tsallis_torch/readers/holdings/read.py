@@ -31,17 +31,16 @@ def read_holdings(path: str | os.PathLike[str], prices: pd.Series) -> tuple[dict
         prices: The price of a share by asset name, NaN where unknown. Names match in any letter case.
     """
     messages = Messages()
-    assets = Assets(prices.index)
+    prices = prices.rename(str)
     held: dict[str, float] = defaultdict(float)
     with naming(path):
-        sections = find_sections(read_document(path, messages), assets)
+        sections = find_sections(read_document(path, messages), Assets(prices.index))
         chosen = _choose(sections, messages)
         ledger = Ledger(messages)
         for section in chosen:
             ledger.add(read_positions(section, messages))
         _check_currencies(ledger.positions, messages)
-        _check_names(ledger.positions, assets)
-        prices = prices.rename(str)
+        _check_names(ledger.positions, prices.index)
         for position in ledger.positions:  # An asset may have several lots or accounts.
             held[str(position.asset)] += position.amount(prices)
         if not held:
@@ -115,14 +114,14 @@ def _check_currencies(positions: list[Position], messages: Messages) -> None:
         messages.note(f"Amounts are in {currency}, which must be the currency of the prices too.")
 
 
-def _check_names(positions: list[Position], assets: Assets) -> None:
+def _check_names(positions: list[Position], assets: pd.Index) -> None:
     unknown = [position for position in positions if position.asset is None]
     if not unknown:
         return
     worth = ["" if math.isnan(one.value) else f", worth {one.value:,.2f}" for one in unknown]
     others = [f"{one.label!r} ({one.row.where}{text})" for one, text in zip(unknown, worth, strict=True)][1:]
     raise ValueError(
-        f"{unknown[0].row.where}: {unknown[0].label!r} is none of the assets, {listing(assets.names, 12)}"
+        f"{unknown[0].row.where}: {unknown[0].label!r} is none of the assets, {listing(assets, 12)}"
         + (f", but is{worth[0][1:]}" if worth[0] else "")
         + (f"; nor {'is' if len(others) == 1 else 'are'} {listing(others, 12)}" if others else "")
         + "; correct the name, add its prices, or call it cash if you will sell it."

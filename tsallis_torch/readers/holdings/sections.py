@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 
 from tsallis_torch._common.warnings import Messages
 from tsallis_torch.readers.holdings import vocabulary
@@ -20,10 +20,9 @@ _BELOW = 3  # rows under a header, in which its numbers must begin
 class Assets:
     """The names of the history's assets, as a download may spell them."""
 
-    def __init__(self, names: Iterable[object]) -> None:
-        self.names = [str(name) for name in names]
-        self._known = {_letters(name): name for name in self.names}
-        self._known |= {name.casefold(): name for name in self.names}
+    def __init__(self, names: Collection[str]) -> None:
+        self._known = {_letters(name): name for name in names}
+        self._known |= {name.casefold(): name for name in names}
 
     def find(self, cell: str) -> str | None:
         """Return the asset that a cell names. BRK/B is BRK-B, and so are "BRK.B*" and "Berkshire (BRK.B)"."""

@@ -86,10 +86,10 @@ def list_roles(readings: list[Reading]) -> tuple[ColumnRole, ...]:
 def _kept(returns: pd.DataFrame, assets: list[DataColumn], options: Options, messages: Messages) -> list[str]:
     """Return the assets that have a return, in the order in which they were asked for."""
     if lone := list(returns.columns[returns.isna().all()]):
-        why = "a single price, or a history that covers no whole period, gives none"
         if len(lone) == returns.shape[1]:
-            raise ValueError(f"there is no return of {listing(lone)}: {why}.")
-        messages.warn(f"Left out {listing(lone)}, for having no return: {why}.")
+            fault = f"there is only one price of {listing(lone)}, or less than one whole period"
+            raise ValueError(f"{fault}, which is too little for a return.")
+        messages.warn(f"Left out {listing(lone)}, for having only one price, or less than one whole period.")
     if len(huge := np.argwhere(returns.to_numpy() > _LARGEST_RETURN)):
         row, at = huge[0]
         gain = f"gains more than a trillion times {calendar.when(returns.index[row])}"

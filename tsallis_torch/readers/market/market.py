@@ -140,9 +140,8 @@ class Market:
         return replace(self, returns=kept, risk_free=rate, excess=excess, _inflation=rises)
 
     def _deferred_in(self, table: pd.DataFrame) -> np.ndarray:
-        if self._deferred is None:
-            return np.zeros(table.shape, bool)
-        return self._deferred.reindex(table.index, columns=table.columns, fill_value=False).to_numpy(bool)
+        deferred = pd.DataFrame(self._deferred)
+        return deferred.reindex(table.index, columns=table.columns, fill_value=False).to_numpy(bool)
 
     def complete(self) -> "Market":
         """Return the history on which every asset and the risk-free rate are known, noting what is lost.

@@ -124,12 +124,10 @@ def rate_on(rate: Rate, index: pd.Index, periods_per_year: float) -> pd.Series:
 def inflation_on(name: str, numbers: Numbers, index: pd.Index, periods_per_year: float) -> pd.Series:
     """Return the rise of prices in each row of `index`, from a column of levels or of rates."""
     known = by_day(numbers.series.dropna(), prices=True)
-    if len(known) < 2 or is_dated(known.index) != is_dated(index):
-        return pd.Series(np.nan, index)
     periods = frequency(known.index) if is_dated(index) else periods_per_year
     rises = _rises(name, known, numbers, periods)
     rises = rises[(rises > -1) & np.isfinite(rises)]
-    if rises.empty:
+    if len(known) < 2 or rises.empty or is_dated(known.index) != is_dated(index):
         return pd.Series(np.nan, index)
     dates = index
     if is_dated(index) and (periods < periods_per_year or not known.index.isin(index).any()):

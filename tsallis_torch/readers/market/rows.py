@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 
 import numpy as np
@@ -166,15 +167,18 @@ def _keep_order(reading: Reading) -> None:
         column.numbers = column.written
 
 
+def _place(column: DataColumn, rows: np.ndarray, slots: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return a grid with the value of each of `rows` in its slot. Rows that share a slot become one."""
+    grid = np.full(shape, np.nan)
+    np.fmax.at(grid.ravel(), slots, column.written.values[rows])
+    return grid
+
+
 def _fill(columns: list[DataColumn], rows: np.ndarray, moments: pd.DatetimeIndex) -> None:
-    """Give the columns their numbers in `rows`, oldest first. Rows of one moment become one."""
-    rows = rows[moments[rows].argsort()]
-    starts = np.flatnonzero(~moments[rows].duplicated())
-    dates = moments[rows[starts]]
+    """Give the columns their numbers in `rows`, oldest first."""
+    slots, dates = pd.factorize(moments[rows], sort=True)
     for column in _parsed(columns):
-        values = column.written.values[rows]
-        values = np.fmax.reduceat(values, starts) if len(starts) < len(rows) else values
-        column.numbers = Numbers(values, dates, column.written.percent)
+        column.numbers = Numbers(_place(column, rows, slots, dates.shape), dates, column.written.percent)
 
 
 def _sort(columns: list[DataColumn], moments: pd.DatetimeIndex, reading: Reading) -> None:
@@ -256,16 +260,11 @@ def _read_long(moments: pd.DatetimeIndex, tickers: int, reading: Reading) -> Non
     check_grid(len(dates), kept.sum(), len(days))
     check_cells(len(dates) * (1 + len(value.details)), kept.sum())
     rows = np.flatnonzero(kept[owners] & (days >= 0))
-    slots = pd.Series((kept.cumsum() - 1)[owners[rows]] * len(dates) + days[rows], rows)
-    _check_repeats([value], slots[needed[owners[rows]]], moments, reading)
+    slots = (kept.cumsum() - 1)[owners[rows]] * len(dates) + days[rows]
+    _check_repeats([value], pd.Series(slots, rows)[needed[owners[rows]]], moments, reading)
     if value.fault:
         raise ValueError(value.fault)
-
-    def pivot(column: DataColumn) -> np.ndarray:
-        grid = np.full(kept.sum() * len(dates), np.nan)
-        np.fmax.at(grid, slots.to_numpy(), column.written.values[rows])
-        return grid.reshape(kept.sum(), len(dates))
-
+    pivot = partial(_place, rows=rows, slots=slots, shape=(kept.sum(), len(dates)))
     series = [DataColumn(value.position, name, quantity=value.quantity, field=value.field) for name in names]
     prices = pivot(value)
     details = {detail: pivot(detail) for detail in _parsed(value.details) if not detail.fault}
