@@ -8,8 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from tsallis_torch._common.arguments import check_finite
-from tsallis_torch._common.files import atomic_write
-from tsallis_torch._common.torch_files import load_checked
+from tsallis_torch._common.files import atomic_write, load_checked
 from tsallis_torch.modules.actor import Actor
 from tsallis_torch.modules.controller import Controller
 from tsallis_torch.modules.dynamics import DynamicsEnsemble

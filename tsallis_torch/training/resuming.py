@@ -14,7 +14,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Quote, QuotedString
 from omegaconf import OmegaConf
 
-from tsallis_torch._common.torch_files import load_checked
+from tsallis_torch._common.files import load_checked
 from tsallis_torch.training import CONFIG_FOLDER
 from tsallis_torch.training.folder import LAST
 from tsallis_torch.training.settings import GYM, Settings

@@ -21,9 +21,8 @@ from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEn
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 
-from tsallis_torch._common.files import atomic_write
+from tsallis_torch._common.files import atomic_write, load_checked
 from tsallis_torch._common.progress import listening
-from tsallis_torch._common.torch_files import load_checked
 from tsallis_torch.learning.loop import Workers
 from tsallis_torch.training.engine import signals
 from tsallis_torch.training.engine.curves import Curves, Events
