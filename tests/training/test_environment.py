@@ -11,8 +11,7 @@ from examples import inverted_pendulum
 from tsallis_torch import load_policy
 from tsallis_torch.learning.environment import Environment
 from tsallis_torch.learning.loop import Request, stream
-from tsallis_torch.training.runs.episodes import Episodes
-from tsallis_torch.training.runs.episodic import is_positive
+from tsallis_torch.training.runs.episodes import Episodes, is_positive
 
 
 class Drift(gymnasium.Env):

@@ -13,7 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from tsallis_torch import QGaussianPolicy, load_policy, save_policy
 from tsallis_torch.training.runs import episodes
-from tsallis_torch.training.runs.episodic import judge
+from tsallis_torch.training.runs.episodes import judge
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 

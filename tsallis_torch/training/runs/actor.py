@@ -8,7 +8,7 @@ from tsallis_torch._common.arguments import check_count
 from tsallis_torch._common.warnings import AccuracyWarning, warn
 from tsallis_torch.learning.neural.actor_agent import GAMMA, ActorAgent
 from tsallis_torch.training.experiment import facts_table
-from tsallis_torch.training.runs.episodic import EpisodicRun, returns_table
+from tsallis_torch.training.runs.episodes import EpisodicRun, returns_table
 
 FORMAT_VERSION = 4
 _KEYS = ("hidden", "value_hidden", "model_hidden", "reward")

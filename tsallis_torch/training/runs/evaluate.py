@@ -18,8 +18,14 @@ from tsallis_torch.modules import DynamicsEnsemble, QGaussianPolicy, load_policy
 from tsallis_torch.training.experiment import facts_table
 from tsallis_torch.training.folder import VIDEO, announce_saved, claimed, write_result
 from tsallis_torch.training.problems import TrainingProblem, build_problem
-from tsallis_torch.training.runs.episodes import Episodes, actions, check_rendering
-from tsallis_torch.training.runs.episodic import judge, return_loss, returns_table
+from tsallis_torch.training.runs.episodes import (
+    Episodes,
+    EpisodicRun,
+    actions,
+    check_rendering,
+    judge,
+    returns_table,
+)
 from tsallis_torch.training.runs.linear import Scorer
 from tsallis_torch.training.settings import Settings
 
@@ -45,7 +51,7 @@ def evaluate(settings: Settings, folder: Path, config: DictConfig) -> float:
             if isinstance(problem.source, Environment):
                 _compare_settings(settings, path.with_name("result.json"))
                 result = _play(policy, problem, settings, folder)
-                lines, loss = returns_table(result), return_loss(result)
+                lines, loss = returns_table(result), EpisodicRun.loss(result)
             else:
                 loss = _suboptimality(policy, problem, settings)
                 result = {"suboptimality": loss}

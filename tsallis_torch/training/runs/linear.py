@@ -15,7 +15,7 @@ from tsallis_torch.learning.linear.agent import EnvironmentAgent, LinearAgent, v
 from tsallis_torch.modules import QGaussianPolicy
 from tsallis_torch.training.experiment import MAIN, Experiment, facts_table
 from tsallis_torch.training.problems import TrainingProblem
-from tsallis_torch.training.runs.episodic import EpisodicRun, returns_table
+from tsallis_torch.training.runs.episodes import EpisodicRun, returns_table
 from tsallis_torch.training.settings import Settings
 
 FORMAT_VERSION = 1

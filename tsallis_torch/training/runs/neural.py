@@ -11,7 +11,7 @@ from tsallis_torch.learning.environment import Transition
 from tsallis_torch.learning.neural.fit import unexplained
 from tsallis_torch.learning.neural.planning_agent import PlanningAgent
 from tsallis_torch.training.experiment import MAIN, facts_table
-from tsallis_torch.training.runs.episodic import EpisodicRun, returns_table
+from tsallis_torch.training.runs.episodes import EpisodicRun, returns_table
 
 FORMAT_VERSION = 3
 # An episode's late steps matter if this share of them lie this many ranges outside the model's data.
