@@ -2,7 +2,6 @@
 
 import itertools
 import signal
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,7 @@ from tsallis_torch.training.engine import signals
 from tsallis_torch.training.engine.curves import Curves
 from tsallis_torch.training.experiment import Experiment
 from tsallis_torch.training.folder import LAST, announce_saved, write_result
-from tsallis_torch.training.resuming import fingerprint, resume_command
+from tsallis_torch.training.resuming import resume_command
 
 
 class Saving(Callback):
@@ -29,7 +28,6 @@ class Saving(Callback):
         self.experiment = experiment
         self.folder = folder
         self.curves = curves
-        self.fingerprint = fingerprint(experiment.settings.problem.get("data"))
         self.signal = 0
 
     def setup(self, *_: Any, **__: Any) -> None:
@@ -52,14 +50,6 @@ class Saving(Callback):
             trainer.fit_loop.epoch_loop.min_steps = None
         if trainer.global_step % self.experiment.settings.checkpoint_every == 0:
             trainer.save_checkpoint(self.folder / LAST, weights_only=False)
-
-    def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint.update(
-            format_version=self.experiment.checkpoint_version,
-            curve_step=self.experiment.curve_step(),
-            settings=asdict(self.experiment.settings),
-            fingerprint=self.fingerprint,
-        )
 
     def on_fit_end(self, trainer: Trainer, *_: Any) -> None:
         experiment = self.experiment
@@ -97,7 +87,7 @@ class Saving(Callback):
             except Exception:
                 print(f"The policy is saved in {path}, but scoring it failed.", flush=True)
                 raise
-            result["warnings"] = messages.warnings
+            result |= {"iterations": experiment.iteration, "warnings": messages.warnings}
             write_result(self.folder, result, settings)
             experiment.save_more(self.folder)
         print("", *experiment.summary(result), "", sep="\n")

@@ -10,6 +10,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, cast
 
@@ -28,6 +29,7 @@ from tsallis_torch.training.engine import signals
 from tsallis_torch.training.engine.curves import Curves, Events
 from tsallis_torch.training.engine.saving import Saving
 from tsallis_torch.training.experiment import Experiment
+from tsallis_torch.training.resuming import fingerprint
 
 # On import, so that spawned workers are quiet too.
 logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
@@ -40,6 +42,7 @@ class PolicyIteration(LightningModule):
     def __init__(self, experiment: Experiment) -> None:
         super().__init__()
         self.experiment = experiment
+        self.fingerprint = fingerprint(experiment.settings.problem.get("data"))
         self.automatic_optimization = False
         # An agent has its own optimizers, if any, but DDP wants a parameter and Lightning an optimizer.
         self.idle = torch.nn.Parameter(torch.zeros(()))
@@ -65,7 +68,13 @@ class PolicyIteration(LightningModule):
         cast(torch.optim.Optimizer, self.optimizers()).step()  # `global_step` counts these.
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["experiment"] = self.experiment.state_dict()
+        checkpoint.update(
+            format_version=self.experiment.checkpoint_version,
+            experiment=self.experiment.state_dict(),
+            curve_step=self.experiment.curve_step(),
+            settings=asdict(self.experiment.settings),
+            fingerprint=self.fingerprint,
+        )
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.experiment.load_state_dict(checkpoint["experiment"])

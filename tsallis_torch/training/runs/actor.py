@@ -58,7 +58,6 @@ class ActorRun(EpisodicRun):
             "format_version": FORMAT_VERSION,
             **self.verdict(),
             "samples": self.agent.steps,
-            "iterations": self.iteration,
             "q": self.settings.exploration.q,
             "tau": self.agent.tau,
             "model_error": self.agent.metrics().get("learning/model_error"),

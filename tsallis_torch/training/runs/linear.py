@@ -141,7 +141,6 @@ class LinearRun(Experiment):
             "tau": fit.tau,
             "gamma": estimator.gamma,
             "samples": fit.samples,
-            "iterations": self.iteration,
             "rejected_updates": estimator.rejected,
             "stability_radius": fit.stability_radius,
             "estimated_suboptimality": finite_or_none(fit.estimated_suboptimality),

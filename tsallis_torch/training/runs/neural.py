@@ -63,7 +63,6 @@ class NeuralRun(EpisodicRun):
             "format_version": FORMAT_VERSION,
             **self.verdict(),
             "samples": len(data.x),
-            "iterations": self.iteration,
             "q": self.settings.exploration.q,
             "held_out_error": model.held_out_error.tolist(),
             "held_out_reward_error": float(model.held_out_reward_error),
