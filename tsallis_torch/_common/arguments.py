@@ -93,10 +93,10 @@ def check_gamma(gamma: float) -> None:
         raise ValueError(f"gamma={gamma} is no discount factor; choose 0 < gamma <= 1.")
 
 
-def check_count(name: str, value: object, most: float = math.inf) -> None:
-    """Raise ValueError unless `value` is a whole number from 1 to `most`."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
-        raise ValueError(f"{name}={value!r} is not usable; choose a whole number from 1 up.")
+def check_count(name: str, value: object, most: float = math.inf, *, least: int = 1) -> None:
+    """Raise ValueError unless `value` is a whole number from `least` to `most`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name}={value!r} is not usable; choose a whole number from {least} up.")
     if value > most:
         raise ValueError(f"{name}={value} is too large; choose at most {most:,}.")
 

@@ -22,6 +22,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEn
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 
+from tsallis_torch._common.arguments import check_count
 from tsallis_torch._common.files import atomic_write, load_checked
 from tsallis_torch._common.progress import listening
 from tsallis_torch.learning.loop import Workers
@@ -106,10 +107,7 @@ class Run:
                 f"trainer.accelerator={arguments['accelerator']} is not supported; training runs on cpu."
             )
         every = arguments["log_every_n_steps"] or 0
-        if type(every) is not int or every < 0:
-            raise ValueError(
-                f"trainer.log_every_n_steps={every} is not usable; choose a whole number from 0 up."
-            )
+        check_count("trainer.log_every_n_steps", every, least=0)
         events = Events(folder, done=checkpoint["curve_step"] if checkpoint else 0)
         self.curves = Curves(experiment, events, every)
         saving = Saving(experiment, folder, self.curves)  # It goes first, as the curves' scoring may fail.

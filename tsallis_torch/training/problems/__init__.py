@@ -12,7 +12,7 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from torch import Tensor
 
-from tsallis_torch._common.arguments import TensorLike, cost_matrix
+from tsallis_torch._common.arguments import TensorLike, check_count, cost_matrix
 from tsallis_torch.control import LinearSystem
 from tsallis_torch.learning.environment import Environment, Wrapper
 from tsallis_torch.learning.loop import Source
@@ -179,10 +179,7 @@ def gym(
     video: bool = False,
 ) -> TrainingProblem:
     """Return the task of a Gymnasium environment. A linear policy holds its picked observations at 0."""
-    if type(episodes) is not int or not 2 <= episodes <= _MOST_EPISODES:
-        raise ValueError(
-            f"problem.episodes={episodes} is not usable; choose a whole number from 2 to {_MOST_EPISODES:,}."
-        )
+    check_count("problem.episodes", episodes, least=2, most=_MOST_EPISODES)
     if not isinstance(video, bool):
         raise ValueError(f"problem.video={video} is not usable; choose true or false.")
     if video and sys.platform == "linux" and not os.environ.keys() & {"DISPLAY", "WAYLAND_DISPLAY"}:
