@@ -165,7 +165,7 @@ class QGaussian(Distribution):
     def q_entropy(self) -> Tensor:
         """Return the regulariser H_q = (1 - E[log_q p]) / (2 - q): at q = 1, the Shannon entropy plus 1."""
         # E[p^(1 - q)] = Z^(q - 1) (1 - (1 - q) n / kappa), and H_q needs its logarithm over 1 - q.
-        log_density = self._log_exp_q(-self._n / self._kappa) - self._log_z()
+        log_density = self._log_exp_q(-self._n / kappa(self.q, self._n)) - self._log_z()
         return ((1 - log_q_exp(log_density, self.q)) / (2 - self.q)).expand(self.batch_shape)
 
     def tsallis_entropy(self) -> Tensor:
@@ -205,10 +205,6 @@ class QGaussian(Distribution):
     def _n(self) -> int:
         return operator.index(self._event_shape[0])  # Pinned under torch.compile.
 
-    @property
-    def _kappa(self) -> float:
-        return kappa(self.q, self._n)
-
     def _log_z(self) -> Tensor:
         return half_log_det(self._factor) + log_normaliser(self.q, self._n)
 
@@ -217,7 +213,7 @@ class QGaussian(Distribution):
 
     def _curvature(self) -> Tensor:
         """Return Z^(q - 1) / kappa, the coefficient of d2 in -log_q p."""
-        return ((self.q - 1) * self._log_z()).exp() / self._kappa
+        return ((self.q - 1) * self._log_z()).exp() / kappa(self.q, self._n)
 
     def _distance(self, offset: Tensor) -> Tensor:
         """Return d2 at loc + offset."""

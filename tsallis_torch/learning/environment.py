@@ -3,7 +3,7 @@
 import math
 import pkgutil
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from numbers import Real
 from typing import Any, NamedTuple
@@ -174,7 +174,7 @@ class Environment(Source, AbstractContextManager):
             self._replay(**episode)
 
     def _read_spaces(self, states: Any, region: Any) -> None:
-        from gymnasium.spaces import Box
+        from gymnasium.spaces import Box, flatdim
 
         ends = _action_limits(self.env.action_space)
         low, high = torch.from_numpy(ends)
@@ -184,7 +184,12 @@ class Environment(Source, AbstractContextManager):
         bounded = np.isfinite(ends).all()
         self.random_actions = self.env.action_space if bounded else Box(*ends, dtype=np.float64)
         self.action_dim = len(low)
-        self.observation_dim = _flat_size(self.env.observation_space, allow_pictures=states is not None)
+        space = self.env.observation_space
+        if not space.is_np_flattenable:
+            raise ValueError(f"The observations are {space}; wrap them to give a fixed count of numbers.")
+        if states is None:
+            _refuse_pictures(space)
+        self.observation_dim = flatdim(space)
         self.picked = _picked(states, self.observation_dim)
         self.state_dim = len(self.picked)
         self.region = _region(region, self.state_dim)
@@ -280,28 +285,17 @@ def _look_up(wrapper: Wrapper) -> Any:
     return pkgutil.resolve_name(wrapper if "." in wrapper else f"gymnasium.wrappers.{wrapper}")
 
 
-def _flat_size(space: Any, *, allow_pictures: bool) -> int:
-    """Return the length of a flattened observation, or raise ValueError if it is no vector of states."""
-    from gymnasium.spaces import flatdim
-
-    if not space.is_np_flattenable:
-        raise ValueError(f"The observations are {space}; use a wrapper that gives numbers of a fixed count.")
-    for part in _parts(space):
-        if len(part.shape) > 1 and math.prod(part.shape) >= _PICTURE_SIZE and not allow_pictures:
-            raise ValueError(
-                f"The observations hold a picture of shape {part.shape}, and this library learns from "
-                "states. Use a version of the task that gives its state, or a wrapper that extracts one."
-            )
-    return flatdim(space)
-
-
-def _parts(space: Any) -> Iterator[Any]:
-    inner = getattr(space, "spaces", None)
-    if inner is None:
-        yield space
-        return
-    for part in inner.values() if isinstance(inner, dict) else inner:
-        yield from _parts(part)
+def _refuse_pictures(space: Any) -> None:
+    """Raise ValueError if an observation, or any part of it, is a picture."""
+    shape = space.shape or ()
+    if len(shape) > 1 and math.prod(shape) >= _PICTURE_SIZE:
+        raise ValueError(
+            f"The observations hold a picture of shape {shape}, and this library learns from "
+            "states. Use a version of the task that gives its state, or a wrapper that extracts one."
+        )
+    parts = getattr(space, "spaces", ())
+    for part in parts.values() if isinstance(parts, dict) else parts:
+        _refuse_pictures(part)
 
 
 def _action_limits(space: Any) -> np.ndarray:

@@ -24,14 +24,10 @@ class Log(Source):
         self.rows = len(x)
         self.blocks = max(math.ceil(len(x) / _BLOCK_ROWS), 1)
         # Logs are often sorted or periodic, so neither the first rows nor every k-th would be typical.
-        self._order = torch.randperm(len(x), generator=torch.Generator().manual_seed(0)).to(x.device)
-
-    def sample(self, count: int) -> Tensor:
-        """Return the numbers of `count` rows that stand for the whole, or of all if there are no more."""
-        return self._order[:count]
+        self.order = torch.randperm(len(x), generator=torch.Generator().manual_seed(0)).to(x.device)
 
     def collect(self, request: Request) -> Batch:
-        rows = self._order[request.iteration :: self.blocks][request.workers.rank :: request.workers.size]
+        rows = self.order[request.iteration :: self.blocks][request.workers.rank :: request.workers.size]
         return Batch(*(table.index_select(0, rows).double() for table in (self.x, self.u, self.x_next)))
 
 

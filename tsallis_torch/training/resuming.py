@@ -97,16 +97,14 @@ def resume_command(folder: PurePath) -> str:
         # Hydra reads a comma, a bracket or an accent only inside quotes of its own.
         place = QuotedString(place, Quote.single).with_quotes()
     words += [f"resume={place}", f"hydra.run.dir={place}"]
-    if os.name != "nt":
-        # shlex.quote is always right, but writes each of Hydra's quotes as five.
-        return " ".join(
-            shlex.quote(word) if re.search(r'["$`!\\]', word) else _quoted(word) for word in words
-        )
     return " ".join(map(_quoted, words))
 
 
 def _quoted(word: str) -> str:
-    """Return the word in double quotes if it needs any. They are the only ones that cmd.exe knows."""
+    """Return the word in quotes if it needs any. Double quotes are the only ones that cmd.exe knows."""
+    # shlex.quote is always right in a POSIX shell, but writes each of Hydra's quotes as five.
+    if os.name != "nt" and re.search(r'["$`!\\]', word):
+        return shlex.quote(word)
     return word if re.fullmatch(r"[\w./:=\\-]+", word, re.ASCII) else f'"{word}"'
 
 

@@ -64,7 +64,7 @@ def diagnose(log: Log, H: Tensor, gamma: float) -> str | None:
     report("checking the assumptions")
     # A longer log gives more rows, so that it shows fainter faults, up to a table of a million entries.
     count = max(min(max(len(log.x) // 20, 4096), 2**20 // len(H)), 7 * len(H))
-    rows = distinct_rows(log, log.sample(count))
+    rows = distinct_rows(log, log.order[:count])
     chain = ancestors(log, rows)
     data = history(log, chain)
     if not (steps := _steps_that_predict(data)) or _is_faint(data, steps):

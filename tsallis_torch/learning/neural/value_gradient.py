@@ -33,6 +33,7 @@ _LARGEST_GRADIENT = 2.5  # The most that one rollout's gradient may be, over the
 TARGET_SPREAD = 0.09
 _WIDEST_SPREAD = 0.25  # More than this earns no entropy.
 _LARGEST_EXPONENT = 5.0  # Of the Tsallis entropy's power of the density.
+_PARTS = ("actor", "target", "optimiser")  # Each has a `state_dict` of its own.
 
 
 class Rollout(NamedTuple):
@@ -73,7 +74,7 @@ class ValueGradient:
         self._policy = [*actor.network.parameters(), *actor.head.parameters()]
         self._critic = [weight for weight in actor.critic.parameters() if weight.requires_grad]
         groups = [{"params": self._policy}, {"params": self._critic}]
-        self._optimiser = torch.optim.Adam(groups, betas=(0.9, 0.99), fused=True)
+        self.optimiser = torch.optim.Adam(groups, betas=(0.9, 0.99), fused=True)
 
     @property
     def reward_spread(self) -> float:
@@ -137,32 +138,29 @@ class ValueGradient:
         targets = (returns.detach() - actor.value_offset) / actor.value_scale
         critic_loss = smooth_l1_loss(values, targets.expand_as(values))
 
-        self._optimiser.zero_grad()
+        self.optimiser.zero_grad()
         (policy_loss + critic_loss).backward(inputs=self._policy + self._critic)
         if not torch.nn.utils.clip_grad_norm_(self._policy, 1.0, foreach=True).isfinite():
             raise ValueError(
                 "The gradient of the imagined return is not finite. The dynamics and the reward or cost must "
                 "have finite values and slopes wherever the policy may go; look for a root or a log at 0."
             )
-        for group, rate in zip(self._optimiser.param_groups, (_POLICY_RATE, _CRITIC_RATE), strict=True):
+        for group, rate in zip(self.optimiser.param_groups, (_POLICY_RATE, _CRITIC_RATE), strict=True):
             group["lr"] = pace * rate
-        self._optimiser.step()
+        self.optimiser.step()
         move_toward(self.target, actor.critic, _TARGET_RATE)
 
     def state_dict(self) -> dict[str, Any]:
         """Return the networks and the optimiser's moments."""
-        state = {name: part.state_dict() for name, part in self._parts().items()}
+        state = {name: getattr(self, name).state_dict() for name in _PARTS}
         return state | {"spread": self.spread, "termination_penalty": self.termination_penalty}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Carry on from `state_dict`."""
-        for name, part in self._parts().items():
-            part.load_state_dict(state[name])
+        for name in _PARTS:
+            getattr(self, name).load_state_dict(state[name])
         self.spread = state["spread"]
         self.termination_penalty = state["termination_penalty"]
-
-    def _parts(self) -> dict[str, Any]:
-        return {"actor": self.actor, "target": self.target, "optimiser": self._optimiser}
 
     def _returns(self, rollout: Rollout, tau: float) -> Tensor:
         """Return each rollout's discounted sum of reward, tau times entropy, and last value."""
