@@ -58,7 +58,7 @@ class Experiment(Loop, ABC):
 
     @abstractmethod
     def outcome(self) -> dict[str, Any]:
-        """Return the entries of result.json. The engine adds the iterations, the warnings and the settings."""
+        """Return the entries of result.json. The engine adds the iterations, warnings and settings."""
 
     @abstractmethod
     def summary(self, result: dict[str, Any]) -> list[str]:

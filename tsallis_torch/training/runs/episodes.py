@@ -43,7 +43,9 @@ Watch = Callable[[int, Transition], None]
 class Episodes:
     """Every policy meets the same starts. An episode that turns NaN or infinite has the return NaN."""
 
-    def __init__(self, environment: Environment, seed: int, count: int = 10) -> None:
+    def __init__(self, environment: Environment, seed: int, count: int = 10, *, video: bool = False) -> None:
+        if video:
+            _check_rendering(environment)
         self.environment = environment
         self.seeds = np.random.SeedSequence(seed).generate_state(count).tolist()
 
@@ -141,7 +143,7 @@ def _has_state(policy: nn.Module) -> bool:
     return "state" in inspect.signature(policy.forward).parameters
 
 
-def check_rendering(environment: Environment) -> None:
+def _check_rendering(environment: Environment) -> None:
     """Raise ValueError unless the environment can draw a frame, so that a run need not end to find out."""
     try:
         with environment.make(render_mode="rgb_array") as env:
@@ -190,9 +192,7 @@ class EpisodicRun(Experiment):
                 "data=ID, or choose another model. For logged transitions, call fit_dynamics from Python."
             )
         super().__init__(settings, problem)
-        self.episodes = Episodes(problem.source, settings.seed, problem.episodes)
-        if problem.video:
-            check_rendering(problem.source)
+        self.episodes = Episodes(problem.source, settings.seed, problem.episodes, video=problem.video)
 
     def advance(self) -> Batch:
         before = self.source.steps

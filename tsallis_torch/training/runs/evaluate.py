@@ -18,14 +18,7 @@ from tsallis_torch.modules import DynamicsEnsemble, QGaussianPolicy, load_policy
 from tsallis_torch.training.experiment import facts_table
 from tsallis_torch.training.folder import VIDEO, announce_saved, claimed, write_result
 from tsallis_torch.training.problems import TrainingProblem, build_problem
-from tsallis_torch.training.runs.episodes import (
-    Episodes,
-    EpisodicRun,
-    actions,
-    check_rendering,
-    judge,
-    returns_table,
-)
+from tsallis_torch.training.runs.episodes import Episodes, EpisodicRun, actions, judge, returns_table
 from tsallis_torch.training.runs.linear import Scorer
 from tsallis_torch.training.settings import Settings
 
@@ -66,7 +59,6 @@ def evaluate(settings: Settings, folder: Path, config: DictConfig) -> float:
 
 def _play(policy: nn.Module, problem: TrainingProblem, settings: Settings, folder: Path) -> dict[str, Any]:
     source = problem.source
-    episodes = Episodes(source, settings.seed, problem.episodes)
     misfit = (
         f"evaluate={settings.evaluate} does not fit data={settings.data}, which has {source.observation_dim} "
         f"observations and {source.action_dim} actions; give the environment that the policy learned in."
@@ -77,8 +69,7 @@ def _play(policy: nn.Module, problem: TrainingProblem, settings: Settings, folde
         raise ValueError(f"{misfit} The policy says: {error}") from None
     if u.shape != (1, source.action_dim):
         raise ValueError(misfit)
-    if problem.video:
-        check_rendering(source)
+    episodes = Episodes(source, settings.seed, problem.episodes, video=problem.video)
     played = episodes.play(policy)
     if problem.video:
         episodes.film(policy, played[1, 0], folder / VIDEO)
