@@ -23,6 +23,7 @@ warnings.filterwarnings("ignore", r"\s*casadi: a numpy function")  # do-mpc's ow
 STEPS = 20
 BATCH = 128
 TURNS = 5
+BATCH_STEPS = 6
 
 
 class Plant:
@@ -188,6 +189,23 @@ def from_cold(plant, peer, starts, turns):
     return min(ours), min(theirs), best.cost.mean().item() / np.mean(runs, 0)[1]
 
 
+def batch_steps(plant, peer, starts):
+    """Return the seconds of a closed-loop step of all the starts: ours at once, and the peer's in a loop."""
+    mpc, state = MPC(plant.step, plant.cost, **plant.options()).eval(), None
+    x, u = torch.from_numpy(starts), plant.applied
+    ours, theirs = np.zeros((2, BATCH_STEPS))
+    for t in range(BATCH_STEPS):
+        ours[t], (u, state) = timed(mpc, x, state, applied=u)
+        x = plant.step(x, u, fineness=5)
+    for x in torch.from_numpy(starts):
+        restart(peer, plant, x.numpy())
+        for t in range(BATCH_STEPS):
+            seconds, u = timed(peer.make_step, x.numpy())
+            theirs[t] += seconds
+            x = plant.step(x, torch.from_numpy(u.ravel()), fineness=5)
+    return ours[1:].mean(), theirs[1:].mean()
+
+
 def main(plants=(Exothermic, Tanks, Chemostat)):
     torch.set_num_threads(1)
     generator = np.random.default_rng(0)
@@ -205,6 +223,7 @@ def main(plants=(Exothermic, Tanks, Chemostat)):
         }
         starts = plant.start + plant.spread * generator.uniform(-1, 1, (BATCH, len(plant.start)))
         *times[f"{BATCH} from cold, ms"], ratio = from_cold(plant, peer, starts, 1)
+        times[f"a step of {BATCH} after the first, ms"] = batch_steps(plant, peer, starts)
         for measure, (mine, its) in times.items():
             print(f"| | {measure} | {1000 * mine:,.1f} | {1000 * its:,.1f} | {its / mine:.2f}x |")
         print(f"| | their mean cost, over IPOPT's | {ratio:.6f} | | |")
