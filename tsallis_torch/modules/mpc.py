@@ -288,9 +288,7 @@ class MPC(nn.Module):
                 f"state has shape {tuple(state.shape)}, which does not fit x of shape {tuple(x.shape)}; pass "
                 "the state that the last call returned for this batch, or None."
             )
-        shape = (*x.shape[:-1], self.steps, n)
-        if applied is not None:
-            return PathProblem(functions, terms, x, shape, applied), state
-        return PathProblem(
-            functions, terms, x, shape, state[..., -1, m : m + n], state[..., 0, -1] != 0
-        ), state
+        follows = None
+        if applied is None:  # The last call's action stands in, where there was a last call.
+            applied, follows = state[..., -1, m : m + n], state[..., 0, -1] != 0
+        return PathProblem(functions, terms, x, (*x.shape[:-1], self.steps, n), applied, follows), state

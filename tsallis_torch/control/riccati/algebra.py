@@ -59,6 +59,11 @@ def outer(v: Array) -> Array:
     return v[..., :, None] * v[..., None, :]
 
 
+def times(matrix: Array, vector: Array) -> Array:
+    """Return each matrix times its vector."""
+    return namespace(matrix).einsum("...ij,...j->...i", matrix, vector)
+
+
 def finite_or(X: Array, substitute: float) -> Array:
     """Return X with `substitute` in place of each NaN or infinity."""
     xp = namespace(X)

@@ -13,12 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tsallis_torch.control.riccati.algebra import times
 from tsallis_torch.control.riccati.gradients import is_tracked
 from tsallis_torch.control.trajectory.derivatives import gradient, recording
 from tsallis_torch.control.trajectory.problem import as_array
 from tsallis_torch.control.trajectory.qp import solve_qp
 from tsallis_torch.control.trajectory.search import Search
-from tsallis_torch.control.trajectory.subproblem import Subproblem, times, total
+from tsallis_torch.control.trajectory.subproblem import Subproblem, total
 
 # Quadratic penalties that hold the active bounds, in multiples of the cost's scale.
 _HOLDS_ACTION = 1e20

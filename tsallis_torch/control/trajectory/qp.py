@@ -9,14 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsallis_torch.control.riccati.algebra import diagonal
-from tsallis_torch.control.trajectory.subproblem import (
-    LEAST_CURVATURE,
-    Recursion,
-    Subproblem,
-    cholesky,
-    times,
-)
+from tsallis_torch.control.riccati.algebra import diagonal, times
+from tsallis_torch.control.trajectory.subproblem import LEAST_CURVATURE, Recursion, Subproblem, cholesky
 
 _LONGEST_STEP = 1e5  # In typical changes of an action. The program loses as many digits at its bounds.
 _FEWEST_ROWS = 192  # Handed to DAQP, over the batch, since another round takes longer than more rows.

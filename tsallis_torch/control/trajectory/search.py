@@ -8,18 +8,11 @@ accepts the long steps that a curved valley needs. See Nocedal and Wright, *Nume
 
 import numpy as np
 
-from tsallis_torch.control.riccati.algebra import diagonal
+from tsallis_torch.control.riccati.algebra import diagonal, times
 from tsallis_torch.control.riccati.arrays import keep_freed_memory
 from tsallis_torch.control.trajectory.problem import PathProblem
 from tsallis_torch.control.trajectory.qp import Step, solve_qp
-from tsallis_torch.control.trajectory.subproblem import (
-    BLEND_FACTOR,
-    FIRST_BLEND,
-    STEEPEST,
-    Subproblem,
-    times,
-    total,
-)
+from tsallis_torch.control.trajectory.subproblem import BLEND_FACTOR, FIRST_BLEND, STEEPEST, Subproblem, total
 
 _LENGTHS = np.array([1, 0.6, 0.3, 0.1, 0.02, 1e-3])  # Of a step. The others count where the whole fails.
 _SMALL = 2048  # For paths of fewer numbers, all the lengths cost about as much as one.

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from tsallis_torch.control.bellman import backup
-from tsallis_torch.control.riccati.algebra import close_cost, diagonal, inverse, outer
+from tsallis_torch.control.riccati.algebra import close_cost, diagonal, inverse, outer, times
 from tsallis_torch.control.trajectory.derivatives import expand_cost, expand_dynamics
 from tsallis_torch.control.trajectory.problem import PathProblem
 
@@ -30,11 +30,6 @@ _SINGULAR = 1e-14  # Added to theta_uu, as a share of its diagonal, in case two 
 _BENT = 1e-12  # Less negative curvature than this share of a Hessian's diagonal is rounding.
 _PENALTY = 20.0  # On an active bound, in multiples of its multiplier.
 STEEPEST = 1e8  # Stands for an infinite slope, such as that of a square root at 0.
-
-
-def times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    """Return each matrix times its vector."""
-    return np.einsum("...ij,...j->...i", matrix, vector)
 
 
 def cholesky(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
