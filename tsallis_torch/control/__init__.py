@@ -3,8 +3,7 @@
 from tsallis_torch.control.evaluation import InfiniteCostError, cost_constant, evaluate_gain
 from tsallis_torch.control.horizon import HorizonSolution, solve_horizon
 from tsallis_torch.control.iteration import policy_iteration, value_iteration
-from tsallis_torch.control.riccati.routes import RiccatiError
-from tsallis_torch.control.riccati.solve import RiccatiSolution, solve_riccati
+from tsallis_torch.control.riccati.solve import RiccatiError, RiccatiSolution, solve_riccati
 from tsallis_torch.control.stability import stability_radius
 from tsallis_torch.control.system import LinearSystem
 from tsallis_torch.control.trajectory.solve import TrajectorySolution, solve_trajectory

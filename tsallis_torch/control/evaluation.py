@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from tsallis_torch._common.arguments import TensorLike, check_finite, check_gamma
+from tsallis_torch._common.arguments import TensorLike, check_gamma
 from tsallis_torch.entropy import QGaussian, optimal_covariance
 from tsallis_torch.entropy.matrices import widen
 
 from .riccati.algebra import close_cost, close_loop, epsilon, norm, pull_back, symmetric
 from .riccati.arrays import Array, as_result, as_tensor, solving
 from .riccati.gradients import attach, eager
-from .riccati.inputs import BatchLayout, RiccatiProblem, as_matrices, batch_shape, first, read_inputs
+from .riccati.inputs import Problem, first, read_matrices, read_problem
 from .riccati.stein import is_stable, proves_stable, solve_stein
 from .stability import loop_radius
 
@@ -55,50 +55,47 @@ def evaluate_gain(
         >>> round(evaluate_gain(K=0, A=0.5, B=1, Q=1, R=1).item(), 3)
         1.333
     """
-    layout, problem, tracked = read_inputs(gamma, A=A, B=B, Q=Q, R=R, S=S, noise=noise, K=K)
+    problem = read_problem(gamma, A=A, B=B, Q=Q, R=R, S=S, noise=noise, K=K)
     with solving(problem.maps):
-        P = gain_cost(problem, layout)
-    return layout.restore("P", attach(*_closed(tracked), as_result(P)) if tracked else P)
+        P = gain_cost(problem)
+    if problem.tracked:
+        P = attach(*_closed(problem.tracked), as_result(P))
+    return problem.layout.restore("P", P)
 
 
-def _closed(problem: RiccatiProblem[Array]) -> tuple[Array, Array]:
+def _closed(problem: Problem[Array]) -> tuple[Array, Array]:
     """Return the closed loop and its cost for one step."""
     return close_loop(problem.maps, problem.K), symmetric(close_cost(problem.cost, problem.K))
 
 
-def gain_cost(problem: RiccatiProblem[Array], layout: BatchLayout) -> Array:
+def gain_cost(problem: Problem[Array]) -> Array:
     """Return the cost matrix of each gain, or raise for the first whose loop is not stable."""
-    loop, step_cost = _closed(problem)
-    P, good = _checked_cost(loop, step_cost)
-    if good.all():
-        return P
-    entry = first(~good)
-    radius = float(loop_radius(as_tensor(loop)[entry : entry + 1]))
-    if radius < 1 - 1e-9:  # Stable by more than the radius's own error.
-        raise ValueError(
-            f"The cost of K{layout.locate(entry)} is finite but lost in round-off: the closed loop grows "
-            "too much before it decays. Use better conditioned coordinates."
-        )
-    raise InfiniteCostError(
-        f"K has infinite cost{layout.locate(entry)}: gamma times its stability radius is {radius:.6g}, "
-        "and must be below 1. Use a stabilising gain or a smaller gamma."
-    )
-
-
-def _checked_cost(loop: Array, W: Array) -> tuple[Array, Array]:
-    """Return each P, and whether it is the accurate cost of a stable loop."""
+    loop, W = _closed(problem)
     P = solve_stein(loop, W)
     moved = pull_back(loop, P)
     stable = proves_stable(P, P - moved)
     defect = norm(W + moved - P)
     size = norm(W) + norm(P)
     if (stable & (defect <= 1e-10 * size)).all():  # The usual case: P itself proves stability.
-        return P, stable
-    doubtful = ~stable
-    stable[doubtful] = is_stable(loop[doubtful])
+        return P
+    stable[~stable] = is_stable(loop[~stable])
     # Even the exact P leaves a defect of round-off times the square of the loop's size.
     allowed = (1e-10 + 1e3 * epsilon(P) * (loop**2).sum((1, 2, 3))).clip(max=1e-3)
-    return P, stable & (defect <= allowed * size)
+    good = stable & (defect <= allowed * size)
+    if good.all():
+        return P
+    entry = first(~good)
+    where = problem.layout.locate(entry)
+    radius = float(loop_radius(as_tensor(loop)[entry : entry + 1]))
+    if radius < 1 - 1e-9:  # Stable by more than the radius's own error.
+        raise ValueError(
+            f"The cost of K{where} is finite but lost in round-off: the closed loop grows too much before "
+            "it decays. Use better conditioned coordinates."
+        )
+    raise InfiniteCostError(
+        f"K has infinite cost{where}: gamma times its stability radius is {radius:.6g}, and must be below 1. "
+        "Use a stabilising gain or a smaller gamma."
+    )
 
 
 def cost_constant(
@@ -137,13 +134,11 @@ def cost_constant(
         raise ValueError("gamma=1 adds the same cost at every step for ever; choose gamma below 1.")
     if not 0 <= tau < torch.inf:
         raise ValueError(f"tau={tau} is no weight for the entropy; choose a finite tau of 0 or more.")
-    given, m, n = as_matrices(P=P, theta=theta, covariance=covariance, additive_cov=additive_cov)
-    layout = BatchLayout(batch_shape(given, m, n), given["P"].dtype)
+    given, layout = read_matrices(P=P, theta=theta, covariance=covariance, additive_cov=additive_cov)
     given = {name: widen(value) for name, value in given.items()}
+    m = given["P"].shape[-1]
     theta_uu = given["theta"][..., m:, m:]
     per_step = theta_uu.new_zeros(layout.shape)
-    for name, value in given.items():
-        check_finite(name, value)
 
     spread = given.get("covariance")
     if tau > 0:

@@ -10,26 +10,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad  # pad(X, (left, right, top, bottom)) surrounds X with zeros.
 
-from tsallis_torch._common.arguments import (
-    TensorLike,
-    check_count,
-    check_finite,
-    check_gamma,
-    check_symmetric,
-)
+from tsallis_torch._common.arguments import TensorLike, check_count, check_gamma, check_symmetric
 from tsallis_torch.control.bellman import backup, factored_gain
 from tsallis_torch.control.riccati import algebra
 from tsallis_torch.control.riccati.algebra import close_cost, close_loop, diagonal, is_finite, symmetric
 from tsallis_torch.control.riccati.gradients import eager
-from tsallis_torch.control.riccati.inputs import (
-    SHAPES,
-    BatchLayout,
-    as_matrices,
-    batch_shape,
-    first,
-    working_dtype,
-)
-from tsallis_torch.control.riccati.routes import RiccatiError
+from tsallis_torch.control.riccati.inputs import SHAPES, BatchLayout, first, read_matrices
+from tsallis_torch.control.riccati.solve import RiccatiError
 
 _TIMED = ("A", "B", "Q", "R", "noise", "drift", "reference")
 _MOST_STEPS = 10_000_000
@@ -107,17 +94,15 @@ def solve_horizon(
     """
     check_gamma(gamma)
     check_count("steps", steps, _MOST_STEPS)
-    given, m, n = as_matrices(
-        A=A, B=B, Q=Q, R=R, final_cost=final_cost, noise=noise, drift=drift, reference=reference
+    given, layout = read_matrices(
+        _TIMED, A=A, B=B, Q=Q, R=R, final_cost=final_cost, noise=noise, drift=drift, reference=reference
     )
-    layout = BatchLayout(batch_shape(given, m, n, _TIMED), given["A"].dtype)
     for name, value in given.items():
-        check_finite(name, value)
         if name in ("Q", "R", "final_cost"):
             check_symmetric(name, value, algebra.largest(value)[..., None, None])
-    dtype = working_dtype(given["A"])
-    timed = {name: _over_time(name, value.to(dtype), steps) for name, value in given.items()}
+    timed = {name: _over_time(name, value.to(layout.working_dtype), steps) for name, value in given.items()}
 
+    m, n = given["B"].shape[-2:]
     zeros = timed["A"].new_zeros
     path = timed.get("reference", zeros(1, m))
     maps = _affine_maps(timed["A"], timed["B"], timed.get("drift", zeros(1, m)), timed.get("noise"))

@@ -5,10 +5,9 @@ from tsallis_torch.control.evaluation import gain_cost
 from tsallis_torch.control.riccati.algebra import norm, symmetric
 from tsallis_torch.control.riccati.arrays import Array, namespace, solving
 from tsallis_torch.control.riccati.gradients import eager
-from tsallis_torch.control.riccati.inputs import BatchLayout, first, read_inputs
+from tsallis_torch.control.riccati.inputs import BatchLayout, first, read_problem
 from tsallis_torch.control.riccati.newton import PATIENT, Equation, confirm, refine
-from tsallis_torch.control.riccati.routes import RiccatiError
-from tsallis_torch.control.riccati.solve import RiccatiSolution, as_solution
+from tsallis_torch.control.riccati.solve import RiccatiError, RiccatiSolution, as_solution
 
 
 @eager
@@ -36,14 +35,12 @@ def policy_iteration(
         >>> round(policy_iteration(K=1, A=1, B=1, Q=1, R=1).K.item(), 3)
         0.618
     """
-    inputs = read_inputs(gamma, A=A, B=B, Q=Q, R=R, S=S, noise=noise, K=K)
-    equation = Equation(inputs.problem.maps, inputs.problem.cost)
+    problem = read_problem(gamma, A=A, B=B, Q=Q, R=R, S=S, noise=noise, K=K)
+    equation = Equation(problem.maps, problem.cost)
     with solving(equation.maps):
-        point, solved, steps = refine(
-            equation, equation.at(gain_cost(inputs.problem, inputs.layout)), PATIENT
-        )
-    _require(solved, inputs.layout, "Policy iteration did not reach a stabilising solution")
-    return as_solution(inputs, equation, point, steps + 1)
+        point, solved, steps = refine(equation, equation.at(gain_cost(problem)), PATIENT)
+    _require(solved, problem.layout, "Policy iteration did not reach a stabilising solution")
+    return as_solution(problem, equation, point, steps + 1)
 
 
 @eager
@@ -74,8 +71,8 @@ def value_iteration(
     """
     if not tolerance > 0:
         raise ValueError(f"tolerance={tolerance} cannot be reached; choose one above 0.")
-    inputs = read_inputs(gamma, A=A, B=B, Q=Q, R=R, S=S, noise=noise)
-    equation = Equation(inputs.problem.maps, inputs.problem.cost)
+    problem = read_problem(gamma, A=A, B=B, Q=Q, R=R, S=S, noise=noise)
+    equation = Equation(problem.maps, problem.cost)
     xp = namespace(equation.maps)
     m = equation.maps.shape[2]
     with solving(equation.maps):
@@ -85,10 +82,10 @@ def value_iteration(
             point = equation.at(symmetric(point.P + point.defect))
             steps += 1
         solved = (residual <= tolerance) & xp.isfinite(norm(point.P))
-        _require(solved, inputs.layout, f"Value iteration did not converge in {steps} steps")
+        _require(solved, problem.layout, f"Value iteration did not converge in {steps} steps")
         _, stable = confirm(equation, point, solved)
-    _require(stable, inputs.layout, "Value iteration settled on a gain that does not stabilise")
-    return as_solution(inputs, equation, point, steps)
+    _require(stable, problem.layout, "Value iteration settled on a gain that does not stabilise")
+    return as_solution(problem, equation, point, steps)
 
 
 def _require(good: Array, layout: BatchLayout, failure: str) -> None:

@@ -10,7 +10,7 @@ from tsallis_torch._common.warnings import AccuracyWarning, warn
 from tsallis_torch.control.riccati.algebra import balanced_units, close_loop, pull_back, rescale, symmetric
 from tsallis_torch.control.riccati.arrays import as_tensor
 from tsallis_torch.control.riccati.gradients import eager
-from tsallis_torch.control.riccati.inputs import read_inputs
+from tsallis_torch.control.riccati.inputs import read_problem
 from tsallis_torch.control.riccati.krylov import LinearMap, dominant_modulus
 from tsallis_torch.control.riccati.stein import DENSE_LIMIT, is_stable
 
@@ -35,9 +35,9 @@ def stability_radius(K: TensorLike, A: TensorLike, B: TensorLike, *, noise: Tens
         >>> round(stability_radius(K=0.5, A=1, B=1, noise=[[[0, 2]]]).item(), 3)  # a very noisy actuator
         1.25
     """
-    layout, problem, _ = read_inputs(1.0, A=A, B=B, noise=noise, K=K)
+    problem = read_problem(1.0, A=A, B=B, noise=noise, K=K)
     loop = close_loop(as_tensor(problem.maps), as_tensor(problem.K))
-    return layout.restore("The radius", loop_radius(loop))
+    return problem.layout.restore("The radius", loop_radius(loop))
 
 
 def loop_radius(loop: Tensor) -> Tensor:

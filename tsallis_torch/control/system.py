@@ -5,10 +5,11 @@ from contextlib import suppress
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from tsallis_torch._common.arguments import TensorLike, as_tensors, check_finite, check_symmetric
 from tsallis_torch.control.riccati.algebra import diagonal, identity, outer, symmetric
-from tsallis_torch.control.riccati.inputs import as_matrices, batch_shape
+from tsallis_torch.control.riccati.inputs import read_matrices
 
 
 class LinearSystem:
@@ -36,14 +37,13 @@ class LinearSystem:
     def __init__(
         self, A: TensorLike, B: TensorLike, noise: TensorLike = None, additive_cov: TensorLike = None
     ) -> None:
-        given, self.state_dim, self.action_dim = as_matrices(A=A, B=B, noise=noise, additive_cov=additive_cov)
+        given, layout = read_matrices(A=A, B=B, noise=noise, additive_cov=additive_cov)
+        if batch := layout.shape:
+            raise ValueError(f"The matrices have batch shape {batch}; a LinearSystem holds one system.")
         self.A, self.B = given["A"], given["B"]
+        self.state_dim, self.action_dim = self.B.shape
         self.noise = given.get("noise")
         self.additive_cov = given.get("additive_cov")
-        if batch := batch_shape(given, self.state_dim, self.action_dim):
-            raise ValueError(f"The matrices have batch shape {batch}; a LinearSystem holds one system.")
-        for name, value in given.items():
-            check_finite(name, value)
         self._shocks = None if self.additive_cov is None else _factor("additive_cov", self.additive_cov)
 
     @classmethod
@@ -76,13 +76,12 @@ class LinearSystem:
         A, B, A_cov, B_cov, C, D, W, additive_cov = as_tensors(
             A=A, B=B, A_cov=A_cov, B_cov=B_cov, C=C, D=D, W=W, additive_cov=additive_cov
         )
-        mean = cls(A, B)
-        m, n = mean.B.shape
+        m, n = cls(A, B).B.shape
         channels = []
         for name, covariance, width, padding in (("A_cov", A_cov, m, (0, n)), ("B_cov", B_cov, n, (m, 0))):
             if covariance is not None:
                 entries = _factor(name, _square(name, covariance, m * width))
-                channels.append(torch.nn.functional.pad(entries.reshape(-1, m, width), padding))
+                channels.append(pad(entries.reshape(-1, m, width), padding))
         if C is not None or D is not None:
             stack = _join(C, D, m, n)
             weights = _factor("W", _square("W", A.new_ones(()) if W is None else W, len(stack)))
@@ -155,18 +154,17 @@ def _factor(name: str, covariance: Tensor) -> Tensor:
 
 def _join(C: Tensor | None, D: Tensor | None, m: int, n: int) -> Tensor:
     """Return the channels [C_i D_i], with zeros for whichever is missing."""
-    stacks = {}
-    for name, value, width in (("C", C, m), ("D", D, n)):
+    stacks = []
+    for name, value, width, padding in (("C", C, m, (0, n)), ("D", D, n, (m, 0))):
         if value is not None:
             check_finite(name, value)
-            stacks[name] = value.reshape((1,) * (3 - value.ndim) + value.shape)
-            if stacks[name].shape[1:] != (m, width):
+            stack = value.reshape((1,) * (3 - value.ndim) + value.shape)
+            if stack.shape[1:] != (m, width):
                 raise ValueError(
                     f"{name} has shape {tuple(value.shape)}; pass ({m}, {width}) or (k, {m}, {width})."
                 )
-    like = next(iter(stacks.values()))
-    C = stacks.get("C", like.new_zeros(len(like), m, m))
-    D = stacks.get("D", like.new_zeros(len(like), m, n))
-    if len(C) != len(D):
-        raise ValueError(f"C has {len(C)} channels and D has {len(D)}; give each w_i one of both.")
-    return torch.cat([C, D], 2)
+            stacks.append(pad(stack, padding))
+    counts = [len(stack) for stack in stacks]
+    if len(set(counts)) > 1:
+        raise ValueError(f"C has {counts[0]} channels and D has {counts[1]}; give each w_i one of both.")
+    return torch.stack(stacks).sum(0)

@@ -27,6 +27,7 @@ class BatchLayout(NamedTuple):
 
     shape: tuple[int, ...]
     dtype: torch.dtype
+    working_dtype: torch.dtype  # float64, unless the device has none.
 
     def restore(self, name: str, value: Array) -> Tensor:
         """Return a solver's result in the caller's shape and dtype."""
@@ -54,33 +55,27 @@ def first(mask: Array) -> int:
     return mask.tolist().index(True)
 
 
-class RiccatiProblem(NamedTuple, Generic[Array]):
-    """The maps, the cost and the gain, of which the last two are None if they were not given."""
+class Problem(NamedTuple, Generic[Array]):
+    """Checked arguments for the solvers, without gradients. The cost and K are None if not given."""
 
+    layout: BatchLayout
     maps: Array
     cost: Array
     K: Array
+    tracked: "Problem[Tensor] | None" = None  # The same in the caller's graph, if there is one.
 
 
-class Inputs(NamedTuple):
-    """Checked arguments in double precision."""
-
-    layout: BatchLayout
-    problem: RiccatiProblem  # For the solvers, without gradients.
-    tracked: RiccatiProblem[Tensor] | None  # The same as tensors in the caller's graph, if there is one.
-
-
-def read_inputs(gamma: float, **named: TensorLike) -> Inputs:
+def read_problem(gamma: float, **named: TensorLike) -> Problem:
     """Check A, B and any of Q, R, S, noise and K, and stack them."""
     check_gamma(gamma)
-    given, m, n = as_matrices(**named)
-    layout = BatchLayout(batch_shape(given, m, n), given["A"].dtype)
-    dtype = working_dtype(given["A"])
-    flat = {name: _flatten(name, value, layout.shape, dtype) for name, value in given.items()}
-    problem = _stack(dict(zip(flat, for_solving(flat.values(), m, n, "noise" in flat), strict=True)), gamma)
+    given, layout = _as_matrices(**named)
+    m, n = given["B"].shape[-2:]
+    flat = {name: _flatten(name, value, layout) for name, value in given.items()}
+    arrays = for_solving(flat.values(), m, n, "noise" in flat)
+    problem = _stack(dict(zip(flat, arrays, strict=True)), layout, gamma)
 
     with np.errstate(all="ignore"):  # One sum finds whether there is any need to look entry by entry.
-        total = sum(float(part.sum()) for part in problem if part is not None)
+        total = sum(float(part.sum()) for part in (problem.maps, problem.cost, problem.K) if part is not None)
     if not math.isfinite(total):
         for name, value in given.items():
             check_finite(name, value)
@@ -89,15 +84,10 @@ def read_inputs(gamma: float, **named: TensorLike) -> Inputs:
         check_symmetric("Q", given["Q"], size)
         check_symmetric("R", given["R"], size)
         problem = problem._replace(cost=symmetric(problem.cost))
-    return Inputs(layout, problem, _stack(flat, gamma) if is_tracked(*flat.values()) else None)
+    return problem._replace(tracked=_stack(flat, layout, gamma)) if is_tracked(*flat.values()) else problem
 
 
-def working_dtype(like: Tensor) -> torch.dtype:
-    """Return float64, unless the device has none."""
-    return torch.float32 if like.is_mps else torch.float64
-
-
-def _stack(flat: dict[str, Array], gamma: float) -> RiccatiProblem:
+def _stack(flat: dict[str, Array], layout: BatchLayout, gamma: float) -> Problem:
     xp = namespace(flat["A"])
     maps = xp.concatenate([flat["A"], flat["B"]], 2)[:, None]
     cost = None
@@ -106,22 +96,27 @@ def _stack(flat: dict[str, Array], gamma: float) -> RiccatiProblem:
     if "Q" in flat:
         S = flat["S"] if "S" in flat else xp.zeros_like(flat["B"])
         cost = xp.concatenate([xp.concatenate([flat["Q"], S], 2), xp.concatenate([S.mT, flat["R"]], 2)], 1)
-    return RiccatiProblem(maps if gamma == 1 else maps * gamma**0.5, cost, flat.get("K"))
+    return Problem(layout, maps if gamma == 1 else maps * gamma**0.5, cost, flat.get("K"))
 
 
-def _flatten(name: str, value: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-    value = value if value.dtype == dtype else value.to(dtype)
-    if not shape:
+def _flatten(name: str, value: Tensor, layout: BatchLayout) -> Tensor:
+    value = value if value.dtype == layout.working_dtype else value.to(layout.working_dtype)
+    if not layout.shape:
         return value.unsqueeze(0)
     core = value.shape[-len(SHAPES[name]) :]
-    return value.expand(*shape, *core).reshape(math.prod(shape), *core)
+    return value.expand(*layout.shape, *core).reshape(math.prod(layout.shape), *core)
 
 
-def as_matrices(**named: TensorLike) -> tuple[dict[str, Tensor], int, int]:
-    """Return the arguments that were given as tensors, with short forms written out, and then m and n.
+def read_matrices(timed: Collection[str] = (), **named: TensorLike) -> tuple[dict[str, Tensor], BatchLayout]:
+    """Return the arguments that were given as checked tensors. Those named in `timed` may vary over time."""
+    given, layout = _as_matrices(timed, **named)
+    for name, value in given.items():
+        check_finite(name, value)
+    return given, layout
 
-    A and B give the sizes, or else P and theta do.
-    """
+
+def _as_matrices(timed: Collection[str] = (), **named: TensorLike) -> tuple[dict[str, Tensor], BatchLayout]:
+    """Write out the short forms, and check the shapes. A and B give the sizes, or else P and theta do."""
     given = {}
     for name, value in zip(named, as_tensors(**named), strict=True):
         if value is not None:
@@ -140,11 +135,12 @@ def as_matrices(**named: TensorLike) -> tuple[dict[str, Tensor], int, int]:
     for name, value in given.items():
         if value.ndim < 2:
             given[name] = _written_out(name, value, {"m": m, "n": n})
-    return given, m, n
+    working_dtype = torch.float32 if square.is_mps else torch.float64
+    return given, BatchLayout(_batch_shape(given, m, n, timed), square.dtype, working_dtype)
 
 
 def _written_out(name: str, value: Tensor, sizes: dict[str, int]) -> Tensor:
-    """Return what a number or a flat list stands for. One that fits no reading is left for `batch_shape`."""
+    """Return what a number or a flat list stands for. One that fits no reading is refused later."""
     shape = [sizes.get(letter, 0) for letter in SHAPES[name]]
     if len(shape) == 1:
         if value.ndim == 0:
@@ -157,7 +153,7 @@ def _written_out(name: str, value: Tensor, sizes: dict[str, int]) -> Tensor:
     return value
 
 
-def batch_shape(matrices: dict[str, Tensor], m: int, n: int, timed: Collection[str] = ()) -> tuple[int, ...]:
+def _batch_shape(matrices: dict[str, Tensor], m: int, n: int, timed: Collection[str]) -> tuple[int, ...]:
     """Check every shape against m states and n actions, and return the broadcast leading dimensions.
 
     The last leading dimension of an argument named in `timed` is time, and no part of the batch.
