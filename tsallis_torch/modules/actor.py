@@ -93,15 +93,11 @@ class Actor(nn.Module):
         self.register_buffer("value_offset", torch.zeros(()))
         self.register_buffer("value_scale", torch.ones(()))
 
-    @property
-    def clips(self) -> bool:
-        """Whether the head alone would let an action pass a limit."""
-        return self.head.low is None or self.q >= 1
-
     def forward(self, x: TensorLike) -> Tensor:
         """Map observations (..., m) to actions (..., n): a sample with gradients, or the mean."""
-        if not self.clips:
-            return self.head(self.network(self.standardise(x)))
+        head = self.head
+        if head.low is not None and self.q < 1:  # The head keeps to the limits by itself.
+            return head(self.network(self.standardise(x)))
         action, std = self.moments(x)
         if self.training:
             action = action.addcmul(std, standard_sample(self.q, action.shape, action))
@@ -133,9 +129,9 @@ class Actor(nn.Module):
         check_width("x", x, self.state_dim)
         z = (x - centre - self.centre_residue) * self.precision
         if self.angles:
-            angles = torch.stack([x[..., index] for index in self.angles], -1)
-            z = torch.cat([z, angles.cos(), angles.sin()], -1)
-        return z.clamp(-FARTHEST, FARTHEST).to(centre.dtype)
+            angles = [x.narrow(-1, index, 1) for index in self.angles]
+            z = torch.cat([z, *map(torch.cos, angles), *map(torch.sin, angles)], -1)
+        return z.clamp(-FARTHEST, FARTHEST).to(dtype=centre.dtype)
 
     def clip(self, action: Tensor) -> Tensor:
         """Return the action within the limits, which move inward by as much as its dtype could round them."""

@@ -70,7 +70,7 @@ class QGaussianHead(nn.Module):
         size = _softplus(outputs[..., self.action_dim :])
         if self.low is None:
             return place, size + torch.finfo(size.dtype).eps
-        centre, half_width, least = self._box(place)
+        centre, half_width, least = self._box(place, self.linear.weight.dtype)
         # The mean nears a bound, and the support fills its room, as powers of the layer's outputs. The
         # slopes of tanh and sigmoid vanish exponentially, and would freeze both there.
         position = _squash(place)
@@ -86,20 +86,20 @@ class QGaussianHead(nn.Module):
 
     def forward(self, h: TensorLike) -> Tensor:
         """Map features (..., in_features) to actions (..., n): a sample with gradients, or the mean."""
+        dtype = self.linear.weight.dtype
         if self.training:
             mean, std = self.moments(h)
             action = mean.addcmul(std, standard_sample(self.q, mean.shape, mean))
         else:
-            action = self._outputs(h)[..., : self.action_dim]
+            action = self._outputs(h).narrow(-1, 0, self.action_dim)
             if self.low is not None:
-                centre, half_width, _ = self._box(action)
+                centre, half_width, _ = self._box(action, dtype)
                 action = centre.addcmul(half_width, _squash(action))
-        return action.to(self.linear.weight.dtype)
+        return action.to(dtype=dtype)
 
-    def _box(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        rows = inner_box(self.low, self.high, self.linear.weight.dtype)
-        table = torch.tensor(rows, dtype=like.dtype, device=like.device)
-        return table[:, 0], table[:, 1], table[:, 2]
+    def _box(self, like: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+        table = like.new_tensor(list(zip(*inner_box(self.low, self.high, dtype), strict=True)))
+        return table[0], table[1], table[2]
 
     def get_extra_state(self) -> Tensor:
         """Put q and the bounds in the `state_dict`. Buffers would be rounded by `.float()`."""
@@ -116,8 +116,8 @@ class QGaussianHead(nn.Module):
         return f"q={self.q}" if self.low is None else f"q={self.q}, low={self.low}, high={self.high}"
 
     def _outputs(self, h: TensorLike) -> Tensor:
-        h = as_input("h", h, self.linear.weight)
-        return widen(self.linear(h)).clamp(-_LIMIT, _LIMIT)
+        linear = self.linear
+        return widen(linear(as_input("h", h, linear.weight))).clamp(-_LIMIT, _LIMIT)
 
     def _configure(self, q: float, low: TensorLike, high: TensorLike) -> None:
         check_q(q, self.action_dim)
