@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy.io import savemat
 
@@ -267,27 +267,6 @@ def test_arrays_that_cannot_be_read(tmp_path):
         read_series(tmp_path / "lie.npz", "u", "y")
 
 
-def test_mat_files_that_would_crash_scipy_or_fill_the_memory(tmp_path):
-    path = tmp_path / "log.mat"
-    savemat(path, {"u": U, "y": Y})
-    sound = path.read_bytes()
-    for spoilt, message in [
-        (sound[:-9], "cut short"),
-        (sound[:176] + b"\x08" + sound[177:], "damaged"),  # The numbers are of a type that does not exist.
-    ]:
-        path.write_bytes(spoilt)
-        with pytest.raises(ValueError, match=message):
-            read_series(path, "u", "y")
-    with pytest.raises(ValueError, match="over a hundred times its size"):
-        read_series(save(path, {"u": np.zeros(13_000_000)}), "u", "y")
-    nested = U
-    for _ in range(31):
-        nested = {"inner": nested}
-    with pytest.raises(ValueError, match="nested over 30 deep"):
-        read_series(save(path, {"u": nested}), "u", "y")
-
-
-@settings(max_examples=10)  # Each starts a process.
 @given(st.integers(0, 2**32))
 def test_a_damaged_mat_file_gives_a_result_or_a_value_error(tmp_path_factory, seed):
     path, random = tmp_path_factory.mktemp("mat") / "log.mat", np.random.default_rng(seed)

@@ -1,11 +1,11 @@
-"""Write out what a workbook, a Parquet file, a page of markup or a .mat file holds.
+"""Write the sheets of a workbook, a Parquet file or a page of markup as tab-separated text.
 
 This is a script, which read.py runs in a process of its own. The libraries that read these formats take
 as much memory as a file asks for, and some abort when they cannot have it. Here that costs only an error
 message. So that it starts at once, it imports nothing from the package.
 
 Its one argument is a JSON list of those of `main`, and the file comes on standard input. Each sheet goes to
-standard output as a form feed, its name and its tab-separated rows, and a .mat file goes as a pickle.
+standard output as a form feed, its name and its rows.
 """
 
 import contextlib
@@ -14,7 +14,6 @@ import datetime
 import io
 import itertools
 import json
-import pickle
 import sys
 from collections.abc import Iterable, Iterator
 from html.parser import HTMLParser
@@ -214,16 +213,7 @@ def _markup(data: bytes) -> Sheets:
     return [(name, padded(rows)) for name, rows in _Markup(data).sheets]
 
 
-def _matlab(data: bytes, most: int) -> bytes:
-    from scipy.io import loadmat
-
-    variables = pickle.dumps(loadmat(io.BytesIO(data)))
-    if len(variables) > most:
-        raise MemoryError
-    return variables
-
-
-def _text(sheets: Sheets, characters: int, wanted: str | None) -> bytes:
+def _convert(sheets: Sheets, characters: int, wanted: str | None) -> str:
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
     for number, (name, rows) in enumerate(sheets, 1):
@@ -233,7 +223,7 @@ def _text(sheets: Sheets, characters: int, wanted: str | None) -> bytes:
                 writer.writerow(map(spell_value, row))
                 if text.tell() > characters:
                     raise MemoryError
-    return text.getvalue().encode(errors="replace")
+    return text.getvalue()
 
 
 def _limit(memory: int, seconds: int) -> None:
@@ -247,16 +237,17 @@ def _limit(memory: int, seconds: int) -> None:
                 resource.setrlimit(what, (most, most))
 
 
-def main(folders: list[str], form: str, sheet: str | None, memory: int, seconds: int, most: int) -> int:
+def main(folders: list[str], form: str, sheet: str | None, memory: int, seconds: int, characters: int) -> int:
     """Convert one sheet or all within the limits, and return the exit code. `folders` hold libraries."""
     sys.path += folders
     _limit(memory, seconds)
     readers = {"zip": [_calamine], "xls": [_calamine, _xlrd], "parquet": [_parquet], "markup": [_markup]}
     data = sys.stdin.buffer.read()
     cause = ""
-    for reader in readers.get(form, [None]):  # A .mat file has no sheets to read.
+    for reader in readers[form]:
         try:
-            sys.stdout.buffer.write(_text(reader(data), most, sheet) if reader else _matlab(data, most))
+            text = _convert(reader(data), characters, sheet)
+            sys.stdout.buffer.write(text.encode(errors="replace"))
             return 0
         except MemoryError:
             return TOO_LARGE

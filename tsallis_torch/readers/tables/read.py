@@ -142,8 +142,7 @@ def _sheets(data: bytes, form: str, sheet: object, allowance: Allowance) -> list
     if form == "zip" and sheet is None:
         _check_extent(data)
     wanted = None if sheet is None else clean(str(sheet)).casefold()
-    converted = convert(data, form, wanted, allowance.size, min(MAX_BYTES, allowance.limit("bytes"))).decode()
-    sheets = [part.partition("\n")[::2] for part in converted.split("\f")[1:]]
+    sheets = [part.partition("\n")[::2] for part in _convert(data, form, wanted, allowance).split("\f")[1:]]
     if sheet is not None:
         sheets = [sheets[position("sheet", sheet, [name for name, _ in sheets], "sheets")]]
     allowance.spend("tables", len(sheets))
@@ -151,14 +150,14 @@ def _sheets(data: bytes, form: str, sheet: object, allowance: Allowance) -> list
     return [(name, text.split("\n")) for name, text in sheets]
 
 
-def convert(data: bytes, form: str, wanted: str | None, size: int, most: int) -> bytes:
-    """Return what the converter makes of a file that had `size` bytes, if that is at most `most` bytes."""
-    seconds = _LEAST_SECONDS + size // _BYTES_PER_SECOND
-    memory = _LEAST_MEMORY + _MEMORY_PER_BYTE * size
-    what = {"parquet": "Parquet file", "matlab": ".mat file"}.get(form, "workbook")
+def _convert(data: bytes, form: str, wanted: str | None, allowance: Allowance) -> str:
+    seconds = _LEAST_SECONDS + allowance.size // _BYTES_PER_SECOND
+    memory = _LEAST_MEMORY + _MEMORY_PER_BYTE * allowance.size
+    characters = min(MAX_BYTES, allowance.limit("bytes"))
+    what = "Parquet file" if form == "parquet" else "workbook"
     # The child looks for our libraries where we do, but after Python's own, and never in the working folder.
     folders = [str(folder) for folder in sys.path if os.path.realpath(folder) != os.path.realpath(".")]
-    arguments = json.dumps([folders, form, wanted, memory, seconds, most])
+    arguments = json.dumps([folders, form, wanted, memory, seconds, characters])
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
     try:
         done = subprocess.run(
@@ -166,7 +165,7 @@ def convert(data: bytes, form: str, wanted: str | None, size: int, most: int) ->
             input=data,
             capture_output=True,
             timeout=20 * seconds,  # for systems that cannot limit processor time
-            env=environment | {"RUST_BACKTRACE": "0", "OPENBLAS_NUM_THREADS": "1"},  # threads take memory
+            env=environment | {"RUST_BACKTRACE": "0"},
         )
     except subprocess.TimeoutExpired:
         raise ValueError(f"the {what} takes too long to read; save the table by itself as CSV.") from None
@@ -178,19 +177,14 @@ def convert(data: bytes, form: str, wanted: str | None, size: int, most: int) ->
             f"the process that reads a {what} failed ({cause}). The file may well be sound: install "
             "tsallis-torch again, or save the table as CSV."
         )
-    if done.returncode and form == "matlab":
-        fault = "is damaged, or unpacks to over a hundred times its size"
-        if done.returncode == converter.UNREADABLE:
-            fault = f"is damaged or cut short ({cause})"
-        raise ValueError(f"this .mat file {fault}; save it again with -v7.")
     if done.returncode == converter.UNREADABLE:
         raise ValueError(f"the {what} cannot be read ({cause}); save it again as .xlsx or CSV.")
     if done.returncode:
         raise ValueError(
-            f"the {what} unfolds to far more than its {size:,} bytes could hold, as when it is "
+            f"the {what} unfolds to far more than its {allowance.size:,} bytes could hold, as when it is "
             "damaged or a stray cell lies far from the table; save the table by itself as CSV."
         )
-    return done.stdout
+    return done.stdout.decode()
 
 
 def _check_extent(data: bytes) -> None:
