@@ -42,10 +42,11 @@ int main(void) {
 """
 
 
-def returns(out, tasks, seeds):
+def returns(out, tasks, seeds, most_steps):
     print("| task | steps | median | each seed |\n|---|--:|--:|---|")
     for task in tasks:
         steps, repeat = TASKS[task]
+        steps = min(steps, most_steps)
         runs = [learned(out, task, steps // repeat, seed, repeat=repeat) for seed in seeds]
         means = [run["return"] for run in runs]
         each = ", ".join(f"{mean:,.0f}" for mean in means)
@@ -141,12 +142,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tasks", nargs="*", choices=TASKS, default=list(TASKS))
     parser.add_argument("--seeds", type=int, nargs="+", default=SEEDS[:3])
+    parser.add_argument("--most-steps", type=int, default=30_000)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--out", type=Path, default=OUT)
     args = parser.parse_args()
     torch.set_num_threads(1)
     if "returns" in args.parts:
-        returns(args.out, args.tasks, args.seeds)
+        returns(args.out, args.tasks, args.seeds, args.most_steps)
     if "sac" in args.parts:
         against_sac()
     if "solve" in args.parts:
