@@ -37,6 +37,7 @@ _AVERAGED_SHARE = 0.1  # or over this share of them, if that is fewer.
 _ANNEALED_TAU, _ANNEALING_UPDATES = 0.1, 300
 _ANNEALED_PENALTY, _CAUTIOUS_UPDATES = 6, 600
 _ROUGH = 0.1  # A model is accurate up to this error, over the spread of what it predicts.
+_NEARLY_EXACT = 0.06  # Up to this one, the guards against its errors would only bias the last updates.
 
 # Exploration, as shares of half the actions' range.
 _RANDOM_STEPS = 500
@@ -155,6 +156,7 @@ class ActorAgent(Agent):
         self.actor.load_state_dict(self._averaged().state_dict())
         if penalty is None:
             tau, updates = _ANNEALED_TAU * self.tau, _ANNEALING_UPDATES
+            self.trainer.robust = self.model.unexplained > _NEARLY_EXACT
         else:
             tau, updates = self.tau, _CAUTIOUS_UPDATES
             self.trainer.termination_penalty = _ANNEALED_PENALTY * penalty
@@ -162,6 +164,7 @@ class ActorAgent(Agent):
             self._improve(tau, self._pace * (1 - update / updates))
         annealed = copy.deepcopy(self.actor)
         self.load_state_dict(state, workers)
+        self.trainer.robust = True
         self._annealed = annealed
 
     def metrics(self) -> dict[str, float]:
